@@ -1,0 +1,75 @@
+"""Stellar diameters from optical interferometry, with correlated errors.
+
+The names in `__all__`, and those of `corrpipe.peelle` and `corrpipe.figures`, are the public
+API. Every other module is internal. Names load on first use, so that importing is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from corrpipe.version import __version__
+
+if TYPE_CHECKING:
+    from corrpipe.commands.draft import init
+    from corrpipe.commands.export import export
+    from corrpipe.commands.paper_tables import write_table
+    from corrpipe.commands.reduce import fit, run
+    from corrpipe.commands.simulate import simulate
+    from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
+    from corrpipe.core.notice import Notice
+    from corrpipe.core.scans import Scans
+    from corrpipe.io.oifits_writer import write_scans
+    from corrpipe.pipeline.result import RunResult
+    from corrpipe.site.build import report
+    from corrpipe.store.maintenance import Status, clean, status, verify
+    from corrpipe.store.reader import Star, Store
+
+_HOMES = {
+    "commands.draft": ("init",),
+    "commands.export": ("export",),
+    "commands.paper_tables": ("write_table",),
+    "commands.reduce": ("fit", "run"),
+    "commands.simulate": ("simulate",),
+    "core.errors": ("CorrpipeError", "StoreError", "UsageError"),
+    "core.notice": ("Notice",),
+    "core.scans": ("Scans",),
+    "io.oifits_writer": ("write_scans",),
+    "pipeline.result": ("RunResult",),
+    "site.build": ("report",),
+    "store.maintenance": ("Status", "clean", "status", "verify"),
+    "store.reader": ("Star", "Store"),
+}
+__all__ = [
+    "CorrpipeError",
+    "Notice",
+    "RunResult",
+    "Scans",
+    "Star",
+    "Status",
+    "Store",
+    "StoreError",
+    "UsageError",
+    "__version__",
+    "clean",
+    "export",
+    "fit",
+    "init",
+    "report",
+    "run",
+    "simulate",
+    "status",
+    "verify",
+    "write_scans",
+    "write_table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"corrpipe.{module}"), name)
+    raise AttributeError(f"module 'corrpipe' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,77 @@
+"""The entry point: parse, call, print, and turn errors into exit statuses."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any
+
+import corrpipe
+from corrpipe.cli import display
+from corrpipe.cli.parser import build_parser
+from corrpipe.core.errors import CorrpipeError, UsageError
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def _stop(number: int, _: FrameType | None) -> None:
+    """Unwind once, so that workers and batch jobs are stopped; a repeat must not cut that short."""
+    for other in _STOP_SIGNALS:
+        signal.signal(other, signal.SIG_IGN)
+    raise KeyboardInterrupt(number)
+
+
+def _dispatch(command: str, options: dict[str, Any]) -> int:
+    if command in ("run", "fit"):
+        result = getattr(corrpipe, command)(**options, progress=True)
+        display.show_run(result)
+        return 0 if result.ok else 1
+    if command == "status":
+        display.show_status(corrpipe.status(**options))
+    elif command == "verify":
+        problems = corrpipe.verify(**options)
+        lines = [f"damaged: {problem}" for problem in problems]
+        print(
+            *lines, "the next run will rebuild these" if problems else "no damage found", sep="\n"
+        )
+        return 1 if problems else 0
+    elif command == "clean":
+        print(f"freed {corrpipe.clean(**options) / 1e6:,.1f} MB")
+    else:
+        print(getattr(corrpipe, "write_table" if command == "table" else command)(**options))
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    parsed = vars(build_parser().parse_args(arguments))
+    command = parsed.pop("command")
+    # Under nohup, a hang-up stays ignored.
+    caught = [
+        n for n in _STOP_SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
+    ]
+    previous = {number: signal.signal(number, _stop) for number in caught}
+    try:
+        return _dispatch(
+            command, {name: value for name, value in parsed.items() if value is not None}
+        )
+    except CorrpipeError as error:
+        print(f"corrpipe: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt as interrupt:
+        print("corrpipe: stopped; finished work is kept for the next run", file=sys.stderr)
+        return 128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)
+    except BrokenPipeError:
+        # The reader left, as `head` does; Python would complain again on closing the stream.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        print(f"corrpipe: error: {error}", file=sys.stderr)
+        return 1
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

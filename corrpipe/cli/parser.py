@@ -1,0 +1,96 @@
+"""The commands and their options."""
+
+import argparse
+from dataclasses import fields
+
+from corrpipe.science.design import PRESETS, Design
+from corrpipe.version import __version__
+
+_EXIT_STATUS = """exit status:
+  0  done; there may be warnings
+  1  some files or stars failed and the rest is stored; or the store or cluster failed
+  2  the call or the catalogue is wrong; nothing was changed"""
+_WORKERS = "worker processes; 0 works in this process (default: as the job and the machine suit)"
+
+
+def _add_run(run: argparse.ArgumentParser) -> None:
+    run.add_argument("catalog", metavar="CATALOG")
+    run.add_argument("--store", metavar="DIR", required=True)
+    where = run.add_mutually_exclusive_group()
+    where.add_argument("--workers", metavar="N", type=int, help=_WORKERS)
+    where.add_argument("--cluster", metavar="FILE", help="start batch jobs as this YAML file says")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="join a running Dask scheduler")
+    run.add_argument(
+        "--tls-files", nargs=3, metavar=("CA", "CERT", "KEY"), help="for a tls:// scheduler"
+    )
+    run.add_argument("--dry-run", action="store_true", help="say what would be done; write nothing")
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("files", metavar="FILE", nargs="+")
+    fit.add_argument("--store", metavar="DIR", required=True)
+    fit.add_argument("--limb-darkening", metavar="LAW:VALUE", help="power:0.1404 or linear:0.3")
+    fit.add_argument(
+        "--target", metavar="NAME", help="the star of a table (default: the file's name)"
+    )
+    fit.add_argument("--instrument", metavar="NAME", help="use only tables with this in INSNAME")
+    fit.add_argument("--wavelength-range-um", nargs=2, type=float, metavar=("MIN", "MAX"))
+    fit.add_argument("--bin-channels", metavar="N", type=int, help="average N channels at a time")
+    fit.add_argument("--bootstraps", metavar="N", type=int, help="default: 5000")
+    fit.add_argument("--seed", metavar="N", type=int, help="default: 0")
+    fit.add_argument("--workers", metavar="N", type=int, help=_WORKERS)
+
+
+def _add_simulate(simulate: argparse.ArgumentParser) -> None:
+    simulate.add_argument("folder", metavar="FOLDER")
+    simulate.add_argument("--preset", choices=PRESETS, help="paper: 20 stars of 1080 points")
+    simulate.add_argument(
+        "--file-per-star", action="store_true", help="one file per star and night"
+    )
+    for item in fields(Design):
+        simulate.add_argument(
+            f"--{item.name.replace('_', '-')}",
+            type=int if item.type is int else float,
+            metavar="N" if item.type is int else "X",
+            help=f"{item.metadata['meaning']} (default: {item.default})",
+        )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="corrpipe",
+        description="Stellar diameters from optical interferometry, with correlated errors.",
+        epilog=_EXIT_STATUS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"corrpipe {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, on_store: bool = False) -> argparse.ArgumentParser:
+        # Abbreviations would break when an option is added.
+        added = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if on_store:
+            added.add_argument("store", metavar="DIR")
+        return added
+
+    _add_run(command("run", "reduce the survey of a catalogue, redoing only what changed"))
+    _add_fit(command("fit", "fit calibrated OIFITS files or tables, with no catalogue"))
+    init = command("init", "draft a catalogue from a folder of files")
+    init.add_argument("folder", metavar="FOLDER")
+    init.add_argument("--output", metavar="FILE", help="default: FOLDER/data_catalog.yaml")
+    _add_simulate(command("simulate", "write a simulated survey, its catalogue and the truth"))
+    command("report", "write the static site DIR/report/index.html", on_store=True)
+    export = command("export", "write a star as OIFITS 2 with OI_CORR", on_store=True)
+    export.add_argument("--target", metavar="NAME", required=True)
+    export.add_argument("--output", metavar="FILE", required=True)
+    export.add_argument("--error-model", metavar="MODEL", help="default: SYS/ML")
+    table = command("table", "write a result table as CSV or LaTeX", on_store=True)
+    table.add_argument("--output", metavar="FILE", required=True, help="ends in .csv or .tex")
+    table.add_argument(
+        "--name",
+        help="results (default), weights, jackknife, budget, calibrators or star_covariance",
+    )
+    command("status", "show a store's nights, stars, failures and disk use", on_store=True)
+    command("verify", "check every stored byte", on_store=True)
+    command("clean", "remove what the current results do not use", on_store=True)
+    return parser

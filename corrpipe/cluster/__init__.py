@@ -1,0 +1,1 @@
+"""Where the graph runs: this process, local workers, a batch system, or a given scheduler."""

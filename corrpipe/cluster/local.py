@@ -1,0 +1,83 @@
+"""Worker processes on this machine."""
+
+import contextlib
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+BYTES_PER_WORKER = 2 * 2**30
+
+
+def default_workers() -> int:
+    """As many as this process's CPU affinity, cgroup, memory limits and batch job allow."""
+    from dask.system import CPU_COUNT
+    from distributed.system import MEMORY_LIMIT
+
+    cpus, memory = [CPU_COUNT], [MEMORY_LIMIT]
+    # Batch systems often grant a share of a node without enforcing it.
+    for name in (
+        "SLURM_CPUS_PER_TASK",
+        "SLURM_CPUS_ON_NODE",
+        "NCPUS",
+        "NSLOTS",
+        "LSB_DJOB_NUMPROC",
+    ):
+        if os.environ.get(name, "").isdecimal():
+            cpus.append(int(os.environ[name]))
+    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", min(cpus))):
+        if os.environ.get(name, "").strip("0").isdecimal():
+            memory.append(int(os.environ[name]) * count * 2**20)
+    return max(1, min(*cpus, min(memory) // BYTES_PER_WORKER))
+
+
+@contextlib.contextmanager
+def _main_module_hidden() -> Iterator[None]:
+    """Keep workers from importing the user's script, which may lack a __main__ guard."""
+    main = vars(sys.modules["__main__"])
+    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    main.pop("__file__", None)
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(saved)
+
+
+@contextlib.contextmanager
+def local_cluster(workers: int) -> Iterator[Any]:
+    """On loopback only, and with TLS, since other users of a login node share its loopback."""
+    import dask
+    from distributed import LocalCluster
+
+    settings = {
+        # Dask's own setting trims the heap after every large array, which costs page faults.
+        "distributed.nanny.pre-spawn-environ": ONE_THREAD | {"PYTHONHASHSEED": "6640"},
+        "distributed.worker.profile.enabled": False,
+    }
+    saved = {name: os.environ.get(name) for name in (*ONE_THREAD, "PYTHONHASHSEED")}
+    try:
+        with (
+            _main_module_hidden(),
+            dask.config.set(settings),
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                processes=True,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                security=True,
+                protocol="tls://",
+                # Dask would pause a worker that holds a large star, and never resume it.
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            ) as cluster,
+        ):
+            yield cluster
+    finally:
+        for name, value in saved.items():
+            os.environ.pop(name, None)
+            os.environ.update({} if value is None else {name: value})

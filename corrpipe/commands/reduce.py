@@ -1,0 +1,73 @@
+"""`run` and `fit`."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from corrpipe.cluster.config import read_cluster_config
+from corrpipe.cluster.executor import Venue
+from corrpipe.io.catalog import Selection, catalog_of_files, read_catalog
+from corrpipe.pipeline.driver import reduce_survey
+from corrpipe.pipeline.result import RunResult
+from corrpipe.science.resample import Resampling
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+PathLike = str | os.PathLike[str]
+
+
+def run(
+    catalog: PathLike,
+    store: PathLike,
+    *,
+    workers: int | None = None,
+    cluster: PathLike | None = None,
+    scheduler: str | None = None,
+    tls_files: tuple[str, str, str] | None = None,
+    client: "Client | None" = None,
+    dry_run: bool = False,
+    progress: bool = False,
+) -> RunResult:
+    """Reduce the survey of a catalogue into a store, computing only what the store lacks.
+
+    The work runs on `workers` local processes (0 for this one), on the batch jobs of a `cluster`
+    file, on a running `scheduler` (with `tls_files`: authority, certificate and key), or on your
+    own `client`. By default a small job runs here, and a large one on all the allowed CPUs.
+
+    Files and stars that fail are listed in the result. A wrong call or catalogue raises
+    `UsageError`, and changes nothing.
+    """
+    batch = None if cluster is None else read_cluster_config(Path(cluster))
+    venue = Venue(workers, batch, scheduler, client, tls_files)
+    return reduce_survey(read_catalog(Path(catalog)), Path(store), venue, dry_run, progress)
+
+
+def fit(
+    files: PathLike | Iterable[PathLike],
+    store: PathLike,
+    *,
+    limb_darkening: str | None = None,
+    target: str | None = None,
+    instrument: str | None = None,
+    wavelength_range_um: tuple[float, float] | None = None,
+    bin_channels: int = 1,
+    bootstraps: int = 5000,
+    seed: int = 0,
+    workers: int | None = None,
+    progress: bool = False,
+) -> RunResult:
+    """Fit every star of some calibrated OIFITS files or text tables, with no catalogue.
+
+    `limb_darkening` reads like ``"power:0.1404"``. `target` names the star of tables that do not;
+    by default it is the file's name. The other options are those of a catalogue.
+    """
+    paths = [files] if isinstance(files, str | os.PathLike) else files
+    selection = Selection((instrument,) if instrument else (), wavelength_range_um, bin_channels)
+    catalog = catalog_of_files(
+        paths, selection, Resampling(seed, bootstraps), limb_darkening, target
+    )
+    return reduce_survey(
+        catalog, Path(store), Venue(workers), dry_run=False, show_progress=progress
+    )

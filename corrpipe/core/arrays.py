@@ -1,0 +1,31 @@
+"""Array types and the grouping of points."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type information
+
+
+def group_codes(*columns: Array) -> Array:
+    """Number the distinct rows of the columns from 0, in sorted order."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        values, inverse = np.unique(column, return_inverse=True)
+        codes = np.unique(codes * len(values) + inverse, return_inverse=True)[1]
+    return codes
+
+
+def members(codes: Array) -> list[Array]:
+    """The ascending indices that hold each distinct code, in the codes' order."""
+    if not len(codes):
+        return []
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
+def group_mean(codes: Array, values: Array) -> Array:
+    """Each element's group mean; `codes` are non-negative integers."""
+    return np.bincount(codes, values)[codes] / np.bincount(codes)[codes]

@@ -1,0 +1,16 @@
+"""Limits on input, far above real use. docs/inputs.md lists them."""
+
+MIN_BOOTSTRAPS = 10
+MAX_BOOTSTRAPS = 100_000
+MIN_SCANS = 10
+MAX_STAR_POINTS = 50_000
+# The largest matrix that is ever factorised, and the size past which spectra are binned.
+MAX_DENSE_POINTS = 6_000
+MIN_CHANNELS_TO_BIN = 10
+# Points × bootstraps of one observation or one star: 4 GB of float32.
+MAX_CUBE_VALUES = 1_000_000_000
+MAX_CATALOG_BYTES = 8 * 2**20
+MAX_CATALOG_DEPTH = 20
+MAX_CATALOG_NODES = 1_000_000
+MAX_TEXT_TABLE_BYTES = 256 * 2**20
+MAX_FITS_BYTES = 4 * 2**30

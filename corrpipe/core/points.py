@@ -1,0 +1,84 @@
+"""Points: one station pair (or triangle) and channel of one observation each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from corrpipe.core.arrays import Array, group_codes
+
+_DEFAULTS: dict[str, Any] = {
+    "stations": "",
+    "channel": 0,
+    "mjd": np.nan,
+    "u_m": np.nan,
+    "v_m": np.nan,
+    "second_u_m": np.nan,
+    "second_v_m": np.nan,
+    "wavelength_m": np.nan,
+    "bandwidth_m": np.nan,
+    "frequency": np.nan,
+    "value": np.nan,
+    "error": np.nan,
+    "n_scans": 0,
+    "pointing_deg": np.nan,
+    "observation": 0,
+    "setup": 0,
+    "calibrator": -1,
+    "calibrated": False,
+    "final": False,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Columns of equal length, ordered by observation, then stations, then wavelength."""
+
+    stations: Array  # "A0-G1" or "A0-G1-J2", names in alphabetical order
+    channel: Array
+    mjd: Array
+    u_m: Array
+    v_m: Array
+    second_u_m: Array  # a triangle's second side
+    second_v_m: Array
+    wavelength_m: Array
+    bandwidth_m: Array
+    frequency: Array  # B/λ in cycles per radian
+    value: Array  # V², or a closure phase in degrees
+    error: Array
+    n_scans: Array  # 0 when the error was stated by the file, not bootstrapped
+    pointing_deg: Array  # altitude + azimuth
+    observation: Array
+    setup: Array
+    calibrator: Array  # index of the calibrator observed, or −1
+    calibrated: Array  # needs no transfer function
+    final: Array  # the stated covariance already holds the systematics
+
+    @classmethod
+    def build(cls, size: int, **columns: Any) -> Self:
+        """Points from some columns; scalars are repeated and the other columns defaulted."""
+        given = _DEFAULTS | columns
+        return cls(
+            **{k: v if isinstance(v, np.ndarray) else np.full(size, v) for k, v in given.items()}
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        if not parts:
+            return cls.build(0)
+        return cls(**{k: np.concatenate([vars(p)[k] for p in parts]) for k in _DEFAULTS})
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, index: Array | slice) -> Self:
+        return type(self)(**{k: v[index] for k, v in vars(self).items()})
+
+    def baselines(self) -> Array:
+        """A code per point for its baseline: the station pair within the set-up."""
+        return group_codes(self.setup, self.stations)
+
+    def exact(self) -> Array:
+        """True where the covariance is the file's own, and is not estimated from draws."""
+        return self.calibrated & (self.n_scans == 0)

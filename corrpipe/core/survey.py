@@ -1,0 +1,35 @@
+"""Set-ups and calibrators, as the calibration sees them."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """τt, τα and ε of the calibrator weights (Lachaume et al. 2019, eq 3b)."""
+
+    time_scale_h: float = 0.8
+    angle_scale_deg: float = math.inf
+    error_floor: float = 0.01
+
+
+@dataclass(frozen=True)
+class SetUp:
+    """Stations, instrument settings and night; `key` is a digest of them."""
+
+    key: str
+    night: str
+    interpolation: Interpolation = Interpolation()
+
+    @property
+    def short_key(self) -> str:
+        return self.key[:6]
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    """A star of known uniform-disc diameter; `key` is its name as names are matched."""
+
+    key: str
+    diameter_mas: float
+    error_mas: float

@@ -1,0 +1,1 @@
+"""Fits of a disc under each error model, and their jackknives. Arrays in, arrays out."""

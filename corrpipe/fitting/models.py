@@ -1,0 +1,74 @@
+"""The table of error models."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting import prescriptions as covariance
+from corrpipe.fitting.default import DefaultModel
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.published import PublishedModel, bootstrap_interval, noisy_correlations
+from corrpipe.fitting.result import Fit, NoFitError
+
+
+class ErrorModel(Protocol):
+    """Each method raises NoFitError if the model cannot apply to the star."""
+
+    def fit(self, problem: Problem) -> Fit: ...
+
+    def without_baselines(self, problem: Problem) -> list[Fit]:
+        """A fit for each of `problem.baselines` left out."""
+
+    def bootstrap_fits(self, problem: Problem) -> Array | None:
+        """θ² for every bootstrap, if the model fits them."""
+
+    def data_and_covariance(self, problem: Problem) -> tuple[Array, Array]:
+        """The V² and the matrix with which plain least squares repeats the model's fit."""
+
+
+DEFAULT_MODEL = "SYS/ML"
+ERROR_MODELS: dict[str, ErrorModel] = {
+    "VAR/PROP": PublishedModel(covariance.propagated, rescale=True),
+    "VAR": PublishedModel(covariance.variances, rescale=True),
+    "VAR/BS": PublishedModel(covariance.variances, rescale=True, summarise=bootstrap_interval),
+    "VAR/NOISE": PublishedModel(covariance.variances, rescale=True, summarise=noisy_correlations),
+    "COV": PublishedModel(covariance.covariances, rescale=True),
+    "COV/BL": PublishedModel(covariance.with_scatter, rescale=True),
+    "COV/BL+BS": PublishedModel(
+        covariance.with_scatter, rescale=True, summarise=bootstrap_interval
+    ),
+    "SYS/PPP": PublishedModel(covariance.data_scaled_systematics, rescale=False),
+    "SYS": PublishedModel(covariance.systematics, rescale=False),
+    "SYS/BS": PublishedModel(covariance.systematics, rescale=False, summarise=bootstrap_interval),
+    DEFAULT_MODEL: DefaultModel(),
+}
+
+
+def headline_model(names: Iterable[str]) -> str:
+    """The default if it is among `names`, else the last of them in the table's order."""
+    chosen = set(names)
+    return [name for name in ERROR_MODELS if name in chosen][-1]
+
+
+def fit_models(problem: Problem, names: Iterable[str]) -> dict[str, Fit]:
+    """Fit under each named model; one that cannot apply gives its reason."""
+    fits = {}
+    for name in names:
+        try:
+            fits[name] = ERROR_MODELS[name].fit(problem)
+        except NoFitError as error:
+            fits[name] = Fit(n_points=len(problem.points), reason=str(error))
+    return fits
+
+
+def jackknife_baselines(problem: Problem, names: Iterable[str]) -> dict[str, list[Fit]]:
+    """Under each named model, a fit for each baseline left out (§4.7 of the 2019 paper)."""
+    if len(problem.baselines) < 2:
+        return {}
+    fits = {}
+    for name in names:
+        try:
+            fits[name] = ERROR_MODELS[name].without_baselines(problem)
+        except NoFitError as error:
+            fits[name] = [Fit(reason=str(error))] * len(problem.baselines)
+    return fits

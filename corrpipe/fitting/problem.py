@@ -1,0 +1,49 @@
+"""One star's fitting problem: what all its error models share."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from corrpipe.core.arrays import members
+from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.search import Start, global_search
+from corrpipe.science.calibration import StarData
+from corrpipe.science.sources import SourceModel, phase_squared
+
+T = TypeVar("T")
+
+
+class Problem:
+    """A star's data, the source model and the relative wavelength error."""
+
+    def __init__(self, data: StarData, source: SourceModel, wavelength_error: float) -> None:
+        self.data, self.source, self.wavelength_error = data, source, wavelength_error
+        self.points = data.sample.points
+        self.scale = phase_squared(self.points.frequency)
+        self.baseline = self.points.baselines()
+        self.baselines = members(self.baseline)
+        self._memory: dict[Hashable, Any] = {}
+
+    @functools.cached_property
+    def start(self) -> Start:
+        return global_search(self.source, self.scale, self.points.value, self.data.variances)
+
+    @functools.cached_property
+    def deviations(self) -> np.ndarray:
+        """Each bootstrap less the data: (point, bootstrap)."""
+        return self.data.sample.cube - self.data.sample.cube[:, :1]
+
+    def shared(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """`function(self, *arguments)`, computed once for all the models that need it."""
+        key = (function, arguments)
+        if key not in self._memory:
+            try:
+                self._memory[key] = function(self, *arguments)
+            except NoFitError as error:
+                # A copy, because a traceback would keep the failed attempt's matrices alive.
+                self._memory[key] = NoFitError(str(error))
+        if isinstance(self._memory[key], NoFitError):
+            raise NoFitError(str(self._memory[key]))
+        return self._memory[key]

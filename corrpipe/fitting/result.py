@@ -1,0 +1,44 @@
+"""The result of a fit."""
+
+import math
+from dataclasses import dataclass
+
+UNRESOLVED_SIGMAS = 2.0
+
+
+class NoFitError(Exception):
+    """An error model cannot apply to a star; the message says why."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The signed θ² in mas², or the `reason` why there is none."""
+
+    squared_mas2: float = math.nan
+    squared_err_mas2: float = math.nan
+    chi2_r: float = math.nan
+    n_points: int = 0
+    sigma_sys: float = 0.0
+    reason: str = ""
+
+    @property
+    def status(self) -> str:
+        if self.reason:
+            return self.reason
+        resolved = self.squared_mas2 > UNRESOLVED_SIGMAS * self.squared_err_mas2
+        return "ok" if resolved else "unresolved"
+
+    @property
+    def diameter_mas(self) -> float:
+        return math.sqrt(self.squared_mas2) if self.status == "ok" else math.nan
+
+    @property
+    def diameter_err_mas(self) -> float:
+        return self.squared_err_mas2 / (2 * self.diameter_mas)
+
+    @property
+    def upper_limit_mas(self) -> float:
+        """√(θ² + 2σ), with a negative θ² taken as 0."""
+        if self.status != "unresolved":
+            return math.nan
+        return math.sqrt(max(self.squared_mas2, 0) + UNRESOLVED_SIGMAS * self.squared_err_mas2)

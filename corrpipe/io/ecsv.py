@@ -1,0 +1,28 @@
+"""Writing ECSV 1.0.
+
+astropy reads these files, but does not write them here: importing it takes longer than fitting
+a star, and it leaves a name that starts with # unquoted, which then reads as a comment.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+Schema = dict[str, tuple[type, str]]  # each column's type and unit
+_DATATYPES = {str: "string", float: "float64", int: "int64", bool: "bool"}
+
+
+def _cell(kind: type, value: Any) -> str:
+    if kind is str:
+        return '"' + " ".join(value.split()).replace('"', '""') + '"'
+    return repr(kind(value))
+
+
+def ecsv_text(schema: Schema, rows: Iterable[tuple[Any, ...]]) -> str:
+    lines = ["# %ECSV 1.0", "# ---", "# datatype:"]
+    for name, (kind, unit) in schema.items():
+        described = f"unit: {unit}, " if unit else ""
+        lines.append(f"# - {{name: {name}, {described}datatype: {_DATATYPES[kind]}}}")
+    lines += ["# schema: astropy-2.0", " ".join(schema)]
+    kinds = [kind for kind, _ in schema.values()]
+    lines += [" ".join(_cell(*pair) for pair in zip(kinds, row, strict=True)) for row in rows]
+    return "\n".join(lines) + "\n"

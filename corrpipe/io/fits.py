@@ -1,0 +1,215 @@
+"""A reader for FITS binary tables that parses only what is asked for.
+
+A survey has thousands of small files, and astropy spends ten times longer on their headers
+than everything else here does. Tests compare this reader with astropy on every real file.
+"""
+
+import functools
+import gzip
+import io
+import math
+import re
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.core.errors import DataError
+from corrpipe.core.limits import MAX_FITS_BYTES
+
+_BLOCK, _CARD = 2880, 80
+_GZIP = b"\x1f\x8b"
+_FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
+_STRING = re.compile(r"\s*'((?:[^']|'')*)'")
+_ESCAPE = re.compile(r"\\(u[0-9a-f]{4}|U[0-9a-f]{8})")
+_TYPES = dict(zip("LXBIJKAEDCMPQ", "u1 u1 u1 i2 i4 i8 u1 f4 f8 c8 c16 V8 V16".split(), strict=True))
+
+
+def to_ascii(text: str) -> str:
+    """Text that FITS allows; the reader turns the escapes back into letters."""
+    return "".join(
+        c if " " <= c <= "~" else f"\\u{ord(c):04x}" if ord(c) < 0x10000 else f"\\U{ord(c):08x}"
+        for c in text
+    )
+
+
+def _decode(raw: bytes) -> str:
+    raw = raw.split(b"\0")[0]
+    try:
+        text = raw.decode()
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")
+    return _ESCAPE.sub(lambda match: chr(min(int(match[1][1:], 16), 0x10FFFF)), text).strip()
+
+
+class Hdu:
+    """A header, and the bytes that follow it."""
+
+    def __init__(self, cards: dict[str, str], position: int) -> None:
+        self._cards, self.position = cards, position
+        self.name = self.text("EXTNAME").upper()
+        self.data = memoryview(b"")
+
+    def __str__(self) -> str:
+        return f"HDU {self.position} ({self.name})" if self.name else f"HDU {self.position}"
+
+    def text(self, keyword: str) -> str:
+        """A keyword's value as written, or ''. HIERARCH keywords go without that word."""
+        raw = self._cards.get(keyword, "")
+        if match := _STRING.match(raw):
+            return _decode(match[1].replace("''", "'").encode("latin-1"))
+        return raw.partition("/")[0].strip()
+
+    def number(self, keyword: str, default: float = math.nan) -> float:
+        try:
+            return float(self.text(keyword).replace("D", "E"))
+        except ValueError:
+            return default
+
+    def count(self, keyword: str, default: float = math.nan) -> int:
+        value = self.number(keyword, default)
+        if not (0 <= value < 2**63 and value == int(value)):
+            raise DataError(f"{self}: {keyword} is missing or is not a count")
+        return int(value)
+
+    def data_size(self) -> int:
+        axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), 999))]
+        bits = abs(self.number("BITPIX"))
+        if bits not in (8, 16, 32, 64):
+            raise DataError(f"{self}: BITPIX is missing or wrong")
+        values = math.prod(axes) + self.count("PCOUNT", 0) if axes else 0
+        return int(bits) // 8 * self.count("GCOUNT", 1) * values
+
+    @functools.cached_property
+    def _layout(self) -> dict[str, tuple[int, str, int, int]]:
+        """Per column name: its number, type code, repeat count and offset in the row."""
+        if self.text("XTENSION") != "BINTABLE":
+            raise DataError(f"{self} is not a binary table")
+        layout, offset = {}, 0
+        for number in range(1, min(self.count("TFIELDS"), 999) + 1):
+            form = _FORMAT.match(self.text(f"TFORM{number}"))
+            if not form:
+                raise DataError(f"{self}: TFORM{number} is missing or wrong")
+            repeat = int(form[1] or 1)
+            layout[self.text(f"TTYPE{number}").upper()] = number, form[2], repeat, offset
+            offset += -(-repeat // 8) if form[2] == "X" else repeat * int(_TYPES[form[2]][1:])
+        if offset != self.count("NAXIS1") or offset * self.rows > len(self.data) or not offset:
+            raise DataError(f"{self}: its columns do not add up to NAXIS1")
+        return layout
+
+    @functools.cached_property
+    def rows(self) -> int:
+        return self.count("NAXIS2")
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._layout
+
+    def unit(self, column: str) -> str:
+        return self.text(f"TUNIT{self._layout[column][0]}")
+
+    def _raw(self, column: str, codes: str) -> Array:
+        if column not in self:
+            raise DataError(f"{self} has no column {column}")
+        _, code, repeat, offset = self._layout[column]
+        if code not in codes or not repeat:
+            raise DataError(f"{self}: column {column} has the unusable format {repeat}{code}")
+        dtype = np.dtype(">" + _TYPES[code])
+        if not self.rows:
+            return np.empty((0, repeat), dtype)
+        strides = self.count("NAXIS1"), dtype.itemsize
+        return np.ndarray((self.rows, repeat), dtype, self.data, offset, strides)
+
+    def numbers(self, column: str) -> Array:
+        """A numeric or logical column as (row, repeat) float64."""
+        raw = self._raw(column, "LBIJKED")
+        number, code, _, _ = self._layout[column]
+        if code == "L":
+            return ((raw == ord("T")) | (raw == 1)).astype(float)
+        with np.errstate(invalid="ignore"):
+            values = raw.astype(float)
+        if f"TSCAL{number}" in self._cards or f"TZERO{number}" in self._cards:
+            return values * self.number(f"TSCAL{number}", 1) + self.number(f"TZERO{number}", 0)
+        return values
+
+    def scalars(self, column: str, default: float | None = None) -> Array:
+        """One number per row; with a `default`, the column may be absent."""
+        if default is not None and column not in self:
+            return np.full(self.rows, float(default))
+        return self.numbers(column)[:, 0]
+
+    def strings(self, column: str) -> list[str]:
+        return [_decode(row.tobytes()) for row in self._raw(column, "A")]
+
+
+def _read_header(content: bytes, start: int, position: int) -> tuple[Hdu, int]:
+    cards: dict[str, str] = {}
+    for block in range(start, len(content) - _BLOCK + 1, _BLOCK):
+        text = content[block : block + _BLOCK].decode("latin-1")
+        for at in range(0, _BLOCK, _CARD):
+            keyword = text[at : at + 8]
+            if text[at + 8] == "=":
+                cards.setdefault(keyword.rstrip(), text[at + 9 : at + _CARD])
+            elif keyword == "HIERARCH":
+                name, _, value = text[at + 8 : at + _CARD].partition("=")
+                cards.setdefault(" ".join(name.upper().split()), value)
+            elif keyword == "END     ":
+                return Hdu(cards, position), block + _BLOCK
+    raise DataError(f"truncated: the file ends inside the header of HDU {position}")
+
+
+def looks_like_fits(start: bytes) -> bool:
+    return start.startswith((b"SIMPLE  =", _GZIP))
+
+
+def _gunzip(content: bytes) -> bytes:
+    pieces, size = [], 0
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
+            while piece := stream.read(2**24):
+                pieces.append(piece)
+                size += len(piece)
+                if not pieces[0].startswith(b"SIMPLE  ="):
+                    break
+                # Real data shrink a few times; only filler shrinks by hundreds.
+                if size > min(MAX_FITS_BYTES, 2**27 + 200 * len(content)):
+                    raise DataError("the gzip data expand past the size limit")
+    except (OSError, EOFError, zlib.error) as error:
+        raise DataError(f"truncated or damaged gzip data: {error}") from None
+    return b"".join(pieces)
+
+
+def read_bytes(path: Path, limit: int = MAX_FITS_BYTES) -> bytes:
+    try:
+        if path.stat().st_size > limit:
+            raise DataError(f"larger than the limit of {limit // 2**20} MiB")
+        if not path.is_file():
+            raise DataError("not a regular file")
+        return path.read_bytes()
+    except OSError as error:
+        raise DataError(f"cannot be read: {error.strerror}") from None
+
+
+def parse_fits(content: bytes) -> list[Hdu]:
+    """Split a file, gzipped or not, into HDUs. No data are copied."""
+    if content.startswith(_GZIP):
+        content = _gunzip(content)
+    if not content.startswith(b"SIMPLE  ="):
+        raise DataError("not a FITS file" if content else "not a FITS file: it is empty")
+    hdus: list[Hdu] = []
+    start = 0
+    while start < len(content):
+        if hdus and not b"XTENSION".startswith(content[start : start + 8]):
+            if content[start:].strip(b"\0 \r\n"):
+                raise DataError(f"damaged: what follows {hdus[-1]} is not a FITS extension")
+            break
+        hdu, start = _read_header(content, start, len(hdus))
+        size = hdu.data_size()
+        if start + size > len(content):
+            raise DataError(
+                f"truncated: {hdu} claims {size} bytes of data, and {len(content) - start} remain"
+            )
+        hdu.data = memoryview(content)[start : start + size]
+        hdus.append(hdu)
+        start += -(-size // _BLOCK) * _BLOCK
+    return hdus

@@ -1,0 +1,192 @@
+"""Text tables as people and spreadsheets save them."""
+
+import codecs
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from corrpipe.core.errors import DataError
+
+UNDECODABLE = "\ufffd"
+NOT_UTF8 = "is not UTF-8 or UTF-16 text; save the file as UTF-8"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_MISSING = {"", "-", "--", "—", "–", "nan", "na", "n/a", "#n/a", "null", "none"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf", re.ASCII)
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]")
+_MOST_TITLE_LINES = 2000
+
+
+def decode(content: bytes) -> str:
+    """Text with Unix line ends. Bytes of an unknown code page become UNDECODABLE."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and content[:400].count(0) > len(content[:400]) / 3:
+        encoding = (
+            "utf-16-le" if content[1:400:2].count(0) > content[:400:2].count(0) else "utf-16-be"
+        )
+    text = content.decode(encoding, errors="replace").replace("\ufeff", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def parse_number(text: str, decimal_comma: bool = False) -> float:
+    """A number as people type it; ValueError says why it is not one.
+
+    1,234 could be either of two numbers, unless `decimal_comma` says which.
+    """
+    plain = unicodedata.normalize("NFKC", text).replace("−", "-").strip().lstrip("'")
+    plain = re.sub(r"(?<=\d)[ '’_](?=\d{3}(\D|$))", "", plain)
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}((,\d{3})+\.\d*|(,\d{3}){2,})", plain):
+        plain = plain.replace(",", "")
+    elif re.fullmatch(r"[+-]?[1-9]\d{0,2}(\.\d{3})+,\d+", plain):
+        plain = plain.replace(".", "").replace(",", ".")
+    elif _MAYBE_THOUSANDS.fullmatch(plain) and not decimal_comma:
+        raise ValueError(
+            f"'{text}' is ambiguous: write {plain.replace(',', '.')} or {plain.replace(',', '')}"
+        )
+    plain = plain.replace(",", ".").lower().replace(".inf", "inf")
+    if not _NUMBER.fullmatch(plain):
+        raise ValueError(f"'{text[:60]}' is not a number")
+    return float(plain.replace("d", "e"))
+
+
+def shows_decimal_comma(text: str) -> bool:
+    return bool(_DECIMAL_COMMA.fullmatch(text)) and not _MAYBE_THOUSANDS.fullmatch(text)
+
+
+def column_key(title: str) -> str:
+    """What the spellings of a column's title share: 'V2 err' and 'v²_ERR' are one."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title).casefold().replace("^", ""))
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    unit: str = ""
+
+    @classmethod
+    def parse(cls, title: str) -> "Column":
+        """Split 'B (m)' or 'B [m]'."""
+        match = _UNIT.fullmatch(title)
+        return cls(match[1], match[2]) if match else cls(title)
+
+    @property
+    def key(self) -> str:
+        return column_key(self.title)
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Cells as text, with the line or row that each came from."""
+
+    columns: list[Column]
+    rows: list[list[str]]
+    places: list[str]
+    decimal_comma: bool = False
+
+    def find(self, *titles: str) -> int | None:
+        """The column with the first of these titles that is present."""
+        keys = [column.key for column in self.columns]
+        for key in map(column_key, titles):
+            if keys.count(key) > 1:
+                raise DataError(f"two columns are called '{self.columns[keys.index(key)].title}'")
+            if key in keys:
+                return keys.index(key)
+        return None
+
+    def titles(self) -> str:
+        return ", ".join(column.title for column in self.columns[:40] if column.title)
+
+    def text(self, row: int, column: int) -> str:
+        cell = self.rows[row][column]
+        if UNDECODABLE in cell:
+            raise DataError(f"{self.places[row]} {NOT_UTF8}")
+        return cell
+
+    def number(self, row: int, column: int) -> float:
+        """NaN for an empty cell."""
+        cell = self.text(row, column)
+        try:
+            return math.nan if cell.lower() in _MISSING else parse_number(cell, self.decimal_comma)
+        except ValueError as error:
+            raise DataError(
+                f"{self.places[row]}, column {self.columns[column].title}: {error}"
+            ) from None
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        cells = line.split(delimiter)
+    # Spreadsheets write ="007" to keep a cell as text.
+    return [re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b")) for cell in cells]
+
+
+def _find_header(
+    lines: Sequence[str], score: Callable[[list[Column]], int]
+) -> tuple[int, str, list[Column]]:
+    """The line and delimiter that give the most known titles."""
+    best: tuple[int, int, str, list[Column]] = (0, 0, "", [])
+    for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        if best[0] >= 2 and re.match(r'\s*"?[+-]?\d', line):
+            break
+        for delimiter in _DELIMITERS:
+            text = line[:10_000].lstrip("# ")
+            if delimiter == " ":
+                text = re.sub(r"\s+([(\[])", r"\1", text)
+            columns = [Column.parse(cell) for cell in _split(text, delimiter)]
+            if len(columns) > 1 and (points := score(columns)) > best[0]:
+                best = points, number, delimiter, columns
+    if not best[0]:
+        first = next((line for line in lines if line.strip()), "")
+        shown = "".join(c if c.isprintable() else " " for c in first[:120])
+        raise DataError(f"found no row of known column titles; the file starts with '{shown}'")
+    return best[1:]
+
+
+def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> TextTable:
+    """Read the table whose header `score` recognises: it counts the titles that it knows."""
+    lines = decode(content).split("\n")
+    start, delimiter, columns = _find_header(lines, score)
+    titles = _split(lines[start].lstrip("# "), delimiter)
+    body = [
+        (number, line)
+        for number, line in enumerate(lines[start + 1 :], start + 2)
+        if line.strip(' \t;,|"\xa0') and not line.lstrip().startswith("#")
+    ]
+    if body and delimiter not in body[0][1]:
+        delimiter = " "
+    rows, places = [], []
+    for index, (number, line) in enumerate(body):
+        cells = _split(line, delimiter)
+        if re.fullmatch(r"[-=+:\s;,|]*---[-=+:\s;,|]*", line) or cells == titles:
+            continue
+        units = index == 0 and not any(re.search(r"\d", cell) for cell in cells)
+        if units and len(cells) == len(columns):
+            columns = [
+                Column(c.title, c.unit or unit.strip("[]()"))
+                for c, unit in zip(columns, cells, strict=True)
+            ]
+            continue
+        # Without delimiters, a short row leaves no way to tell which cell is missing.
+        if any(cells[len(columns) :]) or (delimiter == " " and len(cells) < len(columns)):
+            raise DataError(
+                f"line {number} has {len(cells)} cells, and the header has {len(columns)}"
+                + ("; are there decimal commas?" if delimiter == "," else "")
+            )
+        rows.append((cells + [""] * len(columns))[: len(columns)])
+        places.append(f"line {number}")
+    commas = any("," in cell and shows_decimal_comma(cell) for row in rows for cell in row)
+    return TextTable(columns, rows, places, commas)

@@ -1,0 +1,1 @@
+"""From a catalogue to result tables: the plan, the Dask graph and its tasks."""

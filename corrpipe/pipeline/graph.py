@@ -1,0 +1,60 @@
+"""The Dask graphs. Arrays go through the store; tasks pass only tickets and outcomes.
+
+    files ─ index ─┬ bootstrap ─┬ calibrate (per star) ─┬ fit
+                   ├ bootstrap ─┤                       ├ jackknife
+                   └ …          │                       └ calibrator_jackknife
+                                └ check (per calibrator)
+
+The index comes first and alone, because its result decides the rest.
+"""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from corrpipe.io.catalog import DataFile
+from corrpipe.pipeline.index import read_files
+from corrpipe.pipeline.jobs import Task
+from corrpipe.pipeline.worker import perform
+from corrpipe.version import __version__
+
+Graph = dict[str, Any]
+_FILES_PER_TASK = 100
+
+
+def _key(name: str, run: str) -> str:
+    """A key that the dashboard groups by stage, and that no other run on the scheduler has."""
+    return f"{name.replace('/', '-')}{run}"
+
+
+def index_graph(files: Sequence[DataFile]) -> tuple[Graph, dict[str, Sequence[DataFile]]]:
+    """The graph that reads `files`, and the files of each of its tasks."""
+    run = secrets.token_hex(4)
+    batches = {
+        _key(f"index/{start:024x}", run): files[start : start + _FILES_PER_TASK]
+        for start in range(0, len(files), _FILES_PER_TASK)
+    }
+    graph = {
+        key: (partial(read_files, [(str(file.path), file.options) for file in batch]),)
+        for key, batch in batches.items()
+    }
+    return graph, batches
+
+
+def work_graph(
+    root: Path, tasks: Sequence[Task], tickets: Mapping[str, str]
+) -> tuple[Graph, dict[str, Task]]:
+    """The graph that makes the missing artefacts, and the task behind each key."""
+    run = secrets.token_hex(4)
+    keys = {task.name: _key(task.name, run) for task in tasks}
+    graph = {
+        keys[task.name]: (
+            perform,
+            *(str(root), __version__, task.name, tickets[task.name]),
+            *(keys[name] for name in task.needs if name in keys),
+        )
+        for task in tasks
+    }
+    return graph, {keys[task.name]: task for task in tasks}

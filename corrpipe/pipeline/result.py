@@ -1,0 +1,26 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from corrpipe.core.notice import Notice
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """The outcome of `run` or `fit`. Read the numbers with ``Store(result.store)``.
+
+    `stages` gives each stage's ``computed`` and ``reused`` counts, as in run.json. After a dry
+    run they are what would be done, and `explanation` says why.
+    """
+
+    store: Path
+    stages: dict[str, dict[str, float]]
+    roles: list[dict[str, str]] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+    failures: list[Notice] = field(default_factory=list)
+    explanation: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures

@@ -1,0 +1,184 @@
+"""What a worker does for each stage: read from the store, call the science, return what to store."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from corrpipe.core.errors import DataError
+from corrpipe.core.sample import Sample
+from corrpipe.fitting.calibrator_check import check_calibrator
+from corrpipe.fitting.default import error_budget, examine_baselines
+from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models, jackknife_baselines
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.io import readers
+from corrpipe.pipeline import facts
+from corrpipe.pipeline.jobs import FileToBootstrap, FitJob, StarJob, Task
+from corrpipe.pipeline.loading import Loader
+from corrpipe.science.calibration import StarCalibrator
+from corrpipe.science.closure import calibrate_closure
+from corrpipe.science.resample import Resampling, autocorrelation, resample
+from corrpipe.science.transfer import measure_transfer
+from corrpipe.store import stars
+from corrpipe.store.artefact import Artefact
+from corrpipe.store.groups import Variable, encode_group
+from corrpipe.store.packs import encode_pack
+
+Made = tuple[dict[str, Any], dict[str, Any]]  # an artefact's record and its zarr files
+
+
+class FileFailuresError(Exception):
+    """Some files of a pack failed; the argument maps each label to its cause."""
+
+
+def _bootstrap_file(file: FileToBootstrap, settings: Resampling) -> tuple[list, Sample, Sample]:
+    content = readers.load(Path(file.path), file.options)
+    if hashlib.sha256(content).hexdigest() != file.sha256:
+        raise DataError("it changed during the run")
+    found = readers.parse(content, file.options)
+    # OI_CORR mixes the draws of all of a file's observations, wanted or not.
+    wanted = {
+        o.info.digest: o for o in found.observations if o.info.digest in file.keys or o.info.linked
+    }
+    observations = list(wanted.values())
+    return observations, *resample(observations, found.correlations, settings)
+
+
+def bootstrap(root: Path, task: Task) -> Made:
+    assert task.pack is not None
+    keys, observations, v2, closure, failures = [], [], [], [], {}
+    for file in task.pack.files:
+        try:
+            found, *samples = _bootstrap_file(file, task.pack.resampling)
+        except DataError as error:
+            failures[file.label] = str(error)
+            continue
+        keys += [file.keys.get(observation.info.digest, "") for observation in found]
+        observations += found
+        v2.append(samples[0])
+        closure.append(samples[1])
+    if failures:
+        raise FileFailuresError(failures)
+    sizes = {
+        "v2": [len(o.v2.points) for o in observations],
+        "closure": [len(o.closure.points) for o in observations],
+    }
+    record, files = encode_pack(
+        keys, {"v2": Sample.join(v2), "closure": Sample.join(closure)}, sizes
+    )
+    return record | {"autocorrelation": [autocorrelation(o.v2) for o in observations]}, files
+
+
+def _calibrator(loader: Loader, job: StarJob) -> tuple[Sample, Sample, StarCalibrator]:
+    raw, observed = loader.sample("v2", calibrators=False), loader.sample("v2", calibrators=True)
+    return raw, observed, StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed)
+
+
+def calibrate(root: Path, task: Task) -> Made:
+    job = task.star
+    assert job is not None
+    loader = Loader(root, job, task.packs)
+    binned_by = loader.bin_if_needed()
+    raw, observed, calibrator = _calibrator(loader, job)
+    calibration = calibrator.calibrate()
+    record = facts.of_calibration(job, raw.points, observed.points, calibration)
+    del observed, calibrator
+
+    phases = loader.sample("closure", calibrators=False)
+    closure = calibrate_closure(
+        phases, loader.sample("closure", calibrators=True), job.calibrators, job.setups
+    )
+    record |= facts.of_closure(closure.points, len(phases)) | facts.of_scans(
+        loader.autocorrelations()
+    )
+    record |= {
+        "binned_by": binned_by,
+        "n_bootstraps": loader.n_bootstraps,
+        "most_bootstraps": loader.most_bootstraps,
+    }
+    return record, stars.encode_star(job.star, raw, calibration, closure, job.setups)
+
+
+def check(root: Path, task: Task) -> Made:
+    job = task.star
+    assert job is not None
+    loader = Loader(root, job, task.packs)
+    v2, closure = (loader.sample(name, True, with_bootstraps=False) for name in ("v2", "closure"))
+    index = [calibrator.key for calibrator in job.calibrators].index(job.star)
+    result = check_calibrator(
+        index, v2, closure, job.calibrators, job.setups, task.wavelength_error
+    )
+    own = v2.points[v2.points.calibrator == index]
+    return vars(result), stars.encode_transfer(
+        own, *measure_transfer(own, job.calibrators), job.setups
+    )
+
+
+def _problem(root: Path, job: FitJob) -> Problem:
+    data = stars.read_star(Artefact(root, "calibrate", job.star_artefact))
+    return Problem(data, job.source, job.wavelength_error)
+
+
+def fit(root: Path, task: Task) -> Made:
+    """SYS/ML is always fitted: the warnings and the error budget rest on it."""
+    assert task.fit is not None
+    problem, names = _problem(root, task.fit), task.fit.error_models
+    fits = fit_models(problem, dict.fromkeys([*names, DEFAULT_MODEL]))
+    record: dict[str, Any] = {"fits": fits, "rival_mas2": problem.start.rival_mas2}
+    if not fits[DEFAULT_MODEL].reason:
+        record["budget"] = error_budget(problem)._asdict()
+    refits = {n: ERROR_MODELS[n].bootstrap_fits(problem) for n in names if not fits[n].reason}
+    squared = {name: values for name, values in refits.items() if values is not None}
+    if not squared:
+        return record, {}
+    table = np.array(list(squared.values()))
+    variables = {
+        "error_model": Variable(("error_model",), np.array(list(squared)), is_coordinate=True),
+        "diameter_mas": Variable(
+            ("error_model", "bootstrap"), np.sign(table) * np.sqrt(np.abs(table)), "mas"
+        ),
+    }
+    return record, encode_group(variables, {})
+
+
+def jackknife(root: Path, task: Task) -> Made:
+    assert task.fit is not None
+    problem = _problem(root, task.fit)
+    record: dict[str, Any] = {
+        "fits": jackknife_baselines(problem, task.fit.error_models),
+        "flagged": {},
+    }
+    try:
+        test = problem.shared(examine_baselines)
+    except NoFitError as error:
+        return record | {"untested": str(error)}, {}
+    flagged = {int(b): float(test.offset[b]) for b in np.flatnonzero(test.flagged)}
+    return record | {"flagged": flagged}, {}
+
+
+def calibrator_jackknife(root: Path, task: Task) -> Made:
+    job, fitting = task.star, task.fit
+    assert job is not None and fitting is not None
+    loader = Loader(root, job, task.packs)
+    loader.bin_if_needed()
+    calibrator = _calibrator(loader, job)[2]
+    fits = {}
+    for index in Artefact(root, "calibrate", fitting.star_artefact).record["influential"]:
+        try:
+            data = calibrator.calibrate(without=index).data
+            problem = Problem(data, fitting.source, fitting.wavelength_error)
+            fits[job.calibrators[index].key] = fit_models(problem, fitting.error_models)
+        except DataError as error:
+            fits[job.calibrators[index].key] = dict.fromkeys(
+                fitting.error_models, Fit(reason=str(error))
+            )
+    return {"fits": fits}, {}
+
+
+STAGE_FUNCTIONS: dict[str, Callable[[Path, Task], Made]] = {
+    function.__name__: function
+    for function in (bootstrap, calibrate, check, fit, jackknife, calibrator_jackknife)
+}

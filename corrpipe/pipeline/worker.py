@@ -1,0 +1,127 @@
+"""The function that every task of the graph runs, and what it returns."""
+
+import functools
+import hashlib
+import pickle
+import platform
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from threadpoolctl import ThreadpoolController
+
+from corrpipe.core.errors import ClusterError, CorrpipeError, DamageError, DataError, StoreError
+from corrpipe.io.files import writing_to
+from corrpipe.pipeline.jobs import ALGORITHMS, Task, explain
+from corrpipe.pipeline.tasks import STAGE_FUNCTIONS, FileFailuresError
+from corrpipe.store.artefact import Artefact, new_scratch
+from corrpipe.version import __version__
+
+
+class Outcome(NamedTuple):
+    """Tasks return their failures, so that one star cannot stop the graph."""
+
+    name: str
+    seconds: float = 0.0
+    failure: str = ""  # of this star or calibrator
+    files: dict[str, str] | None = None  # input files that failed, with their causes
+    damage: DamageError | None = None
+    fatal: CorrpipeError | None = None
+    skipped: bool = False  # something that it needs was not made
+
+    @property
+    def made(self) -> bool:
+        return not (self.failure or self.files or self.damage or self.fatal or self.skipped)
+
+
+def software_versions() -> dict[str, str]:
+    return {
+        "corrpipe": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+    }
+
+
+def write_tickets(root: Path, tasks: Iterable[Task]) -> dict[str, str]:
+    """Put the jobs in the store, so that the graph carries only a short ticket for each."""
+    path = new_scratch(root) / "jobs.pickle"
+    tickets = {}
+    with writing_to(root), path.open("wb") as stream:
+        for task in tasks:
+            content = pickle.dumps(task)
+            digest = hashlib.sha256(content).hexdigest()
+            tickets[task.name] = f"{path.relative_to(root)} {stream.tell()} {len(content)} {digest}"
+            stream.write(content)
+    return tickets
+
+
+def _redeem(root: Path, ticket: str) -> Task:
+    path, offset, size, digest = ticket.split()
+    try:
+        with (root / path).open("rb") as stream:
+            stream.seek(int(offset))
+            content = stream.read(int(size))
+    except OSError:
+        content = b""
+    # The digest came over the scheduler's connection, so nothing else gets unpickled.
+    if hashlib.sha256(content).hexdigest() != digest:
+        raise ClusterError(f"the worker on {platform.node()} cannot see the store {root}")
+    return pickle.loads(content)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """Workers share out the cores, and threaded sums would differ in their last bits."""
+    return _thread_pools().limit(limits=1)
+
+
+def _provenance(task: Task) -> dict[str, Any]:
+    decided_by: Any = {
+        "star": task.star,
+        "fit": task.fit,
+        "wavelength_error": task.wavelength_error,
+    }
+    if task.pack is not None:
+        files = [
+            {"file": f.label, "sha256": f.sha256, "options": f.options} for f in task.pack.files
+        ]
+        decided_by = {"files": files, "resampling": task.pack.resampling}
+    return {"algorithm": ALGORITHMS[task.stage], "versions": software_versions(), "job": decided_by}
+
+
+def perform(root: str, version: str, name: str, ticket: str, *needed: Outcome) -> Outcome:
+    """Make one artefact. Running it twice, even at once, does no harm."""
+    if not all(outcome.made for outcome in needed):
+        return Outcome(name, skipped=True)
+    started = time.perf_counter()
+    try:
+        if version != __version__:
+            raise ClusterError(
+                f"the worker on {platform.node()} runs corrpipe {__version__}, not {version}"
+            )
+        task = _redeem(Path(root), ticket)
+        artefact = Artefact(Path(root), task.stage, task.key)
+        if not artefact.is_whole():
+            with one_blas_thread(), np.errstate(all="ignore"):
+                record, files = STAGE_FUNCTIONS[task.stage](Path(root), task)
+            artefact.write(record, _provenance(task), files)
+        outcome = Outcome(name)
+    except FileFailuresError as error:
+        outcome = Outcome(name, files=error.args[0])
+    except DamageError as error:
+        outcome = Outcome(name, damage=error)
+    except (StoreError, ClusterError) as error:
+        outcome = Outcome(name, fatal=error)
+    except DataError as error:
+        outcome = Outcome(name, failure=str(error))
+    except Exception as error:  # one odd star must not stop a survey
+        outcome = Outcome(name, failure=explain(error))
+    return outcome._replace(seconds=time.perf_counter() - started)

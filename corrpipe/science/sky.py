@@ -1,0 +1,56 @@
+"""Nights and pointings, to the precision that calibrator weights need (under a degree)."""
+
+import datetime
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MAS_RAD = math.pi / 180 / 3.6e6
+_MJD_ZERO = datetime.date(1858, 11, 17)
+JD_MINUS_MJD = 2_400_000.5
+UNDATED = "undated"
+
+
+class Site(NamedTuple):
+    longitude_deg: float  # east
+    latitude_deg: float
+
+
+PARANAL = Site(-70.405, -24.627)
+
+
+def sidereal_deg(mjd: Any, longitude_deg: float) -> Any:
+    """Local mean sidereal time."""
+    return (280.46061837 + 360.98564736629 * (mjd - 51544.5) + longitude_deg) % 360
+
+
+def wrap_deg(angle: Any) -> Any:
+    """The same angle within ±180°."""
+    return angle - 360 * np.rint(angle / 360)
+
+
+def altitude_azimuth_deg(
+    mjd: float, ra_deg: float, dec_deg: float, site: Site
+) -> tuple[float, float]:
+    """Altitude, and azimuth from north through east, without precession or refraction."""
+    hour = math.radians(sidereal_deg(mjd, site.longitude_deg) - ra_deg)
+    dec, lat = math.radians(dec_deg), math.radians(site.latitude_deg)
+    east = -math.cos(dec) * math.sin(hour)
+    north = math.sin(dec) * math.cos(lat) - math.cos(dec) * math.cos(hour) * math.sin(lat)
+    up = math.sin(dec) * math.sin(lat) + math.cos(dec) * math.cos(hour) * math.cos(lat)
+    altitude = math.atan2(up, math.hypot(east, north))
+    return math.degrees(altitude), math.degrees(math.atan2(east, north)) % 360
+
+
+def date_of(mjd: float) -> str:
+    return (_MJD_ZERO + datetime.timedelta(days=math.floor(mjd))).isoformat()
+
+
+def mjd_of(date: str) -> int:
+    return (datetime.date.fromisoformat(date) - _MJD_ZERO).days
+
+
+def night_of(mjd: float, longitude_deg: float) -> str:
+    """The date of the local noon that began the night."""
+    return date_of(mjd + longitude_deg / 360 - 0.5) if math.isfinite(mjd) else UNDATED

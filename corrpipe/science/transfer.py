@@ -1,0 +1,171 @@
+"""The transfer function and its interpolation (Lachaume et al. 2019, §3.1.2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import sparse
+
+from corrpipe.core.arrays import Array, Sparse, group_codes, members
+from corrpipe.core.keys import random_stream
+from corrpipe.core.points import Points
+from corrpipe.core.sample import Sample
+from corrpipe.core.survey import Calibrator, SetUp
+from corrpipe.science.sky import wrap_deg
+from corrpipe.science.sources import UNIFORM_DISC, phase_squared
+
+# Keeps the propagated error finite, though useless, many time scales from any calibrator.
+_LEAST_LOG_WEIGHT = -200.0
+
+
+def draw_diameters(calibrator: Calibrator, seed: int, n_bootstraps: int) -> Array:
+    """A diameter in mas per bootstrap, the same for the whole survey; the first is as given."""
+    draws = random_stream(seed, "calibrator", calibrator.key).standard_normal(n_bootstraps)
+    draws[0] = 0
+    return calibrator.diameter_mas + calibrator.error_mas * draws
+
+
+def disc_bootstraps(frequency: Array, diameters_mas: Array) -> Array:
+    """V² of a uniform disc, (point, bootstrap), in float32.
+
+    The function is smooth in θ, so a few Bessel functions per point and one matrix product
+    replace one Bessel function per bootstrap.
+    """
+    middle = (diameters_mas.max() + diameters_mas.min()) / 2
+    half = max(float(np.ptp(diameters_mas)) / 2, 1e-12)
+    scale = phase_squared(frequency)
+    degree = 8 + int(3 * half * np.sqrt(scale.max()))
+    nodes = chebyshev.chebpts1(degree + 1)
+    values = UNIFORM_DISC.v2(np.outer(scale, (middle + half * nodes) ** 2))
+    basis = chebyshev.chebvander((diameters_mas - middle) / half, degree).T
+    coefficients = np.linalg.solve(chebyshev.chebvander(nodes, degree), values.T).T
+    return (coefficients @ basis).astype(np.float32)
+
+
+def diameters_at(points: Points, calibrators: Sequence[Calibrator]) -> tuple[Array, Array]:
+    """The diameter and its error, in mas, of the calibrator that each point observed."""
+    table = np.array([(c.diameter_mas, c.error_mas) for c in calibrators]).reshape(-1, 2)
+    return table[points.calibrator, 0], table[points.calibrator, 1]
+
+
+def measure_transfer(points: Points, calibrators: Sequence[Calibrator]) -> tuple[Array, Array]:
+    """T and ΔT on calibrator points (eqs 2a–2d)."""
+    diameter, diameter_error = diameters_at(points, calibrators)
+    scale = phase_squared(points.frequency)
+    disc = UNIFORM_DISC.v2(scale * diameter**2)
+    disc_error = UNIFORM_DISC.slope(scale * diameter**2) * 2 * scale * diameter * diameter_error
+    transfer = points.value / disc
+    return transfer, np.hypot(points.error, transfer * disc_error) / disc
+
+
+def transfer_bootstraps(sample: Sample, calibrators: Sequence[Calibrator], seed: int) -> Array:
+    """T on calibrator points for every bootstrap (eq 2c): (point, bootstrap)."""
+    cube = np.empty_like(sample.cube)
+    for index in members(sample.points.calibrator):
+        calibrator = calibrators[sample.points.calibrator[index[0]]]
+        diameters = draw_diameters(calibrator, seed, cube.shape[1])
+        cube[index] = sample.cube[index] / disc_bootstraps(
+            sample.points.frequency[index], diameters
+        )
+    return cube
+
+
+def error_floors(points: Points, setups: Sequence[SetUp]) -> Array:
+    return np.array([s.interpolation.error_floor for s in setups])[points.setup]
+
+
+def log_closeness(
+    hours: Array, angle_deg: Array, time_scale_h: Array | float, angle_scale: Array | float
+) -> Array:
+    """−Δt²/τt² − α²/τα²; an unknown pointing counts as α = 0."""
+    return -((hours / time_scale_h) ** 2) - (np.nan_to_num(wrap_deg(angle_deg)) / angle_scale) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Every pairing of a science point with a calibrator point of its baseline and channel."""
+
+    shape: tuple[int, int]
+    science: Array  # (pairing,) ascending
+    calibrator: Array
+    hours: Array  # calibrator's time less the science point's
+    closeness: Array  # the weight for time and position, in (0, 1]
+
+    @classmethod
+    def find(
+        cls, science: Points, calibrators: Points, setups: Sequence[SetUp], usable: Array
+    ) -> "Neighbours":
+        """Pair the points that still need calibration with the `usable` calibrator points."""
+        codes = group_codes(
+            *(
+                np.concatenate([getattr(science, name), getattr(calibrators, name)])
+                for name in ("setup", "stations", "channel")
+            )
+        )
+        wanted, offered = codes[: len(science)], codes[len(science) :]
+        order = np.flatnonzero(usable)[np.argsort(offered[usable], kind="stable")]
+        start = np.searchsorted(offered[order], wanted)
+        count = (np.searchsorted(offered[order], wanted, "right") - start) * ~science.calibrated
+        i = np.repeat(np.arange(len(science)), count)
+        j = order[np.arange(len(i)) - (np.cumsum(count) - count - start)[i]]
+        scales = np.array(
+            [(s.interpolation.time_scale_h, s.interpolation.angle_scale_deg) for s in setups]
+        )[science.setup[i]]
+        hours = 24 * (calibrators.mjd[j] - science.mjd[i])
+        angle = calibrators.pointing_deg[j] - science.pointing_deg[i]
+        log_weight = log_closeness(hours, angle, scales[:, 0], scales[:, 1])
+        closeness = np.exp(log_weight.clip(min=_LEAST_LOG_WEIGHT))
+        return cls((len(science), len(calibrators)), i, j, hours, closeness)
+
+    def total(self, values: Array) -> Array:
+        """Sum a value per pairing over each science point's calibrators."""
+        return np.bincount(self.science, values, minlength=self.shape[0])
+
+    def weights(self, errors: Array) -> Sparse:
+        """The (science, calibrator) matrix of weights ∝ closeness/error², each row summing to 1."""
+        weight = self.closeness / errors[self.calibrator] ** 2
+        weight /= self.total(weight)[self.science]
+        return sparse.csr_array((weight, (self.science, self.calibrator)), shape=self.shape)
+
+    def propagated_error(self, measured: Array, errors: Array, interpolated: Array) -> Array:
+        """ΔT of the interpolation: ΔT² = χ² v (Σw)^(1 − 1/χ⁴), with v = 1/Σ(w/σ²).
+
+        χ² ≥ 1 is the calibrators' weighted mean squared residual. The form is that of pndrs 3.94.
+        """
+        variance = errors[self.calibrator] ** 2
+        residual2 = (measured[self.calibrator] - interpolated[self.science]) ** 2 / variance
+        with np.errstate(divide="ignore", invalid="ignore"):
+            closeness = self.total(self.closeness)
+            chi2 = np.maximum(1, self.total(self.closeness * residual2) / closeness)
+            return np.sqrt(
+                chi2 / self.total(self.closeness / variance) * closeness ** (1 - chi2**-2)
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolated:
+    """The transfer function at science points: 0 where no calibrator reaches."""
+
+    value: Array
+    error: Array
+    weights: Sparse
+    neighbours: Neighbours
+
+
+def interpolate_transfer(
+    science: Points,
+    calibrators: Points,
+    measured: Array,
+    measured_error: Array,
+    setups: Sequence[SetUp],
+    usable: Array,
+) -> Interpolated:
+    """Eqs 3a and 3b on bootstrap 0, which fixes the weights for all bootstraps."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        relative = np.maximum(np.abs(measured_error / measured), error_floors(calibrators, setups))
+    neighbours = Neighbours.find(science, calibrators, setups, usable & np.isfinite(relative))
+    weights = neighbours.weights(relative)
+    value = weights @ measured
+    error = neighbours.propagated_error(measured, relative * np.abs(measured), value)
+    return Interpolated(value, error, weights, neighbours)

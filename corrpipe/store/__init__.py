@@ -1,0 +1,1 @@
+"""The store: content-keyed artefacts, their checksums, and the public reader."""

@@ -1,0 +1,166 @@
+"""An artefact: a folder named by its key, written whole or not at all.
+
+It holds a manifest (a small record, its provenance, and each file's size and checksum) and
+usually a zarr group. zarr reads a missing chunk as the fill value, so every read goes through
+the manifest.
+"""
+
+import contextlib
+import errno
+import functools
+import os
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from corrpipe.core.errors import DamageError
+from corrpipe.io.files import TEMPORARY_GLOB, writing_to
+from corrpipe.store.layout import KEY, SCRATCH, checksum, read_sealed, seal
+
+MANIFEST = "manifest.json"
+GROUP = "data.zarr"
+_DAMAGE_MARK = "found-damaged"
+_OWN_FILE = re.compile(
+    rf"{MANIFEST}|{_DAMAGE_MARK}|jobs\.pickle|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
+)
+
+
+def _remove_own_files(folder: Path) -> int:
+    """Remove what corrpipe wrote in a folder, and the folder if that empties it."""
+    freed = 0
+    if folder.is_symlink():
+        return freed
+    with contextlib.suppress(FileNotFoundError):
+        # The manifest goes first, so that a half-removed artefact never looks whole.
+        freed += (folder / MANIFEST).stat().st_size
+        (folder / MANIFEST).unlink()
+    for parent, _, names in os.walk(folder, topdown=False):
+        for path in (Path(parent, name) for name in names):
+            if _OWN_FILE.fullmatch(path.relative_to(folder).as_posix()):
+                with contextlib.suppress(FileNotFoundError):
+                    freed += path.lstat().st_size
+                    path.unlink()
+        with contextlib.suppress(OSError):
+            os.rmdir(parent)
+    return freed
+
+
+def new_scratch(root: Path) -> Path:
+    folder = root / SCRATCH / secrets.token_hex(12)
+    with writing_to(root):
+        folder.mkdir(parents=True)
+    return folder
+
+
+def keys_in(folder: Path) -> list[str]:
+    names = os.listdir(folder) if folder.is_dir() else []
+    return sorted(name for name in names if KEY.fullmatch(name) and (folder / name).is_dir())
+
+
+def sweep_scratch(root: Path) -> int:
+    """Remove the unfinished writes of runs that were killed. Needs the lock."""
+    with writing_to(root):
+        for path in root.glob(TEMPORARY_GLOB):
+            path.unlink(missing_ok=True)
+        return sum(_remove_own_files(root / SCRATCH / name) for name in keys_in(root / SCRATCH))
+
+
+@dataclass(frozen=True)
+class Artefact:
+    root: Path
+    stage: str
+    key: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.stage}/{self.key}"
+
+    @property
+    def path(self) -> Path:
+        return self.root / self.stage / self.key
+
+    @functools.cached_property
+    def manifest(self) -> dict[str, Any]:
+        return read_sealed(self.path / MANIFEST, self.name)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        return self.manifest["record"]
+
+    def write(self, record: Any, provenance: Any, files: Mapping[str, Any]) -> None:
+        """Store the files of a zarr group. If a twin task got there first, keep its copy."""
+        listing = {f"{GROUP}/{name}": [len(data), checksum(data)] for name, data in files.items()}
+        scratch = new_scratch(self.root)
+        try:
+            with writing_to(self.root):
+                for folder in {(scratch / name).parent for name in listing}:
+                    folder.mkdir(parents=True, exist_ok=True)
+                for name, data in files.items():
+                    (scratch / GROUP / name).write_bytes(data)
+                manifest = {"record": record, "provenance": provenance, "files": listing}
+                (scratch / MANIFEST).write_bytes(seal(manifest))
+                self.path.parent.mkdir(exist_ok=True)
+                try:
+                    scratch.rename(self.path)
+                except OSError as error:
+                    if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                        raise
+        finally:
+            _remove_own_files(scratch)
+
+    def read(self, name: str) -> bytes | None:
+        """A file's checked bytes, or None if the artefact never had it."""
+        if name not in self.manifest["files"]:
+            return None
+        size, expected = self.manifest["files"][name]
+        try:
+            content = (self.path / name).read_bytes()
+        except OSError as error:
+            missing = isinstance(error, FileNotFoundError)
+            problem = "is missing" if missing else f"cannot be read ({error.strerror})"
+            raise DamageError(self.name, f"{name} {problem}") from None
+        if len(content) != size:
+            raise DamageError(self.name, f"{name} has {len(content)} bytes, not {size}")
+        if checksum(content) != expected:
+            raise DamageError(self.name, f"{name} fails its checksum")
+        return content
+
+    def is_whole(self) -> bool:
+        """The quick check of every run: all files are there at their size, none marked damaged."""
+        folder = str(self.path)
+        try:
+            return not os.path.exists(f"{folder}/{_DAMAGE_MARK}") and all(
+                os.stat(f"{folder}/{name}").st_size == size
+                for name, (size, _) in self.manifest["files"].items()
+            )
+        except (OSError, DamageError):
+            return False
+
+    def damage(self) -> Iterator[DamageError]:
+        """Read every byte."""
+        try:
+            names = list(self.manifest["files"])
+        except DamageError as error:
+            yield error
+            return
+        for name in names:
+            try:
+                self.read(name)
+            except DamageError as error:
+                yield error
+
+    def mark_damaged(self) -> None:
+        """Tell the next run to rebuild this. A store that cannot be written stays as it is."""
+        with contextlib.suppress(OSError):
+            (self.path / _DAMAGE_MARK).touch()
+
+    def remove(self, make_room: bool = False) -> int:
+        """Return the bytes freed. `make_room` moves aside a folder that holds a user's files."""
+        with writing_to(self.root):
+            freed = _remove_own_files(self.path)
+            if make_room and os.path.lexists(self.path):
+                self.path.rename(f"{self.path}-kept-{secrets.token_hex(4)}")
+        return freed

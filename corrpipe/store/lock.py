@@ -1,0 +1,120 @@
+"""One writer per store, on any file system.
+
+flock is missing or only node-local on many Lustre and NFS mounts, so it is not used. Instead a
+writer creates a claim file and then lists the claims: of two rivals, at least one sees the
+other. A claim lapses when its process is gone or, seen from another machine, when its heartbeat
+stops. Ages are measured on the file server's clock.
+"""
+
+import contextlib
+import json
+import os
+import random
+import secrets
+import socket
+import threading
+import time
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import psutil
+
+from corrpipe.core.errors import StoreError, UsageError
+from corrpipe.io.files import write_atomically, writing_to
+from corrpipe.store.layout import LOCKS
+
+HEARTBEAT_S = 5.0
+LEASE_S = 60.0
+
+
+def _machine() -> str:
+    """Containers may share a host name, but then not their process numbers."""
+    try:
+        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
+    except OSError:
+        return socket.gethostname()
+
+
+def _start_time(pid: int) -> float | None:
+    """Seconds from boot to the start of a live process; this outlasts changes of the clock."""
+    try:
+        process = psutil.Process(pid)
+        alive = process.status() != psutil.STATUS_ZOMBIE
+        return process.create_time() - psutil.boot_time() if alive else None
+    except psutil.NoSuchProcess:
+        return None
+
+
+def _holder(path: Path, now: float) -> str | None:
+    """Who holds a claim, or None if it has lapsed."""
+    try:
+        with path.open("rb") as stream:  # opening makes NFS fetch fresh attributes
+            age_s = now - os.fstat(stream.fileno()).st_mtime
+            owner: dict[str, Any] = json.load(stream)
+        who = f"process {owner['pid']} on {owner['host']}"
+        if owner["machine"] == _machine():
+            started = _start_time(owner["pid"])
+            return who if started is not None and abs(started - owner["started"]) < 2 else None
+    except (FileNotFoundError, ValueError, KeyError):
+        return None
+    if age_s > LEASE_S:
+        return None
+    return f"{who}; if that run has died, its claim lapses in {LEASE_S - age_s:.0f} s"
+
+
+def active_writer(root: Path) -> str | None:
+    """Who is writing to a store, found without writing to it."""
+    holders = (_holder(path, time.time()) for path in (root / LOCKS).glob("*.claim"))
+    return next(filter(None, holders), None)
+
+
+class WriterLock:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._path = root / LOCKS / f"{secrets.token_hex(8)}.claim"
+        self._released = threading.Event()
+
+    def _claim(self) -> str | None:
+        """Lay a claim; withdraw it and name the rival if there is one."""
+        owner = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid()}
+        self._path.parent.mkdir(exist_ok=True)
+        write_atomically(
+            self._path, json.dumps(owner | {"started": _start_time(os.getpid())}).encode()
+        )
+        now = self._path.stat().st_mtime
+        for path in self._path.parent.glob("*.claim"):
+            if path != self._path:
+                if rival := _holder(path, now):
+                    self._path.unlink()
+                    return rival
+                path.unlink(missing_ok=True)
+        return None
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT_S):
+            with contextlib.suppress(OSError):
+                os.utime(self._path)
+
+    def __enter__(self) -> Self:
+        # Two that start together may both withdraw, so each tries again after a random pause.
+        for _ in range(4):
+            with writing_to(self._root):
+                rival = self._claim()
+            if rival is None:
+                threading.Thread(target=self._beat, daemon=True).start()
+                return self
+            time.sleep(random.uniform(0.01, 0.1))
+        raise UsageError(f"{self._root} is in use: another corrpipe is writing to it ({rival})")
+
+    def confirm(self) -> None:
+        """A writer that was suspended past its lease must not publish over its successor."""
+        if not self._path.exists():
+            raise StoreError(f"another corrpipe took over {self._root} while this one was stalled")
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._released.set()
+        with contextlib.suppress(OSError):
+            self._path.unlink()

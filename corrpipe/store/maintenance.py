@@ -1,0 +1,114 @@
+"""Looking after a store: status, verify and clean."""
+
+import contextlib
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from corrpipe.core.errors import DamageError, StoreError
+from corrpipe.core.notice import Notice
+from corrpipe.store import layout
+from corrpipe.store.artefact import Artefact, keys_in, sweep_scratch
+from corrpipe.store.lock import WriterLock, active_writer
+from corrpipe.store.reader import TABLES, read_run
+
+
+@dataclass(frozen=True)
+class Status:
+    """`finished` is when the last whole run ended, and `writer` is whoever is running now."""
+
+    finished: str | None
+    writer: str | None
+    observations_by_night: dict[str, int]
+    stars: list[str]
+    calibrators: list[str]
+    failures: list[Notice]
+    disk_bytes: int
+    unused_bytes: int
+
+
+def _open(store: str | os.PathLike[str]) -> Path:
+    layout.require_store(Path(store))
+    return Path(store).absolute()
+
+
+def _state(root: Path) -> dict[str, Any] | None:
+    """None before the first run has finished."""
+    started = any((root / name).exists() for name in (layout.CURRENT, layout.RUN))
+    return layout.read_sealed(root / layout.CURRENT, root.name) if started else None
+
+
+def _all(root: Path) -> set[Artefact]:
+    return {Artefact(root, stage, key) for stage in layout.STAGES for key in keys_in(root / stage)}
+
+
+def _used(root: Path, state: dict[str, Any] | None) -> set[Artefact]:
+    """With no finished run, all work so far is kept for the run that resumes it."""
+    if state is None:
+        return _all(root)
+    entries = (*state["stars"].values(), *state["calibrators"].values())
+    named = {Artefact(root, *item) for entry in entries for item in entry["artefacts"].items()}
+    return named | {Artefact(root, "bootstrap", key) for key in state["packs"]}
+
+
+def _size(folder: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(OSError):
+                total += os.lstat(os.path.join(parent, name)).st_size
+    return total
+
+
+def status(store: str | os.PathLike[str]) -> Status:
+    """The nights, stars, failures and disk use of a store."""
+    root = _open(store)
+    state = _state(root)
+    run = read_run(root) if (root / layout.RUN).exists() else {}
+    stars, calibrators = (
+        [entry["name"] for entry in state[group].values()] if state else []
+        for group in ("stars", "calibrators")
+    )
+    return Status(
+        run.get("finished"),
+        active_writer(root),
+        state["observations_by_night"] if state else {},
+        stars,
+        calibrators,
+        [Notice(**notice) for notice in run.get("failures", [])],
+        _size(root),
+        sum(_size(artefact.path) for artefact in _all(root) - _used(root, state)),
+    )
+
+
+def verify(store: str | os.PathLike[str]) -> list[str]:
+    """Read every stored byte and name what is damaged. The next run rebuilds it."""
+    root = _open(store)
+    problems, artefacts = [], _all(root)
+    try:
+        artefacts |= _used(root, _state(root))
+        if (root / layout.INDEX).exists():
+            layout.read_sealed(root / layout.INDEX, root.name)
+    except DamageError as error:
+        problems.append(error.problem)
+    if (root / layout.RUN).exists():
+        problems += [
+            f"{name}.ecsv is missing" for name in TABLES if not (root / f"{name}.ecsv").exists()
+        ]
+    for artefact in sorted(artefacts, key=lambda artefact: artefact.name):
+        if found := [f"{artefact.name}/{error.problem}" for error in artefact.damage()]:
+            artefact.mark_damaged()
+            problems += found
+    return problems
+
+
+def clean(store: str | os.PathLike[str]) -> int:
+    """Remove the artefacts that the current results do not use; return the bytes freed."""
+    root = _open(store)
+    with WriterLock(root):
+        try:
+            used = _used(root, _state(root))
+        except DamageError as error:
+            raise StoreError(f"cannot tell what is in use: {error}") from None
+        return sweep_scratch(root) + sum(artefact.remove() for artefact in _all(root) - used)

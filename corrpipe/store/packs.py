@@ -1,0 +1,75 @@
+"""Packs: the raw bootstraps of some dozens of observations in one artefact.
+
+A zarr group per observation would mean a million files for a large survey. Each observation
+keeps its own key, so what is reused does not depend on how observations were packed.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from corrpipe.core.points import Points
+from corrpipe.core.sample import Sample
+from corrpipe.store.artefact import Artefact
+from corrpipe.store.groups import GroupReader, Variable, encode_group
+from corrpipe.store.variables import read_sparse, sparse_variables
+
+OBSERVABLES = {"v2": "1", "closure": "deg"}
+_FIELDS = (
+    *("stations", "channel", "mjd", "u_m", "v_m", "second_u_m", "second_v_m", "wavelength_m"),
+    *("bandwidth_m", "frequency", "value", "error", "n_scans", "pointing_deg", "final"),
+)
+
+
+def encode_pack(
+    keys: Sequence[str], samples: dict[str, Sample], sizes: dict[str, list[int]]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
+    record: dict[str, Any] = {"observations": list(keys)}
+    variables = {"field": Variable(("field",), np.array(_FIELDS), is_coordinate=True)}
+    for name, sample in samples.items():
+        labels, codes = np.unique(sample.points.stations, return_inverse=True)
+        columns = vars(sample.points) | {"stations": codes}
+        table = np.column_stack([columns[field] for field in _FIELDS]).astype(float)
+        record[name] = {"sizes": list(sizes[name]), "stations": labels.tolist()}
+        variables[f"{name}_points"] = Variable(
+            (f"{name}_point", "field"), table, is_coordinate=True
+        )
+        variables[f"{name}_raw"] = Variable(
+            (f"{name}_point", "bootstrap"), sample.cube, OBSERVABLES[name]
+        )
+        if sample.links is not None:
+            variables |= sparse_variables(f"{name}_links", sample.links)
+    record["n_bootstraps"] = samples["v2"].cube.shape[1]
+    return record, encode_group(variables, {})
+
+
+class PackReader:
+    def __init__(self, artefact: Artefact) -> None:
+        self.record, self._group = artefact.record, GroupReader(artefact)
+        self.position = {key: k for k, key in enumerate(self.record["observations"])}
+
+    def points(self, observable: str, keys: Sequence[str]) -> tuple[Points, np.ndarray]:
+        """The points of some observations, numbered in the order of `keys`, and their rows."""
+        ends = np.cumsum([0, *self.record[observable]["sizes"]])
+        spans = [np.arange(ends[k], ends[k + 1]) for k in map(self.position.__getitem__, keys)]
+        rows = np.concatenate(spans)
+        columns = dict(zip(_FIELDS, self._group.read(f"{observable}_points")[rows].T, strict=True))
+        for name in ("stations", "channel", "n_scans"):
+            columns[name] = columns[name].astype(int)
+        columns["stations"] = np.array(self.record[observable]["stations"], str)[
+            columns["stations"]
+        ]
+        columns["final"] = columns["final"].astype(bool)
+        columns["observation"] = np.repeat(np.arange(len(keys)), [len(span) for span in spans])
+        return Points.build(len(rows), **columns), rows
+
+    def cube(self, observable: str, rows: np.ndarray) -> np.ndarray:
+        return self._group.read(f"{observable}_raw", rows)
+
+    def links(self, observable: str, rows: np.ndarray) -> sparse.coo_array | None:
+        size = sum(self.record[observable]["sizes"])
+        links = read_sparse(self._group, f"{observable}_links", size)
+        return None if links is None else links[rows][:, rows].tocoo()

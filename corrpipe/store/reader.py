@@ -1,0 +1,214 @@
+"""The public reader of a store."""
+
+import functools
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.core.errors import StoreError, UsageError
+from corrpipe.core.names import name_key, suggestion
+from corrpipe.core.notice import Notice
+from corrpipe.store import layout
+from corrpipe.store.artefact import GROUP, Artefact
+from corrpipe.store.groups import GroupReader
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+TABLES = ("results", "jackknife", "budget", "star_covariance", "calibrators", "weights")
+_CUBES = {"calibrated": "v2_bootstraps", "raw": "raw_bootstraps", "transfer": "transfer_bootstraps"}
+_PLACE = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}
+_PLACE |= {"frequency": "1/rad"}
+
+
+def _table(group: GroupReader, units: dict[str, str], prefix: str = "") -> "Table":
+    from astropy.table import Table
+
+    stored = {name: prefix + name if prefix + name in group else name for name in units}
+    return Table(
+        {name: group.read(key) for name, key in stored.items()},
+        units={name: unit for name, unit in units.items() if unit},
+    )
+
+
+class Star:
+    """One fitted star. Every read is checked, and damage raises `StoreError`."""
+
+    def __init__(self, root: Path, state: dict[str, Any], key: str) -> None:
+        self._state, self._entry = state, state["stars"][key]
+        self._artefacts = {s: Artefact(root, s, k) for s, k in self._entry["artefacts"].items()}
+        self.name: str = self._entry["name"]
+        if "calibrate" not in self._artefacts:
+            raise UsageError(f"{self.name} has no data in the store: {self._entry['failure']}")
+
+    @property
+    def zarr_path(self) -> Path:
+        """The star's zarr group, for ``xarray.open_zarr``."""
+        return self._artefacts["calibrate"].path / GROUP
+
+    @functools.cached_property
+    def _group(self) -> GroupReader:
+        return GroupReader(self._artefacts["calibrate"])
+
+    def points(self) -> "Table":
+        """A row per calibrated V², in the order of the cubes and the covariance."""
+        units = {"baseline": "", "night": "", **_PLACE, "v2": "", "v2_err": ""}
+        return _table(self._group, units)
+
+    def cube(self, stage: str = "calibrated") -> Array:
+        """The ``"calibrated"``, ``"raw"`` or ``"transfer"`` bootstraps: (point, bootstrap).
+
+        Bootstrap 0 is the data. Input that came calibrated has a transfer function of 1.
+        """
+        if stage not in _CUBES:
+            raise UsageError(f"stage must be one of {', '.join(_CUBES)}, not '{stage}'")
+        if _CUBES[stage] in self._group:
+            return self._group.read(_CUBES[stage])
+        return self.cube() if stage == "raw" else np.ones_like(self.cube())
+
+    def covariance(self) -> Array:
+        """Σ, the (point, point) covariance of the calibrated V², without systematics."""
+        if "covariance" in self._group:
+            return self._group.read("covariance")
+        from corrpipe.science.covariance import covariance_of
+        from corrpipe.store.stars import read_star
+
+        return covariance_of(read_star(self._artefacts["calibrate"]).sample)
+
+    def closure_phases(self) -> "Table":
+        """A row per calibrated closure phase; no rows if there are none."""
+        from astropy.table import Table
+
+        units = _PLACE | {"closure_phase": "deg", "closure_phase_err": "deg"}
+        if "closure_phase" not in self._group:
+            return Table(names=list(units))
+        return _table(self._group, units, "closure_")
+
+    def closure_covariance(self) -> Array:
+        """The (point, point) covariance of the closure phases, in deg²."""
+        if "closure_covariance" in self._group:
+            return self._group.read("closure_covariance")
+        if "closure_phase" not in self._group:
+            return np.empty((0, 0))
+        return np.cov(self._group.read("closure_bootstraps"), bias=True)
+
+    def bootstrap_diameters(self) -> dict[str, Array]:
+        """Each bootstrap's diameter in mas, by error model. A negative θ² gives −√|θ²|."""
+        if "fit" not in self._artefacts or not self._artefacts["fit"].manifest["files"]:
+            return {}
+        group = GroupReader(self._artefacts["fit"])
+        return dict(
+            zip(group.read("error_model").tolist(), group.read("diameter_mas"), strict=True)
+        )
+
+    def provenance(self) -> dict[str, Any]:
+        """Its input files with their SHA-256, the settings, and each stage's job and versions."""
+        return {
+            "files": {label: self._state["files"][label] for label in self._entry["files"]},
+            "settings": self._state["settings"],
+            "stages": {
+                stage: {"key": artefact.key, **artefact.manifest["provenance"]}
+                for stage, artefact in self._artefacts.items()
+            },
+        }
+
+
+class Store:
+    """The results of a store's last finished run."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()
+        layout.require_store(self.path)
+        if not (self.path / layout.RUN).exists():
+            raise UsageError(f"{self.path} holds no finished run yet")
+
+    @functools.cached_property
+    def _state(self) -> dict[str, Any]:
+        return layout.read_sealed(self.path / layout.CURRENT, self.path.name)
+
+    def _find(self, group: str, name: str) -> str:
+        key = self._state["aliases"].get(name_key(name), name_key(name))
+        if key not in self._state[group]:
+            known = [entry["name"] for entry in self._state[group].values()]
+            raise UsageError(f"'{name}' is not among the store's {group}{suggestion(name, known)}")
+        return key
+
+    @property
+    def targets(self) -> list[str]:
+        """The names of the science stars, failed ones included."""
+        return [entry["name"] for entry in self._state["stars"].values()]
+
+    @property
+    def nights(self) -> list[str]:
+        return sorted(self._state["observations_by_night"])
+
+    def star(self, name: str) -> Star:
+        return Star(self.path, self._state, self._find("stars", name))
+
+    def table(self, name: str = "results") -> "Table":
+        """One of results, jackknife, budget, star_covariance, calibrators and weights."""
+        from astropy.table import Table
+
+        if name not in TABLES:
+            raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")
+        try:
+            lines = (self.path / f"{name}.ecsv").read_text(encoding="utf-8").splitlines()
+            return Table.read(lines, format="ascii.ecsv")
+        except (OSError, ValueError) as error:
+            raise StoreError(
+                f"{name}.ecsv cannot be read ({error}); run again to rebuild it"
+            ) from None
+
+    def warnings(self) -> list[Notice]:
+        return [Notice(**notice) for notice in read_run(self.path)["warnings"]]
+
+    def failures(self) -> list[Notice]:
+        return [Notice(**notice) for notice in read_run(self.path)["failures"]]
+
+    def diameter_covariance(self) -> tuple[list[str], Array]:
+        """The resolved stars, and the covariance of their SYS/ML diameters in mas²."""
+        table = self.table("star_covariance")
+        index = {str(name): k for k, name in enumerate(dict.fromkeys(table["target"]))}
+        matrix = np.zeros((len(index), len(index)))
+        for first, second, value in table.iterrows("target", "other_target", "covariance_mas2"):
+            matrix[index[first], index[second]] = matrix[index[second], index[first]] = value
+        return list(index), matrix
+
+    def transfer_function(self, calibrator: str) -> "Table":
+        """A row per point of a calibrator, with T = V²_raw/V²_disc and its error."""
+        entry = self._state["calibrators"][self._find("calibrators", calibrator)]
+        if "check" not in entry["artefacts"]:
+            raise UsageError(f"{entry['name']} has no data in the store: {entry['failure']}")
+        artefact = Artefact(self.path, "check", entry["artefacts"]["check"])
+        units = {"setup": "", "stations": "", "channel": "", "mjd": "d", "wavelength_m": "m"}
+        table = _table(
+            GroupReader(artefact),
+            units | {"pointing_deg": "deg", "transfer": "", "transfer_err": ""},
+        )
+        setups = artefact.manifest["provenance"]["job"]["star"]["setups"]
+        table["night"] = [setups[index]["night"] for index in table["setup"]]
+        table["setup"] = [setups[index]["key"][:6] for index in table["setup"]]
+        return table
+
+
+def read_run(root: Path) -> dict[str, Any]:
+    try:
+        return json.loads((root / layout.RUN).read_bytes())
+    except (OSError, ValueError) as error:
+        raise StoreError(
+            f"{layout.RUN} cannot be read ({error}); run again to rebuild it"
+        ) from None
+
+
+def star_internals(star: Star) -> tuple[dict[str, Artefact], dict[str, Any]]:
+    """A star's artefacts by stage and its entry in the state, for corrpipe's own use."""
+    return star._artefacts, star._entry
+
+
+def store_state(store: Store) -> dict[str, Any]:
+    """The content of current.json, for corrpipe's own use."""
+    return store._state
