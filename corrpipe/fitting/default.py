@@ -114,7 +114,7 @@ def error_budget(problem: Problem) -> Budget:
         "calibrator scan noise": relative @ (noise.transfer @ relative),
         "extra scatter": hidden[[Hidden.PAIR, Hidden.POINT, Hidden.SCALE, Hidden.FLOOR]].sum(),
         "transfer-function drift": hidden[[Hidden.DRIFT, Hidden.COMMON]].sum(),
-        "baseline systematics": hidden[Hidden.BASELINE],
+        "baseline systematics": hidden[[Hidden.BASELINE, Hidden.TILT, Hidden.BIAS]].sum(),
         "wavelength": wavelengths @ wavelengths,
     }
     return Budget(

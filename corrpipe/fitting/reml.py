@@ -7,6 +7,7 @@ log-likelihood of the hidden variances is −(ln det C − ln Φ + rᵀPr)/2. It
 rᵀP Kⱼ P Kₖ P r/2.
 """
 
+import contextlib
 import functools
 from dataclasses import dataclass
 
@@ -22,25 +23,11 @@ from corrpipe.science.sources import SourceModel, phase_squared
 _ONE_SIGMA = float(special.ndtr(1.0))
 _LIKELIHOOD_TOLERANCE = 1e-4
 _SHIFT_TOLERANCE = 1e-3  # in σ
-_MOST_ITERATIONS = 200
+_MOST_ITERATIONS = 50
+_MOST_COMMON_DRIFT = 0.15
 _LEAST_FREEDOM = 2.0
 # An additive error can be told from a relative one only if the model falls this low.
 _NEAR_NULL = 0.1
-
-
-def _distinct(covariance: Covariance) -> Array:
-    """The hidden errors that these points can tell apart.
-
-    With one observation, say, DRIFT and PAIR are the same matrix as BASELINE; the first stays.
-    """
-    products = covariance.hidden_products(np.cos(np.arange(len(covariance.model)) ** 2.0))
-    distinct = products.any(axis=0)
-    for k in range(1, len(Hidden)):
-        distinct[k] &= not any(
-            np.allclose(products[:, k], products[:, j], atol=0) for j in range(k)
-        )
-    distinct[Hidden.FLOOR] &= covariance.model.min() < _NEAR_NULL
-    return distinct
 
 
 def _bounded_step(information: Array, score: Array, lowest: Array) -> Array:
@@ -195,26 +182,39 @@ class Likelihood:
         known = noise.scan.diagonal() + model**2 * noise.transfer.diagonal()
         excess = max(np.mean((noise.v2 - model) ** 2 - known), 0.1 * np.median(known))
         hidden = np.full(len(Hidden), excess / np.mean(model**2) / 5)
-        hidden[Hidden.SCALE], hidden[Hidden.FLOOR] = 0.1, 0.01 * known.min() + 1e-12
+        hidden[Hidden.SCALE] = 0.1
+        hidden[[Hidden.FLOOR, Hidden.BIAS]] = 0.01 * known.min() + 1e-12
         return hidden
 
     def maximise(self, guess: Array | None = None) -> Estimate:
-        """Update the model and the hidden variances in turn until both settle."""
+        """Update the model and the hidden variances in turn until both settle.
+
+        If the star is no disc, they may never settle, or a huge common drift may explain all its
+        signal away. The covariance then stays scaled by the uncorrelated fit and has no such
+        drift, so that the misfit shows as σ_sys.
+        """
+        with contextlib.suppress(NoFitError):
+            estimate = self._iterate(guess, cautious=False)
+            if estimate.covariance.hidden[Hidden.COMMON] < _MOST_COMMON_DRIFT**2:
+                return estimate
+        return self._iterate(None, cautious=True)
+
+    def _iterate(self, guess: Array | None, cautious: bool) -> Estimate:
         scaled_at = self.start_mas2
         hidden = self._first_guess() if guess is None else guess
+        active = self.structure.distinct & (len(self.scale) > 1)
+        active[[Hidden.FLOOR, Hidden.BIAS]] &= cautious or self._model(scaled_at)[0].min() < _NEAR_NULL
+        active[Hidden.COMMON] &= not cautious
+        hidden = hidden * active
         current = self.estimate(scaled_at, hidden)
-        active = _distinct(current.covariance) & (len(self.scale) > 1)
-        if hidden[~active].any():
-            hidden = hidden * active
-            current = self.estimate(scaled_at, hidden)
         damping = 1.0
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS * (4 if cautious else 1)):
             observed, expected = current.observed_and_expected()
             score, step = (observed - expected) / 2, np.zeros(len(Hidden))
             if active.any():
                 information = current.information[np.ix_(active, active)]
                 step[active] = _bounded_step(information, score[active], -hidden[active])
-            shift = current.squared_mas2 - scaled_at
+            shift = 0.0 if cautious else current.squared_mas2 - scaled_at
             settled = shift**2 < _SHIFT_TOLERANCE**2 * current.formal_variance
             if settled and damping * score @ step < _LIKELIHOOD_TOLERANCE:
                 return current
@@ -231,14 +231,18 @@ class Likelihood:
         """Take as much of the step as raises the likelihood; return the share to try next."""
         start = current.covariance.hidden
         reference = None
-        for _ in range(30):
+        for _ in range(12):
             hidden = start + damping * step
             hidden[hidden < 1e-9 * start] = 0
-            trial = self.estimate(scaled_at, hidden)
+            try:
+                trial = self.estimate(scaled_at, hidden)
+            except NoFitError:
+                damping /= 3
+                continue
             if reference is None and trial.log_likelihood < current.log_likelihood:
                 # The model moved as well, so compare under the new one before blaming the step.
                 reference = self.estimate(scaled_at, start)
             if reference is None or trial.log_likelihood >= reference.log_likelihood - 1e-9:
-                break
+                return hidden, trial, min(1.0, 2 * damping)
             damping /= 3
-        return hidden, trial, min(1.0, 2 * damping)
+        return start, self.estimate(scaled_at, start), damping

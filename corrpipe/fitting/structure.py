@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from corrpipe.core.arrays import Array, group_codes, members
+from corrpipe.core.arrays import Array, group_codes, group_mean, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.points import Points
 from corrpipe.fitting.result import NoFitError
@@ -28,15 +28,17 @@ _LEAST_DRIFT_MODE = 0.01
 
 
 class Hidden(IntEnum):
-    """The errors that bootstraps cannot see. All but the last two are fractions of μ."""
+    """The errors that bootstraps cannot see. All but the last three are fractions of μ."""
 
     BASELINE = 0  # σ_sys: one offset per baseline
     DRIFT = 1  # per baseline, shared by observations close in time
     PAIR = 2  # per station pair within an observation
     POINT = 3  # per point
     COMMON = 4  # as DRIFT, but the same on all baselines
-    SCALE = 5  # a share more of the scan noise, as from autocorrelated scans
-    FLOOR = 6  # per point and additive, for visibility nulls
+    TILT = 5  # per baseline, a slope across the band: V² ∝ 1 + tilt·(λ̄/λ − 1)
+    SCALE = 6  # a share more of the scan noise, as from autocorrelated scans
+    FLOOR = 7  # per point and additive, for visibility nulls
+    BIAS = 8  # per baseline and additive, likewise
 
 
 _BY_ROW = (Hidden.BASELINE, Hidden.DRIFT, Hidden.PAIR)
@@ -52,6 +54,7 @@ class _Block:
     row: Array  # (point,) ascending from 0
     starts: Array  # (row,) its first point
     kernels: Array  # (3, row, row) correlations of BASELINE, DRIFT and PAIR
+    membership: Array  # (point, baseline) 1 or 0
 
     def by_row(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=0)
@@ -89,7 +92,9 @@ class Structure:
         self.common = _common_modes(points)
         self.setups = np.unique(points.setup)
         baseline = points.baselines()
-        size = len(points)
+        wavenumber = 1 / points.wavelength_m
+        self.colour = np.nan_to_num(wavenumber / group_mean(baseline, wavenumber) - 1).round(12)
+        self._n_baselines, size = baseline.max() + 1, len(points)
         first = np.unique(baseline, return_index=True)[1][baseline]
         ties = sparse.csr_array((np.ones(size), (np.arange(size), first)), shape=(size, size))
         labels = connected_components(ties + abs(noise.scan) + abs(noise.transfer), directed=False)
@@ -98,6 +103,26 @@ class Structure:
             self._block(index[np.argsort(rows[index], kind="stable")], rows, baseline)
             for index in members(labels[1])
         ]
+
+    @property
+    def distinct(self) -> Array:
+        """The hidden errors that these points can tell apart.
+
+        With one observation, say, DRIFT and PAIR are the same matrix as BASELINE; the first stays.
+        """
+
+        def differ(a: Hidden, b: Hidden) -> bool:
+            return not all(np.allclose(k.kernels[a], k.kernels[b]) for k in self.blocks)
+
+        distinct = np.full(len(Hidden), self.free.any())
+        distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.BASELINE)
+        distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.PAIR)
+        distinct[Hidden.PAIR] &= differ(Hidden.PAIR, Hidden.BASELINE)
+        distinct[Hidden.POINT] &= any(len(k.starts) < len(k.row) for k in self.blocks)
+        several_pairs = self._n_baselines > len(self.setups)
+        distinct[Hidden.COMMON] &= several_pairs and self.common.any()
+        distinct[Hidden.TILT] &= self.colour.any()
+        return distinct
 
     def _block(self, index: Array, rows: Array, baseline: Array) -> _Block:
         if len(index) > MAX_DENSE_POINTS:
@@ -111,7 +136,8 @@ class Structure:
         scan, transfer = (
             m[index][:, index].toarray() for m in (self.noise.scan, self.noise.transfer)
         )
-        return _Block(index, scan, transfer, row, starts, kernels)
+        membership = (baseline[index, None] == np.unique(baseline[first])).astype(float)
+        return _Block(index, scan, transfer, row, starts, kernels, membership)
 
 
 class Covariance:
@@ -125,6 +151,10 @@ class Covariance:
     ) -> None:
         self.structure, self.model, self.hidden = structure, model, hidden
         self._amplitude = model * structure.free
+        self._per_baseline = {
+            Hidden.TILT: self._amplitude * structure.colour,
+            Hidden.BIAS: structure.free,
+        }
         self.calibrator_modes = model[:, None] * structure.noise.modes
         self.wavelength_modes = (wavelength_shift * structure.free)[:, None] * (
             structure.points.setup[:, None] == structure.setups
@@ -160,6 +190,10 @@ class Covariance:
         matrix *= amplitude[:, None]
         matrix *= amplitude
         matrix += known
+        for kind, pattern in self._per_baseline.items():
+            if hidden[kind]:
+                modes = np.sqrt(hidden[kind]) * pattern[block.index, None] * block.membership
+                matrix += modes @ modes.T
         if hidden[Hidden.SCALE]:
             matrix += hidden[Hidden.SCALE] * self._scalable(block, known)
         matrix.flat[:: len(matrix) + 1] += (
@@ -197,6 +231,9 @@ class Covariance:
             spread = (block.kernels @ block.by_row((amplitude * x)[index]))[:, block.row]
             result[index, : len(_BY_ROW)] = (amplitude[index] * spread).T
             result[index, Hidden.SCALE] = self._scalable(block, known) @ x[index]
+            for kind, pattern in self._per_baseline.items():
+                sums = (pattern * x)[index] @ block.membership
+                result[index, kind] = pattern[index] * (block.membership @ sums)
         result[:, Hidden.POINT] = amplitude**2 * x
         result[:, Hidden.COMMON] = self._common @ (self._common.T @ x)
         result[:, Hidden.FLOOR] = self.structure.free * x
@@ -209,10 +246,14 @@ class Covariance:
             self.structure.blocks, self._known, self._inverses, strict=True
         ):
             amplitude, correction = self._amplitude[block.index], self._correction[block.index]
-            precision = inverse - correction @ correction.T
+            precision = correction @ correction.T
+            np.subtract(inverse, precision, out=precision)
             traces[Hidden.SCALE] += np.vdot(precision, self._scalable(block, known))
             traces[Hidden.POINT] += precision.diagonal() @ amplitude**2
             traces[Hidden.FLOOR] += precision.diagonal() @ self.structure.free[block.index]
+            for kind, pattern in self._per_baseline.items():
+                modes = pattern[block.index, None] * block.membership
+                traces[kind] += np.vdot(modes, precision @ modes)
             rows = sparse.csr_array(
                 (amplitude, np.arange(len(amplitude)), np.append(block.starts, len(amplitude)))
             )

@@ -1,9 +1,10 @@
 """Writing OIFITS 2 (Duvert, Young & Hummel 2017)."""
 
 import datetime
-import io
+import functools
 import math
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -28,22 +29,46 @@ _UNITS |= dict.fromkeys(("EFF_WAVE", "EFF_BAND", "DIAMETER", "STAXYZ", "UCOORD",
 _UNITS |= dict.fromkeys(("U1COORD", "V1COORD", "U2COORD", "V2COORD"), "m")
 _UNITS |= {"SYSVEL": "m/s", "EQUINOX": "yr", "FOV": "arcsec"}
 _CODES = {"b1": "L", "i2": "I", "i4": "J", "f4": "E", "f8": "D"}
-_WIDTH = 16
+_WIDTH, _BLOCK = 16, 2880
 
 
-def _table(name: str, columns: Mapping[str, Any], revision: int = 2, **keywords: Any) -> Any:
-    made = []
-    for title, values in columns.items():
-        array = np.asarray(values)
-        if array.dtype.kind == "U":
-            array = np.array([to_ascii(text) for text in array])
-            form = f"{max(_WIDTH, array.itemsize // 4)}A"
-        else:
-            form = f"{math.prod(array.shape[1:])}{_CODES[array.dtype.str[1:]]}"
-        made.append(fits.Column(title, form, _UNITS.get(title), array=array))
-    table = fits.BinTableHDU.from_columns(made, name=name)
-    table.header.update(OI_REVN=revision, **keywords)
-    return table
+@functools.lru_cache(maxsize=64)
+def _header(cards: tuple[tuple[str, Any], ...]) -> bytes:
+    """Formatting a header costs more than writing its table, and a survey repeats its headers."""
+    return fits.Header(list(cards)).tostring().encode("ascii")
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    name: str
+    columns: Mapping[str, Any]
+    keywords: dict[str, Any]
+
+    def encode(self, version: int) -> bytes:
+        arrays, cards = {}, []
+        for number, (title, values) in enumerate(self.columns.items(), 1):
+            array = np.asarray(values)
+            if array.dtype.kind == "U":
+                array = np.array([to_ascii(text).ljust(_WIDTH) for text in array], dtype=bytes)
+                form = f"{array.itemsize}A"
+            else:
+                form = f"{math.prod(array.shape[1:])}{_CODES[array.dtype.str[1:]]}"
+            arrays[title] = np.where(array, b"T", b"F") if array.dtype == bool else array
+            cards += [(f"TTYPE{number}", title), (f"TFORM{number}", form)]
+            cards += [(f"TUNIT{number}", _UNITS[title])] if title in _UNITS else []
+        layout = [(title, a.dtype.newbyteorder(">"), a.shape[1:]) for title, a in arrays.items()]
+        rows = np.empty(len(array), dtype=layout)
+        for title, array in arrays.items():
+            rows[title] = array
+        shape = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize}
+        shape |= {"NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(arrays)}
+        named = {"EXTNAME": self.name, "EXTVER": version, **self.keywords}
+        header = _header((*shape.items(), *cards, *named.items()))
+        return header + rows.tobytes() + bytes(-rows.nbytes % _BLOCK)
+
+
+def _table(name: str, columns: Mapping[str, Any], revision: int = 2, **keywords: Any) -> _Table:
+    return _Table(name, columns, {"OI_REVN": revision, **keywords})
 
 
 @dataclass
@@ -55,8 +80,8 @@ class OifitsBuilder:
     header: Mapping[str, Any] = field(default_factory=dict)
     _targets: dict[str, Target] = field(default_factory=dict)
     _stations: dict[str, int] = field(default_factory=dict)
-    _spectra: dict[Any, Any] = field(default_factory=dict)
-    _tables: list[Any] = field(default_factory=list)
+    _spectra: dict[Any, _Table] = field(default_factory=dict)
+    _tables: list[_Table] = field(default_factory=list)
 
     def spectrum(self, wavelength_m: Array, bandwidth_m: Array, identity: Any = None) -> str:
         """The INSNAME of these channels; equal ones share it unless `identity` differs."""
@@ -69,7 +94,7 @@ class OifitsBuilder:
                 {title: values.astype(np.float32) for title, values in columns.items()},
                 INSNAME=to_ascii(self.instrument) + number,
             )
-        return self._spectra[key].header["INSNAME"]
+        return self._spectra[key].keywords["INSNAME"]
 
     def add(
         self,
@@ -104,7 +129,7 @@ class OifitsBuilder:
         columns = {"IINDX": i.astype(np.int32), "JINDX": j.astype(np.int32), "CORR": coefficient}
         self._tables.append(_table("OI_CORR", columns, 1, CORRNAME=name, NDATA=size))
 
-    def _target_table(self) -> Any:
+    def _target_table(self) -> _Table:
         names, ra, dec = zip(*self._targets.values(), strict=True)
         zeros, unknown = np.zeros(len(names)), ["UNKNOWN"] * len(names)
         columns = {
@@ -122,7 +147,7 @@ class OifitsBuilder:
         }
         return _table("OI_TARGET", columns)
 
-    def _array_table(self) -> Any:
+    def _array_table(self) -> _Table:
         names, size = list(self._stations), len(self._stations)
         columns = {
             "TEL_NAME": names,
@@ -139,12 +164,12 @@ class OifitsBuilder:
         )
 
     def write(self, path: Path, durable: bool = True) -> None:
-        primary = fits.PrimaryHDU()
-        cards = {
+        cards: dict[str, Any] = {
+            **{"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True},
             "CONTENT": "OIFITS2",
             "ORIGIN": "corrpipe",
             "DATE": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S"),
-            "DATE-OBS": min(t.header["DATE-OBS"] for t in self._tables if t.name != "OI_CORR"),
+            "DATE-OBS": min(t.keywords["DATE-OBS"] for t in self._tables if t.name != "OI_CORR"),
             "TELESCOP": self.array,
             "INSTRUME": self.instrument,
             "OBSERVER": "UNKNOWN",
@@ -152,18 +177,18 @@ class OifitsBuilder:
             "INSMODE": "UNKNOWN",
             "PROCSOFT": f"corrpipe {__version__}",
         }
+        primary = fits.Header()
         for key, value in (cards | dict(self.header)).items():
             long = (len(key) > 8 or " " in key) and not key.startswith("HIERARCH ")
-            primary.header["HIERARCH " * long + key] = (
-                to_ascii(value) if isinstance(value, str) else value
-            )
+            text = to_ascii(value) if isinstance(value, str) else value
+            primary["HIERARCH " * long + key] = text
+        pieces = [primary.tostring().encode("ascii")]
         tables = [self._target_table(), self._array_table(), *self._spectra.values(), *self._tables]
-        versions: dict[str, int] = {}
+        versions: Counter[str] = Counter()
         for table in tables:
-            table.header["EXTVER"] = versions[table.name] = versions.get(table.name, 0) + 1
-        stream = io.BytesIO()
-        fits.HDUList([primary, *tables]).writeto(stream)
-        write_atomically(path, stream.getvalue(), durable)
+            versions[table.name] += 1
+            pieces.append(table.encode(versions[table.name]))
+        write_atomically(path, b"".join(pieces), durable)
 
 
 def _shaped(scans: Scans, name: str, *shape: int, dtype: type = float) -> Array:

@@ -11,9 +11,8 @@ from corrpipe.io.catalog import Catalog
 from corrpipe.pipeline.records import CLOSURE_CHANCE, Finished, Records
 
 _DISAGREEMENT_SIGMAS = 2.0
-# Past these, hidden errors are larger than any instrument's: the disc itself is wrong.
-_NOT_A_DISC_SYSTEMATIC = 0.10
-_NOT_A_DISC_CHI2 = 10.0
+# Pairs of χ²r and baseline offsets that, together, are more than calibration explains.
+_NOT_A_DISC = ((10.0, 0.04), (2.0, 0.10), (0.0, 0.25), (100.0, -1.0))
 _FEW_BASELINES = 3
 
 
@@ -69,8 +68,24 @@ def _calibration(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
         )
     if len(facts["baselines"]) < _FEW_BASELINES:
         yield (
-            f"only {len(facts['baselines'])} baselines can be told apart, too few to measure σ_sys",
+            f"too few baselines to measure σ_sys: {len(facts['baselines'])} can be told apart",
             "Its error may lack the calibration's systematics; allow for them yourself.",
+        )
+
+
+def _not_a_disc(star: Finished) -> Iterator[tuple[str, str]]:
+    """Tiny error bars give a large χ²r, and poor calibration large offsets; a misfit gives both."""
+    record = star.records["fit"]
+    chi2_r, offsets = record["plain_chi2_r"], math.inf
+    evidence = f"χ²r is {chi2_r:.1f} without systematics"
+    if "budget" in record:
+        hidden = record["budget"]["hidden"]
+        offsets = math.hypot(*(hidden[name] for name in ("baseline", "drift", "pair", "common")))
+        evidence += f", and the baselines are off by {offsets:.1%} (σ_sys {hidden['baseline']:.1%})"
+    if any(chi2_r > chi2 and offsets > size for chi2, size in _NOT_A_DISC):
+        yield (
+            f"it may not be a disc: {evidence}",
+            "Look at its residuals for a companion, dust, limb darkening or a bad calibrator.",
         )
 
 
@@ -88,6 +103,7 @@ def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
             f"a diameter of {math.sqrt(max(record['rival_mas2'], 0)):.3f} mas, on another lobe, fits about as well",
             "Add shorter baselines, or check against an expected diameter.",
         )
+    yield from _not_a_disc(star)
     if default.reason:
         return
     differing = [
@@ -101,18 +117,6 @@ def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
             f"{', '.join(differing)} differ{'s' * (len(differing) == 1)} from {DEFAULT_MODEL} by over 2σ",
             f"Quote {DEFAULT_MODEL}. The published correlated models carry Peelle's bias, and the "
             "uncorrelated ones overweight the best-sampled baselines: see docs/error-models.md.",
-        )
-    hidden = record["budget"]["hidden"]
-    excess = math.hypot(*(hidden[name] for name in ("baseline", "drift", "pair", "common")))
-    plain = min(
-        (fit.chi2_r for name, fit in fits.items() if name.startswith("VAR") and not fit.reason),
-        default=0,
-    )
-    if excess > _NOT_A_DISC_SYSTEMATIC or plain > _NOT_A_DISC_CHI2:
-        scatter = f"χ²r is {plain:.1f} without systematics, and " * (plain > 0)
-        yield (
-            f"it may not be a disc: {scatter}the baselines are off by {excess:.1%} (σ_sys {default.sigma_sys:.1%})",
-            "Look at its residuals for a companion, dust, limb darkening or a bad calibrator.",
         )
     if default.squared_mas2 < -UNRESOLVED_SIGMAS * default.squared_err_mas2:
         yield (

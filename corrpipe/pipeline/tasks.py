@@ -123,11 +123,12 @@ def _problem(root: Path, job: FitJob) -> Problem:
 
 
 def fit(root: Path, task: Task) -> Made:
-    """SYS/ML is always fitted: the warnings and the error budget rest on it."""
+    """VAR and SYS/ML are always fitted: the warnings and the error budget rest on them."""
     assert task.fit is not None
     problem, names = _problem(root, task.fit), task.fit.error_models
-    fits = fit_models(problem, dict.fromkeys([*names, DEFAULT_MODEL]))
+    fits = fit_models(problem, dict.fromkeys([*names, "VAR", DEFAULT_MODEL]))
     record: dict[str, Any] = {"fits": fits, "rival_mas2": problem.start.rival_mas2}
+    record["plain_chi2_r"] = fits["VAR"].chi2_r
     if not fits[DEFAULT_MODEL].reason:
         record["budget"] = error_budget(problem)._asdict()
     refits = {n: ERROR_MODELS[n].bootstrap_fits(problem) for n in names if not fits[n].reason}

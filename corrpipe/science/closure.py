@@ -18,6 +18,7 @@ from corrpipe.science.transfer import Neighbours, diameters_at, error_floors
 # Instruments leave closure-phase offsets of about this size after calibration.
 SYSTEMATIC_DEG = 1.0
 _MEANINGLESS_ERROR_DEG = 30.0
+_MOST_SIGMAS = 4.0
 
 
 def _disc_sign(points: Points, calibrators: Sequence[Calibrator]) -> Array:
@@ -67,7 +68,9 @@ def asymmetry(points: Points) -> tuple[float, float]:
     if not len(points):
         return np.nan, 1.0
     distance = wrap_deg(2 * points.value) / 2
-    mean_square = np.mean(distance**2 / (points.error**2 + SYSTEMATIC_DEG**2))
+    squares = distance**2 / (points.error**2 + SYSTEMATIC_DEG**2)
+    # At a null the phase passes through every value, so a few stray points must not decide.
+    mean_square = squares.clip(max=_MOST_SIGMAS**2).mean()
     freedom = points.baselines().max() + 1
     return float(np.sqrt(np.mean(distance**2))), float(
         special.chdtrc(freedom, freedom * mean_square)

@@ -2,7 +2,7 @@
 
 Any weight that depends on a point's own fluctuation biases a fit (Peelle's puzzle). So the
 calibration's errors are held as fractions, to be scaled by a model; scan errors are smoothed;
-and the calibrators are weighted by absolute errors, not by ΔT/T.
+and a calibrator's weight does not follow the noise in its own T.
 """
 
 from collections.abc import Sequence
@@ -168,14 +168,14 @@ class NoiseBuilder:
         scale = sparse.diags_array(1 / disc)
         self._covariance = sparse.csr_array(scale @ scan_covariance(observed) @ scale)
 
-        level = np.empty(len(observed))
-        points = observed.points
-        for group in members(group_codes(points.setup, points.stations, points.channel)):
-            level[group] = np.abs(self._measured[group]).mean()
-        self._weight_error = np.maximum(
-            np.sqrt(self._covariance.diagonal() + (level * self._disc_spread) ** 2),
-            level * error_floors(points, setups),
-        )
+        # Errors are relative to the night's mean T, or to the point's own where it truly differs.
+        points, noise = observed.points, np.sqrt(self._covariance.diagonal())
+        channel = group_codes(points.setup, points.stations, points.channel)
+        typical, limit = group_mean(channel, self._measured), _SMOOTHING_SIGMAS * noise
+        level = np.abs(typical.clip(self._measured - limit, self._measured + limit))
+        with np.errstate(divide="ignore"):
+            relative = np.hypot(noise / level, self._disc_spread).clip(max=1e6)
+        self._weight_error = np.maximum(relative, error_floors(points, setups))
 
     def build(self, neighbours: Neighbours) -> NoiseModel:
         """The model for all the star's points; `v2` is NaN where calibration fails."""
