@@ -11,7 +11,7 @@ from typing import Any
 
 from corrpipe.cluster.config import ClusterConfig
 from corrpipe.cluster.local import default_workers, local_cluster
-from corrpipe.core.errors import ClusterError, UsageError
+from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
 from corrpipe.core.names import some
 from corrpipe.version import __version__
 
@@ -168,6 +168,8 @@ class Executor(contextlib.ExitStack):
                     continue
                 except KilledWorker:
                     result = None
+                except CorrpipeError:
+                    raise
                 except Exception as error:
                     raise ClusterError(f"the cluster could not run a task: {error!r}") from None
                 on_result(future.key, result)

@@ -8,6 +8,11 @@ from collections.abc import Iterator
 from typing import Any
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# By default, freed arrays go back to the system at once, and each new one pays in page faults.
+_WORKER_ENVIRONMENT = ONE_THREAD | {
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
+}
 BYTES_PER_WORKER = 2 * 2**30
 
 
@@ -53,11 +58,10 @@ def local_cluster(workers: int) -> Iterator[Any]:
     from distributed import LocalCluster
 
     settings = {
-        # Dask's own setting trims the heap after every large array, which costs page faults.
-        "distributed.nanny.pre-spawn-environ": ONE_THREAD | {"PYTHONHASHSEED": "6640"},
+        "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
         "distributed.worker.profile.enabled": False,
     }
-    saved = {name: os.environ.get(name) for name in (*ONE_THREAD, "PYTHONHASHSEED")}
+    saved = {name: os.environ.get(name) for name in (*_WORKER_ENVIRONMENT, "PYTHONHASHSEED")}
     try:
         with (
             _main_module_hidden(),

@@ -79,6 +79,10 @@ class Points:
         """A code per point for its baseline: the station pair within the set-up."""
         return group_codes(self.setup, self.stations)
 
+    def channels(self) -> Array:
+        """A code per point for its baseline and channel."""
+        return group_codes(self.setup, self.stations, self.channel)
+
     def exact(self) -> Array:
         """True where the covariance is the file's own, and is not estimated from draws."""
         return self.calibrated & (self.n_scans == 0)

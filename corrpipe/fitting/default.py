@@ -33,7 +33,9 @@ def _likelihood(problem: Problem, kept: Array | None = None) -> Likelihood:
 
 
 def best_estimate(problem: Problem) -> Estimate:
-    return problem.shared(_likelihood).maximise()
+    estimate = problem.shared(_likelihood).maximise(problem.hidden_guess)
+    problem.hidden_guess = estimate.covariance.hidden
+    return estimate
 
 
 class BaselineTest(NamedTuple):

@@ -4,9 +4,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import numpy as np
-
-from corrpipe.core.arrays import members
+from corrpipe.core.arrays import Array, members
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.search import Start, global_search
 from corrpipe.science.calibration import StarData
@@ -16,9 +14,19 @@ T = TypeVar("T")
 
 
 class Problem:
-    """A star's data, the source model and the relative wavelength error."""
+    """A star's data, the source model and the relative wavelength error.
 
-    def __init__(self, data: StarData, source: SourceModel, wavelength_error: float) -> None:
+    SYS/ML starts from `hidden_guess`, and leaves its answer there for a like problem to use.
+    """
+
+    def __init__(
+        self,
+        data: StarData,
+        source: SourceModel,
+        wavelength_error: float,
+        hidden_guess: Array | None = None,
+    ) -> None:
+        self.hidden_guess = hidden_guess
         self.data, self.source, self.wavelength_error = data, source, wavelength_error
         self.points = data.sample.points
         self.scale = phase_squared(self.points.frequency)
@@ -31,7 +39,7 @@ class Problem:
         return global_search(self.source, self.scale, self.points.value, self.data.variances)
 
     @functools.cached_property
-    def deviations(self) -> np.ndarray:
+    def deviations(self) -> Array:
         """Each bootstrap less the data: (point, bootstrap)."""
         return self.data.sample.cube - self.data.sample.cube[:, :1]
 

@@ -170,8 +170,6 @@ class PublishedModel:
 
     def data_and_covariance(self, problem: Problem) -> tuple[Array, Array]:
         fit, (fixed, tuned) = self.fit(problem), self.prescribe(problem)
-        matrix = fixed.matrix()
-        if tuned is not None:
-            matrix += fit.sigma_sys**2 * tuned.matrix()
+        matrix = fixed.plus(fit.sigma_sys**2, tuned).matrix()
         rescaled = self.rescale and fit.n_points > 1
         return problem.points.value, matrix * (fit.chi2_r if rescaled else 1)

@@ -203,7 +203,9 @@ class Likelihood:
         scaled_at = self.start_mas2
         hidden = self._first_guess() if guess is None else guess
         active = self.structure.distinct & (len(self.scale) > 1)
-        active[[Hidden.FLOOR, Hidden.BIAS]] &= cautious or self._model(scaled_at)[0].min() < _NEAR_NULL
+        active[[Hidden.FLOOR, Hidden.BIAS]] &= (
+            cautious or self._model(scaled_at)[0].min() < _NEAR_NULL
+        )
         active[Hidden.COMMON] &= not cautious
         hidden = hidden * active
         current = self.estimate(scaled_at, hidden)

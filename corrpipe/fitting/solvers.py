@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.result import NoFitError
@@ -17,6 +17,8 @@ NOTHING = np.empty(0, dtype=int)
 _SINGULAR = "the covariance matrix is singular"
 # A point that the others predict to this share of its variance holds only rounding noise.
 _LEAST_PIVOT = 1e-11
+_SUBSPACE_TOLERANCE = 1e-9  # about the relative error that it leaves in χ²
+TYPICAL_STRENGTH = 0.02**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +29,29 @@ class Terms:
     modes: Array | None = None
     dense: Array | None = None
 
+    def plus(self, strength: float, other: "Terms | None") -> "Terms":
+        """These terms and `strength` times others, which have no dense part."""
+        if other is None:
+            return self
+        scaled = None if other.modes is None else np.sqrt(strength) * other.modes
+        modes = [part for part in (self.modes, scaled) if part is not None]
+        return Terms(
+            self.variances + strength * other.variances,
+            np.hstack(modes) if modes else None,
+            self.dense,
+        )
+
+    def times(self, x: Array) -> Array:
+        """The product with (point, column) x, for terms with no dense part."""
+        product = self.variances[:, None] * x
+        return product if self.modes is None else product + self.modes @ (self.modes.T @ x)
+
     def matrix(self) -> Array:
         size = len(self.variances)
-        total = np.zeros((size, size)) if self.modes is None else self.modes @ self.modes.T
-        if self.dense is not None:
-            total += self.dense
+        total = np.zeros((size, size)) if self.dense is None else self.dense.copy()
+        if self.modes is not None:
+            # In place, through the transpose, which BLAS sees as the same symmetric matrix.
+            blas.dgemm(1.0, self.modes, self.modes, 1.0, total.T, trans_b=True, overwrite_c=True)
         total.flat[:: size + 1] += self.variances
         return total
 
@@ -77,18 +97,12 @@ class _Woodbury:
         self._fixed, self._tuned, self._x = fixed, tuned, x
 
     def weights(self, strength: float, left_out: Array) -> Array:
-        variances = self._fixed.variances
-        modes = [] if self._fixed.modes is None else [self._fixed.modes]
-        if self._tuned is not None:
-            variances = variances + strength * self._tuned.variances
-            if self._tuned.modes is not None:
-                modes.append(np.sqrt(strength) * self._tuned.modes)
-        precision = 1 / variances[:, None]
+        terms = self._fixed.plus(strength, self._tuned)
+        precision, u = 1 / terms.variances[:, None], terms.modes
         precision[left_out] = 0
         weighted = precision * self._x
-        if not modes:
+        if u is None:
             return weighted
-        u = np.hstack(modes)
         scaled = precision * u
         return weighted - scaled @ np.linalg.solve(
             np.eye(u.shape[1]) + u.T @ scaled, u.T @ weighted
@@ -99,29 +113,63 @@ class _Woodbury:
 
 
 class _Cholesky:
-    """A factorisation per strength: the cheapest way to a few fits of all the points."""
+    """One factorisation L Lᵀ = C(s₀) serves fits of all the points at every strength.
+
+    In whitened coordinates C(s) is I + (s − s₀)A, with A = L⁻¹·tuned·L⁻ᵀ. The solution is sought
+    in a subspace that starts with X and the tuned modes, and grows by the residual until that is
+    negligible; the rest of A is small, so this takes a few steps.
+    """
 
     def __init__(self, fixed: Terms, tuned: Terms | None, x: Array) -> None:
-        self._fixed, self._x = fixed.matrix(), x
-        self._tuned = None if tuned is None else tuned.matrix()
-        self._last: tuple[float, Array] | None = None
+        self._fixed, self._tuned, self._x = fixed, tuned, x
+        self._restart(0.0 if tuned is None else TYPICAL_STRENGTH)
 
-    def _factor(self, strength: float) -> Array:
-        if self._last is None or self._last[0] != strength:
-            if self._tuned is None:
-                matrix = self._fixed
-            else:
-                matrix = strength * self._tuned
-                matrix += self._fixed
-            self._last = strength, cholesky(matrix)
-        return self._last[1]
+    def _restart(self, strength: float) -> None:
+        self._strength = strength
+        self._factor = cholesky(self._fixed.plus(strength, self._tuned).matrix())
+        self._white = self._divide(self._x)
+        self._basis = self._image = np.empty((len(self._x), 0))
+
+    def _divide(self, x: Array, transposed: bool = False) -> Array:
+        return lapack.dtrtrs(self._factor, x, lower=True, trans=transposed)[0]
+
+    def _grow(self, directions: Array) -> None:
+        assert self._tuned is not None
+        for _ in range(2):
+            directions = np.linalg.qr(directions - self._basis @ (self._basis.T @ directions))[0]
+        image = self._divide(self._tuned.times(self._divide(directions, transposed=True)))
+        self._basis, self._image = (
+            np.hstack([self._basis, directions]),
+            np.hstack([self._image, image]),
+        )
+
+    def _solve(self, strength: float) -> Array:
+        """(I + (s − s₀)A)⁻¹ L⁻¹X."""
+        step = strength - self._strength
+        if self._tuned is None or not step:
+            return self._white
+        modes = [] if self._tuned.modes is None or self._basis.size else [self._tuned.modes]
+        directions = None if self._basis.size else self._divide(np.hstack([self._x, *modes]))
+        while True:
+            if directions is not None:
+                if self._basis.shape[1] + directions.shape[1] > len(self._x) // 5:
+                    self._restart(strength)
+                    return self._white
+                self._grow(directions)
+            reduced = np.eye(self._basis.shape[1]) + step * self._basis.T @ self._image
+            solution = np.linalg.solve(reduced, self._basis.T @ self._white)
+            result = self._basis @ solution
+            directions = self._white - result - step * self._image @ solution
+            size = np.vecdot(self._white, result, axis=0)
+            if (np.vecdot(directions, directions, axis=0) <= _SUBSPACE_TOLERANCE * size).all():
+                return result
 
     def weights(self, strength: float, left_out: Array) -> Array:
-        return lapack.dpotrs(self._factor(strength), self._x, lower=True)[0]
+        return self._divide(self._solve(strength), transposed=True)
 
     def gram(self, strength: float, left_out: Array) -> Array:
-        white = lapack.dtrtrs(self._factor(strength), self._x, lower=True)[0]
-        return white.T @ white
+        solution = self._solve(strength)
+        return self._white.T @ solution
 
 
 class _Spectral:

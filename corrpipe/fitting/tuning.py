@@ -6,11 +6,11 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.expansion import Minimum, minimise
+from corrpipe.fitting.solvers import TYPICAL_STRENGTH
 
-TYPICAL_STRENGTH = 0.02**2
 # A relative error of 1000%, where no term can explain the data: points at V² = 0, say.
 _MOST_STRENGTH = 100.0
-_CHI2_TOLERANCE = 1e-4
+_CHI2_TOLERANCE = 1e-3
 
 
 def _next_trial(trials: list[tuple[float, float]]) -> float:
@@ -34,9 +34,7 @@ def _next_trial(trials: list[tuple[float, float]]) -> float:
     return float(np.sqrt(low * high)) if low else high / 4
 
 
-def tune(
-    gram: Callable[[int, float], Array], freedom: Array, guess: float = TYPICAL_STRENGTH
-) -> tuple[Array, Minimum]:
+def tune(gram: Callable[[int, float], Array], freedom: Array) -> tuple[Array, Minimum]:
     """For each case, the variance s ≥ 0 at which the least χ² equals `freedom`, and that fit.
 
     `gram(case, s)` is the Gram matrix of the case's expansion. s is 0 when χ²r ≤ 1 without it.
@@ -50,7 +48,7 @@ def tune(
         if not trials:
             break
         for case, tried in trials.items():
-            strength[case] = _next_trial(tried) if len(tried) > 1 else guess
+            strength[case] = _next_trial(tried) if len(tried) > 1 else TYPICAL_STRENGTH
             grams[case] = gram(case, strength[case])
         minimum = minimise(grams)
         excess = minimum.chi2 - freedom

@@ -19,6 +19,7 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_BYTES
 
 _BLOCK, _CARD = 2880, 80
+_END, _MOST_CARDS = b"END     ", 100_000
 _GZIP = b"\x1f\x8b"
 _FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
@@ -43,6 +44,13 @@ def _decode(raw: bytes) -> str:
     return _ESCAPE.sub(lambda match: chr(min(int(match[1][1:], 16), 0x10FFFF)), text).strip()
 
 
+@functools.lru_cache(maxsize=4096)
+def _value(raw: str) -> str:
+    if match := _STRING.match(raw):
+        return _decode(match[1].replace("''", "'").encode("latin-1"))
+    return raw.partition("/")[0].strip()
+
+
 class Hdu:
     """A header, and the bytes that follow it."""
 
@@ -56,10 +64,7 @@ class Hdu:
 
     def text(self, keyword: str) -> str:
         """A keyword's value as written, or ''. HIERARCH keywords go without that word."""
-        raw = self._cards.get(keyword, "")
-        if match := _STRING.match(raw):
-            return _decode(match[1].replace("''", "'").encode("latin-1"))
-        return raw.partition("/")[0].strip()
+        return _value(self._cards.get(keyword, ""))
 
     def number(self, keyword: str, default: float = math.nan) -> float:
         try:
@@ -142,20 +147,29 @@ class Hdu:
         return [_decode(row.tobytes()) for row in self._raw(column, "A")]
 
 
+@functools.lru_cache(maxsize=256)
+def _cards(header: bytes) -> dict[str, str]:
+    """Values as written, by keyword. A night's files repeat their tables' headers."""
+    text, cards = header.decode("latin-1"), {}
+    for at in range(len(text) - _CARD, -1, -_CARD):
+        if text[at + 8] == "=":
+            cards[text[at : at + 8].rstrip()] = text[at + 9 : at + _CARD]
+        elif text.startswith("HIERARCH", at):
+            name, _, value = text[at + 8 : at + _CARD].partition("=")
+            cards[" ".join(name.upper().split())] = value
+    return cards
+
+
 def _read_header(content: bytes, start: int, position: int) -> tuple[Hdu, int]:
-    cards: dict[str, str] = {}
-    for block in range(start, len(content) - _BLOCK + 1, _BLOCK):
-        text = content[block : block + _BLOCK].decode("latin-1")
-        for at in range(0, _BLOCK, _CARD):
-            keyword = text[at : at + 8]
-            if text[at + 8] == "=":
-                cards.setdefault(keyword.rstrip(), text[at + 9 : at + _CARD])
-            elif keyword == "HIERARCH":
-                name, _, value = text[at + 8 : at + _CARD].partition("=")
-                cards.setdefault(" ".join(name.upper().split()), value)
-            elif keyword == "END     ":
-                return Hdu(cards, position), block + _BLOCK
-    raise DataError(f"truncated: the file ends inside the header of HDU {position}")
+    end = content.find(_END, start)
+    while end >= 0 and end % _CARD:
+        end = content.find(_END, end + 1)
+    after = (end // _BLOCK + 1) * _BLOCK
+    if end < 0 or after > len(content):
+        raise DataError(f"truncated: the file ends inside the header of HDU {position}")
+    if end - start > _MOST_CARDS * _CARD:
+        raise DataError(f"the header of HDU {position} has over {_MOST_CARDS} cards")
+    return Hdu(_cards(content[start:end]), position), after
 
 
 def looks_like_fits(start: bytes) -> bool:

@@ -16,7 +16,6 @@ from corrpipe.io.fits import Hdu
 from corrpipe.io.headers import arm_of, site_of
 from corrpipe.science.sky import JD_MINUS_MJD, Site, mjd_of
 
-
 _WAVELENGTH_UNITS_M = {"um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
 
 

@@ -14,12 +14,13 @@ from corrpipe.io.catalog import Catalog, DataFile
 from corrpipe.io.files import writing_to
 from corrpipe.pipeline.explain import explain_plan
 from corrpipe.pipeline.graph import index_graph, work_graph
-from corrpipe.pipeline.index import Index, Reading, read_files
+from corrpipe.pipeline.index import Index, Reading, hash_files
 from corrpipe.pipeline.plan import Plan, make_plan, oversized_files
 from corrpipe.pipeline.progress import Progress
 from corrpipe.pipeline.publish import Ledger, publish
 from corrpipe.pipeline.result import RunResult
-from corrpipe.pipeline.worker import Outcome, write_tickets
+from corrpipe.pipeline.spool import deposit
+from corrpipe.pipeline.worker import Outcome
 from corrpipe.store import layout
 from corrpipe.store.artefact import Artefact, sweep_scratch
 from corrpipe.store.lock import WriterLock
@@ -47,16 +48,16 @@ class Driver:
             if not any(rule.matches_file(file.label) for file in catalog.files)
         ]
 
-    def read(self, executor: Executor) -> None:
+    def read(self, executor: Executor, writing: bool = True) -> None:
         """Bring the index up to date. A file that is only touched or moved is hashed, not parsed."""
         started = time.perf_counter()
         changed = self.index.unread(self.files)
         alike = self.index.may_be_known(changed)
-        self.index.learn(alike, read_files([(str(f.path), f.options) for f in alike], parse=False))
+        self.index.learn(alike, hash_files(alike))
         new = [
             f for f in changed if not self.index.record(f) and f.label not in self.index.failures
         ]
-        graph, batches = index_graph(new)
+        graph, batches = index_graph(new, self.root if writing else None)
 
         def learn(key: str, readings: list[Reading] | None) -> None:
             self.index.learn(
@@ -75,7 +76,7 @@ class Driver:
         files = [(file, record) for file in self.files if (record := self.index.record(file))]
         self.index.failures |= oversized_files(self.catalog, files)
         files = [(file, record) for file, record in files if file.label not in self.index.failures]
-        plan = make_plan(self.catalog, files, self.root)
+        plan = make_plan(self.catalog, files, self.root, self.index.tickets)
         plan.todo = [task for task in plan.todo if task.name not in self.ledger.attempted]
         self.ledger.seconds["plan"] += time.perf_counter() - started
         return plan
@@ -96,7 +97,7 @@ class Driver:
         self._check_space(plan)
         for artefact in plan.broken:
             artefact.remove(make_room=True)
-        graph, tasks = work_graph(self.root, plan.todo, write_tickets(self.root, plan.todo))
+        graph, tasks = work_graph(self.root, plan.todo, deposit(self.root, plan.todo))
         sizes: Counter[str] = Counter()
         for task in plan.todo:
             sizes[task.stage] += task.size
@@ -156,7 +157,7 @@ class Driver:
 
     def dry_run(self, venue: Venue) -> RunResult:
         with Executor(Venue(workers=0), self.root, [], self.progress.say) as executor:
-            self.read(executor)
+            self.read(executor, writing=False)
         return explain_plan(
             self.root, self.catalog, self.plan(), self.index.failures, self.ledger, venue
         )

@@ -9,7 +9,7 @@ The index comes first and alone, because its result decides the rest.
 """
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,9 @@ def _key(name: str, run: str) -> str:
     return f"{name.replace('/', '-')}{run}"
 
 
-def index_graph(files: Sequence[DataFile]) -> tuple[Graph, dict[str, Sequence[DataFile]]]:
+def index_graph(
+    files: Sequence[DataFile], root: Path | None
+) -> tuple[Graph, dict[str, Sequence[DataFile]]]:
     """The graph that reads `files`, and the files of each of its tasks."""
     run = secrets.token_hex(4)
     batches = {
@@ -37,14 +39,14 @@ def index_graph(files: Sequence[DataFile]) -> tuple[Graph, dict[str, Sequence[Da
         for start in range(0, len(files), _FILES_PER_TASK)
     }
     graph = {
-        key: (partial(read_files, [(str(file.path), file.options) for file in batch]),)
+        key: (partial(read_files, [(str(file.path), file.options) for file in batch], root),)
         for key, batch in batches.items()
     }
     return graph, batches
 
 
 def work_graph(
-    root: Path, tasks: Sequence[Task], tickets: Mapping[str, str]
+    root: Path, tasks: Sequence[Task], tickets: Sequence[str]
 ) -> tuple[Graph, dict[str, Task]]:
     """The graph that makes the missing artefacts, and the task behind each key."""
     run = secrets.token_hex(4)
@@ -52,9 +54,9 @@ def work_graph(
     graph = {
         keys[task.name]: (
             perform,
-            *(str(root), __version__, task.name, tickets[task.name]),
+            *(str(root), __version__, task.name, ticket),
             *(keys[name] for name in task.needs if name in keys),
         )
-        for task in tasks
+        for task, ticket in zip(tasks, tickets, strict=True)
     }
     return graph, {keys[task.name]: task for task in tasks}

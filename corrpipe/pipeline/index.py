@@ -3,7 +3,7 @@
 import hashlib
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,11 +12,12 @@ import numpy as np
 
 from corrpipe.core.errors import DamageError, DataError
 from corrpipe.core.keys import content_key
-from corrpipe.core.observation import ObservationInfo, StatedDiameter
+from corrpipe.core.observation import FileContent, ObservationInfo, StatedDiameter
 from corrpipe.io import readers
 from corrpipe.io.catalog import DataFile
 from corrpipe.io.files import write_atomically
 from corrpipe.pipeline.jobs import ALGORITHMS, explain
+from corrpipe.pipeline.spool import deposit
 from corrpipe.store.layout import INDEX, read_sealed, seal
 
 
@@ -46,6 +47,7 @@ class Reading(NamedTuple):
     sha256: str = ""
     record: FileRecord | None = None
     failure: str = ""
+    ticket: str = ""  # for its parsed content
 
 
 def _signature(path: Path) -> list[int] | None:
@@ -66,33 +68,53 @@ def _settled_signature(path: Path) -> list[int] | None:
     return signature if abs(time.time_ns() - signature[2]) > tick_ns else None
 
 
+def _read(
+    path: Path, options: readers.ReadOptions, parse: bool
+) -> tuple[Reading, FileContent | None]:
+    try:
+        signature = _settled_signature(path)
+        content = readers.load(path, options)
+        sha256 = hashlib.sha256(content).hexdigest()
+        if not parse:
+            return Reading(signature, sha256), None
+        with np.errstate(all="ignore"):
+            found = readers.parse(content, options)
+    except DataError as error:
+        return Reading(failure=str(error)), None
+    except Exception as error:  # one odd file must not stop a survey
+        return Reading(failure=explain(error)), None
+    record = FileRecord(
+        sha256,
+        tuple(observation.info for observation in found.observations),
+        tuple(found.diameters),
+        tuple(found.notes),
+        found.n_flagged,
+        found.limb_darkening,
+    )
+    return Reading(signature, sha256, record), found
+
+
+def hash_files(files: Sequence[DataFile]) -> list[Reading]:
+    return [_read(file.path, file.options, parse=False)[0] for file in files]
+
+
 def read_files(
-    files: Sequence[tuple[str, readers.ReadOptions]], parse: bool = True
+    files: Sequence[tuple[str, readers.ReadOptions]], root: Path | None
 ) -> list[Reading]:
-    """Hash and, if asked, parse some files. A task of the graph."""
+    """Parse some files: a task of the graph.
+
+    What they hold is left in the store at `root`, so that the bootstrap need not read them again.
+    """
     readings = []
-    for path, options in files:
-        try:
-            signature = _settled_signature(Path(path))
-            content = readers.load(Path(path), options)
-            sha256, record = hashlib.sha256(content).hexdigest(), None
-            if parse:
-                with np.errstate(all="ignore"):
-                    found = readers.parse(content, options)
-                record = FileRecord(
-                    sha256,
-                    tuple(observation.info for observation in found.observations),
-                    tuple(found.diameters),
-                    tuple(found.notes),
-                    found.n_flagged,
-                    found.limb_darkening,
-                )
-            readings.append(Reading(signature, sha256, record))
-        except DataError as error:
-            readings.append(Reading(failure=str(error)))
-        except Exception as error:  # one odd file must not stop a survey
-            readings.append(Reading(failure=explain(error)))
-    return readings
+
+    def contents() -> Iterator[FileContent | None]:
+        for path, options in files:
+            reading, content = _read(Path(path), options, parse=True)
+            readings.append(reading)
+            yield content
+
+    tickets = ["" for _ in contents()] if root is None else deposit(root, contents())
+    return [r._replace(ticket=ticket) for r, ticket in zip(readings, tickets, strict=True)]
 
 
 class Index:
@@ -101,6 +123,7 @@ class Index:
     def __init__(self, root: Path) -> None:
         self._path = root / INDEX
         self.failures: dict[str, str] = {}
+        self.tickets: dict[str, str] = {}
         self.n_parsed = 0
         try:
             self._saved = read_sealed(self._path, ".")
@@ -149,7 +172,7 @@ class Index:
             key = self._key(reading.sha256, file.options)
             if reading.record is not None:
                 self.n_parsed += key not in self._saved["records"]
-                self._records[key] = reading.record
+                self._records[key], self.tickets[file.label] = reading.record, reading.ticket
             self._recall(file, reading.signature, reading.sha256)
 
     def record(self, file: DataFile) -> FileRecord | None:

@@ -28,6 +28,7 @@ class FileToBootstrap(NamedTuple):
     label: str
     sha256: str
     options: ReadOptions
+    ticket: str  # for its content, if this run has already parsed it
     keys: dict[str, str]  # the bootstrap key of each wanted observation, by its digest
 
 

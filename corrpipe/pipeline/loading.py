@@ -111,7 +111,7 @@ class Loader:
         for pack in np.unique(located.pack):
             here, reader = np.flatnonzero(located.pack == pack), self._readers[pack]
             if n_bootstraps:
-                cube[here] = reader.cube(observable, located.row[here])[:, :n_bootstraps]
+                reader.read_cube(observable, located.row[here], cube, here)
             if (found := reader.links(observable, located.row[here])) is not None and found.nnz:
                 part = sparse.csr_array(
                     (found.data, (here[found.row], here[found.col])), (size, size)

@@ -1,7 +1,7 @@
 """The plan: every artefact that the results need, and which of them are yet to be made."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -85,7 +85,7 @@ def _is_stored(plan: Plan, artefact: Artefact) -> bool:
     return artefact.name in plan.stored
 
 
-def _plan_packs(plan: Plan, catalog: Catalog, root: Path) -> None:
+def _plan_packs(plan: Plan, catalog: Catalog, root: Path, tickets: Mapping[str, str]) -> None:
     subjects = (*plan.stars.values(), *plan.calibrators.values())
     wanted = {entry.key for subject in subjects for entry in subject.entries}
     # Where several packs hold an observation, prefer the fuller, so that the other can be cleaned.
@@ -121,10 +121,11 @@ def _plan_packs(plan: Plan, catalog: Catalog, root: Path) -> None:
     for batch in batches:
         files: dict[str, FileToBootstrap] = {}
         for e in batch:
+            label, ticket = e.file.label, tickets.get(e.file.label, "")
             new = FileToBootstrap(
-                str(e.file.path), e.file.label, digests[e.file.label], e.file.options, {}
+                str(e.file.path), label, digests[label], e.file.options, ticket, {}
             )
-            files.setdefault(e.file.label, new).keys[e.info.digest] = e.key
+            files.setdefault(label, new).keys[e.info.digest] = e.key
         key = artefact_key("bootstrap", sorted(entry.key for entry in batch))
         keys = wanted.intersection(entry.key for entry in batch)
         job = PackJob(tuple(files.values()), catalog.resampling)
@@ -179,11 +180,12 @@ def _subjects(plan: Plan, catalog: Catalog) -> None:
     plan.warnings += selector.unused_rules()
 
 
-def make_plan(catalog: Catalog, files: Files, root: Path) -> Plan:
+def make_plan(catalog: Catalog, files: Files, root: Path, tickets: Mapping[str, str]) -> Plan:
+    """`tickets` gives, by label, the content of the files that this run has parsed."""
     survey = assemble_survey(catalog, files)
     plan = Plan(survey, files, warnings=list(survey.warnings))
     _subjects(plan, catalog)
-    _plan_packs(plan, catalog, root)
+    _plan_packs(plan, catalog, root, tickets)
 
     def packs_of(subject: Subject) -> tuple[str, ...]:
         return tuple(sorted({plan.packs[entry.key] for entry in subject.entries}))

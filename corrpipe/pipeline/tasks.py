@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from corrpipe.core.errors import DataError
+from corrpipe.core.observation import FileContent, Observation
 from corrpipe.core.sample import Sample
 from corrpipe.fitting.calibrator_check import check_calibrator
 from corrpipe.fitting.default import error_budget, examine_baselines
@@ -18,6 +19,7 @@ from corrpipe.io import readers
 from corrpipe.pipeline import facts
 from corrpipe.pipeline.jobs import FileToBootstrap, FitJob, StarJob, Task
 from corrpipe.pipeline.loading import Loader
+from corrpipe.pipeline.spool import redeem
 from corrpipe.science.calibration import StarCalibrator
 from corrpipe.science.closure import calibrate_closure
 from corrpipe.science.resample import Resampling, autocorrelation, resample
@@ -34,11 +36,19 @@ class FileFailuresError(Exception):
     """Some files of a pack failed; the argument maps each label to its cause."""
 
 
-def _bootstrap_file(file: FileToBootstrap, settings: Resampling) -> tuple[list, Sample, Sample]:
+def _content(root: Path, file: FileToBootstrap) -> FileContent:
+    if file.ticket:
+        return redeem(root, file.ticket)
     content = readers.load(Path(file.path), file.options)
     if hashlib.sha256(content).hexdigest() != file.sha256:
         raise DataError("it changed during the run")
-    found = readers.parse(content, file.options)
+    return readers.parse(content, file.options)
+
+
+def _bootstrap_file(
+    root: Path, file: FileToBootstrap, settings: Resampling
+) -> tuple[list[Observation], Sample, Sample]:
+    found = _content(root, file)
     # OI_CORR mixes the draws of all of a file's observations, wanted or not.
     wanted = {
         o.info.digest: o for o in found.observations if o.info.digest in file.keys or o.info.linked
@@ -52,7 +62,7 @@ def bootstrap(root: Path, task: Task) -> Made:
     keys, observations, v2, closure, failures = [], [], [], [], {}
     for file in task.pack.files:
         try:
-            found, *samples = _bootstrap_file(file, task.pack.resampling)
+            found, *samples = _bootstrap_file(root, file, task.pack.resampling)
         except DataError as error:
             failures[file.label] = str(error)
             continue
@@ -166,12 +176,14 @@ def calibrator_jackknife(root: Path, task: Task) -> Made:
     loader = Loader(root, job, task.packs)
     loader.bin_if_needed()
     calibrator = _calibrator(loader, job)[2]
-    fits = {}
+    fits, hidden = {}, None
     for index in Artefact(root, "calibrate", fitting.star_artefact).record["influential"]:
         try:
             data = calibrator.calibrate(without=index).data
-            problem = Problem(data, fitting.source, fitting.wavelength_error)
+            problem = Problem(data, fitting.source, fitting.wavelength_error, hidden)
             fits[job.calibrators[index].key] = fit_models(problem, fitting.error_models)
+            hidden = problem.hidden_guess
+            del data, problem
         except DataError as error:
             fits[job.calibrators[index].key] = dict.fromkeys(
                 fitting.error_models, Fit(reason=str(error))

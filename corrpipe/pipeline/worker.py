@@ -1,11 +1,8 @@
 """The function that every task of the graph runs, and what it returns."""
 
 import functools
-import hashlib
-import pickle
 import platform
 import time
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +11,10 @@ import scipy
 from threadpoolctl import ThreadpoolController
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, DamageError, DataError, StoreError
-from corrpipe.io.files import writing_to
 from corrpipe.pipeline.jobs import ALGORITHMS, Task, explain
+from corrpipe.pipeline.spool import redeem
 from corrpipe.pipeline.tasks import STAGE_FUNCTIONS, FileFailuresError
-from corrpipe.store.artefact import Artefact, new_scratch
+from corrpipe.store.artefact import Artefact
 from corrpipe.version import __version__
 
 
@@ -44,33 +41,6 @@ def software_versions() -> dict[str, str]:
         "numpy": np.__version__,
         "scipy": scipy.__version__,
     }
-
-
-def write_tickets(root: Path, tasks: Iterable[Task]) -> dict[str, str]:
-    """Put the jobs in the store, so that the graph carries only a short ticket for each."""
-    path = new_scratch(root) / "jobs.pickle"
-    tickets = {}
-    with writing_to(root), path.open("wb") as stream:
-        for task in tasks:
-            content = pickle.dumps(task)
-            digest = hashlib.sha256(content).hexdigest()
-            tickets[task.name] = f"{path.relative_to(root)} {stream.tell()} {len(content)} {digest}"
-            stream.write(content)
-    return tickets
-
-
-def _redeem(root: Path, ticket: str) -> Task:
-    path, offset, size, digest = ticket.split()
-    try:
-        with (root / path).open("rb") as stream:
-            stream.seek(int(offset))
-            content = stream.read(int(size))
-    except OSError:
-        content = b""
-    # The digest came over the scheduler's connection, so nothing else gets unpickled.
-    if hashlib.sha256(content).hexdigest() != digest:
-        raise ClusterError(f"the worker on {platform.node()} cannot see the store {root}")
-    return pickle.loads(content)
 
 
 @functools.cache
@@ -107,7 +77,7 @@ def perform(root: str, version: str, name: str, ticket: str, *needed: Outcome) -
             raise ClusterError(
                 f"the worker on {platform.node()} runs corrpipe {__version__}, not {version}"
             )
-        task = _redeem(Path(root), ticket)
+        task = redeem(Path(root), ticket)
         artefact = Artefact(Path(root), task.stage, task.key)
         if not artefact.is_whole():
             with one_blas_thread(), np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from corrpipe.core.arrays import Array, members
+from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.sample import Sample
@@ -15,6 +15,7 @@ from corrpipe.science.noise import NoiseBuilder, NoiseModel
 from corrpipe.science.resample import spread
 from corrpipe.science.transfer import (
     Interpolated,
+    dense_blocks,
     interpolate_transfer,
     measure_transfer,
     transfer_bootstraps,
@@ -54,23 +55,19 @@ class StarCalibrator:
     ) -> None:
         self._science, self._reference, self._setups = science, observed.points, setups
         self._measured = measure_transfer(observed.points, calibrators)
-        self._cube = transfer_bootstraps(observed, calibrators, seed)
+        # In this order, the calibrator points of one baseline and channel are one slice.
+        self._order = np.argsort(observed.points.channels(), kind="stable")
+        self._cube = transfer_bootstraps(observed, calibrators, seed, np.argsort(self._order))
         self._noise = NoiseBuilder(science, observed, calibrators, setups)
 
     def _interpolate_cube(self, transfer: Interpolated) -> Array:
-        """Eq 3a for every bootstrap: a small matrix product per baseline."""
-        points = self._science.points
-        cube = np.ones_like(self._science.cube)
-        weights = transfer.weights.astype(np.float32)
-        for rows in members(points.baselines()):
-            part = weights[rows]
-            columns = np.unique(part.indices)
-            if len(columns):
-                # Hundreds of channels make the block too empty to multiply as a dense one.
-                dense = len(rows) * len(columns) < 20 * part.nnz
-                cube[rows] = (
-                    part[:, columns].toarray() @ self._cube[columns] if dense else part @ self._cube
-                )
+        """Eq 3a for every bootstrap."""
+        cube = np.empty_like(self._science.cube)
+        cube[self._science.points.calibrated] = 1
+        for rows, span, block in dense_blocks(
+            transfer.weights[:, self._order], self._science.points.channels()
+        ):
+            cube[rows] = block @ self._cube[span]
         return cube
 
     def calibrate(self, without: int | None = None) -> Calibration:

@@ -13,7 +13,7 @@ from corrpipe.core.survey import Calibrator, SetUp
 from corrpipe.science.resample import spread
 from corrpipe.science.sky import wrap_deg
 from corrpipe.science.sources import UNIFORM_DISC, phase_squared
-from corrpipe.science.transfer import Neighbours, diameters_at, error_floors
+from corrpipe.science.transfer import Neighbours, dense_blocks, diameters_at, error_floors
 
 # Instruments leave closure-phase offsets of about this size after calibration.
 SYSTEMATIC_DEG = 1.0
@@ -47,9 +47,12 @@ def calibrate_closure(
     value = wrap_deg(points.value - offset)
     error = np.sqrt(points.error**2 + weights.power(2) @ reference.error**2)
 
-    phase, signed = observed.cube * np.float32(np.pi / 180), signed.astype(np.float32)
-    offsets = np.arctan2(signed @ np.sin(phase), signed @ np.cos(phase)) * np.float32(180 / np.pi)
-    deviations = science.cube - offsets
+    order = np.argsort(reference.channels(), kind="stable")
+    deviations = science.cube.copy()
+    for rows, span, block in dense_blocks(signed[:, order], points.channels()):
+        phase = observed.cube[order[span]] * np.float32(np.pi / 180)
+        offsets = np.arctan2(block @ np.sin(phase), block @ np.cos(phase))
+        deviations[rows] -= offsets * np.float32(180 / np.pi)
     deviations = wrap_deg(deviations - deviations[:, :1])
     if deviations.shape[1]:
         error = np.where(points.exact(), points.error, spread(deviations))

@@ -53,6 +53,22 @@ def _assemble(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:
     return sparse.csr_array((values, (rows, columns)), shape=(size, size))
 
 
+def _propagate(weights: Sparse, covariance: Sparse, setups: Array) -> Sparse:
+    """W Σ Wᵀ. Where calibrators correlate a whole set-up, dense products are much faster."""
+    blocks = []
+    for rows in members(setups):
+        part = weights[rows]
+        used = np.unique(part.indices)
+        if len(rows) * len(used) > 30 * part.nnz:
+            return sparse.csr_array(weights @ covariance @ weights.T)
+        dense = part[:, used].toarray()
+        if len(used):
+            blocks.append((rows, dense @ (covariance[used][:, used] @ dense.T)))
+    product = _assemble(len(setups), blocks)
+    product.eliminate_zeros()
+    return product
+
+
 def _smoothed_errors(points: Points) -> Array:
     """Bootstrap errors, less the scatter that a finite number of scans explains.
 
@@ -62,7 +78,7 @@ def _smoothed_errors(points: Points) -> Array:
     """
     log_error = np.log(points.error)
     limit = _SMOOTHING_SIGMAS / np.sqrt(2 * points.n_scans)
-    typical = group_mean(group_codes(points.setup, points.stations, points.channel), log_error)
+    typical = group_mean(points.channels(), log_error)
     offset = group_mean(points.observation, log_error - typical)
     rest = log_error - typical - offset
     kept = sum(part - part.clip(-limit, limit) for part in (offset, rest))
@@ -170,7 +186,7 @@ class NoiseBuilder:
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         points, noise = observed.points, np.sqrt(self._covariance.diagonal())
-        channel = group_codes(points.setup, points.stations, points.channel)
+        channel = points.channels()
         typical, limit = group_mean(channel, self._measured), _SMOOTHING_SIGMAS * noise
         level = np.abs(typical.clip(self._measured - limit, self._measured + limit))
         with np.errstate(divide="ignore"):
@@ -184,7 +200,7 @@ class NoiseBuilder:
         transfer = np.where(points.calibrated, 1.0, weights @ self._measured)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
         relative = sparse.diags_array(inverse) @ weights
-        shared = sparse.csr_array(relative @ self._covariance @ relative.T)
+        shared = _propagate(relative, self._covariance, points.setup)
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + shared.diagonal()
         shifts = np.zeros((len(self._reference), self._n_calibrators))

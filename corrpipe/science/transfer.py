@@ -1,6 +1,6 @@
 """The transfer function and its interpolation (Lachaume et al. 2019, §3.1.2)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from corrpipe.science.sources import UNIFORM_DISC, phase_squared
 
 # Keeps the propagated error finite, though useless, many time scales from any calibrator.
 _LEAST_LOG_WEIGHT = -200.0
+_ROWS_PER_PASS = 32  # of a cube: few enough to stay in the processor's cache
 
 
 def draw_diameters(calibrator: Calibrator, seed: int, n_bootstraps: int) -> Array:
@@ -26,8 +27,8 @@ def draw_diameters(calibrator: Calibrator, seed: int, n_bootstraps: int) -> Arra
     return calibrator.diameter_mas + calibrator.error_mas * draws
 
 
-def disc_bootstraps(frequency: Array, diameters_mas: Array) -> Array:
-    """V² of a uniform disc, (point, bootstrap), in float32.
+def disc_expansion(frequency: Array, diameters_mas: Array) -> tuple[Array, Array]:
+    """(point, term) and (term, bootstrap) factors whose product is V² of a uniform disc.
 
     The function is smooth in θ, so a few Bessel functions per point and one matrix product
     replace one Bessel function per bootstrap.
@@ -39,8 +40,10 @@ def disc_bootstraps(frequency: Array, diameters_mas: Array) -> Array:
     nodes = chebyshev.chebpts1(degree + 1)
     values = UNIFORM_DISC.v2(np.outer(scale, (middle + half * nodes) ** 2))
     basis = chebyshev.chebvander((diameters_mas - middle) / half, degree).T
-    coefficients = np.linalg.solve(chebyshev.chebvander(nodes, degree), values.T).T
-    return (coefficients @ basis).astype(np.float32)
+    coefficients = values @ np.linalg.inv(chebyshev.chebvander(nodes, degree)).T
+    # float32 keeps a part in 10⁷ of the largest V², which is too little near a null.
+    precision = np.float32 if values.min() > 0.1 else np.float64
+    return coefficients.astype(precision), np.ascontiguousarray(basis, dtype=precision)
 
 
 def diameters_at(points: Points, calibrators: Sequence[Calibrator]) -> tuple[Array, Array]:
@@ -59,15 +62,20 @@ def measure_transfer(points: Points, calibrators: Sequence[Calibrator]) -> tuple
     return transfer, np.hypot(points.error, transfer * disc_error) / disc
 
 
-def transfer_bootstraps(sample: Sample, calibrators: Sequence[Calibrator], seed: int) -> Array:
-    """T on calibrator points for every bootstrap (eq 2c): (point, bootstrap)."""
+def transfer_bootstraps(
+    sample: Sample, calibrators: Sequence[Calibrator], seed: int, places: Array
+) -> Array:
+    """T for every bootstrap (eq 2c): (point, bootstrap), with point k in the row `places[k]`."""
     cube = np.empty_like(sample.cube)
     for index in members(sample.points.calibrator):
         calibrator = calibrators[sample.points.calibrator[index[0]]]
         diameters = draw_diameters(calibrator, seed, cube.shape[1])
-        cube[index] = sample.cube[index] / disc_bootstraps(
-            sample.points.frequency[index], diameters
-        )
+        coefficients, basis = disc_expansion(sample.points.frequency[index], diameters)
+        for start in range(0, len(index), _ROWS_PER_PASS):
+            part = slice(start, start + _ROWS_PER_PASS)
+            rows = sample.cube[index[part]]
+            rows /= coefficients[part] @ basis
+            cube[places[index[part]]] = rows
     return cube
 
 
@@ -141,6 +149,22 @@ class Neighbours:
             return np.sqrt(
                 chi2 / self.total(self.closeness / variance) * closeness ** (1 - chi2**-2)
             )
+
+
+def dense_blocks(weights: Sparse, channels: Array) -> Iterator[tuple[Array, slice, Array]]:
+    """Each channel's rows of a weight matrix, the span of columns they use, and that block.
+
+    Dense products of these blocks with a cube are several times faster than one sparse product.
+    """
+    entries = weights.tocoo()
+    for group in members(channels[entries.row]):
+        rows, row = np.unique(entries.row[group], return_inverse=True)
+        first, last = entries.col[group].min(), entries.col[group].max()
+        block = np.zeros((len(rows), last + 1 - first), dtype=np.float32)
+        # Weights that float32 can barely hold would slow the product a hundredfold.
+        values = entries.data[group]
+        block[row, entries.col[group] - first] = values * (np.abs(values) > 1e-20)
+        yield rows, slice(first, last + 1), block
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,10 +22,9 @@ from corrpipe.store.layout import KEY, SCRATCH, checksum, read_sealed, seal
 
 MANIFEST = "manifest.json"
 GROUP = "data.zarr"
+SPOOL = "spool.pickle"
 _DAMAGE_MARK = "found-damaged"
-_OWN_FILE = re.compile(
-    rf"{MANIFEST}|{_DAMAGE_MARK}|jobs\.pickle|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
-)
+_OWN_FILE = re.compile(rf"{MANIFEST}|{_DAMAGE_MARK}|{SPOOL}|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)")
 
 
 def _remove_own_files(folder: Path) -> int:

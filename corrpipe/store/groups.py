@@ -10,7 +10,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from corrpipe.core.arrays import Array
+from corrpipe.core.arrays import Array, members
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.layout import FORMAT_VERSION
 
@@ -83,8 +83,21 @@ class GroupReader:
     def __contains__(self, name: str) -> bool:
         return name in self._names
 
-    def read(self, name: str, rows: Array | None = None) -> Array:
-        """A whole array, or some rows of it."""
-        array = zarr.open_array(self._store, path=name, mode="r", zarr_format=3)
-        values = np.asarray(array[...] if rows is None else array.oindex[rows])
+    def _open(self, name: str) -> Any:
+        return zarr.open_array(self._store, path=name, mode="r", zarr_format=3)
+
+    def read(self, name: str) -> Array:
+        values = np.asarray(self._open(name)[...])
         return np.array(values.tolist(), dtype=str) if values.dtype.kind in "TO" else values
+
+    def read_rows(self, name: str, rows: Array, out: Array, places: Array) -> None:
+        """Set `out[places]` to some rows of a cube, cut to its width, one chunk at a time."""
+        array = self._open(name)
+        for group in members(rows // array.chunks[0]):
+            first = rows[group].min()
+            span = array[first : rows[group].max() + 1, : out.shape[1]]
+            # Copying runs of rows as slices saves the temporary array of fancy indexing.
+            breaks = (np.diff(rows[group]) != 1) | (np.diff(places[group]) != 1)
+            for run in np.split(group, np.flatnonzero(breaks) + 1):
+                to, at = places[run[0]], rows[run[0]] - first
+                out[to : to + len(run)] = span[at : at + len(run)]

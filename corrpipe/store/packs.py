@@ -66,8 +66,10 @@ class PackReader:
         columns["observation"] = np.repeat(np.arange(len(keys)), [len(span) for span in spans])
         return Points.build(len(rows), **columns), rows
 
-    def cube(self, observable: str, rows: np.ndarray) -> np.ndarray:
-        return self._group.read(f"{observable}_raw", rows)
+    def read_cube(
+        self, observable: str, rows: np.ndarray, out: np.ndarray, places: np.ndarray
+    ) -> None:
+        self._group.read_rows(f"{observable}_raw", rows, out, places)
 
     def links(self, observable: str, rows: np.ndarray) -> sparse.coo_array | None:
         size = sum(self.record[observable]["sizes"])
