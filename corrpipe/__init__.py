@@ -65,6 +65,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("figures", "peelle"):
+        return importlib.import_module(f"corrpipe.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"corrpipe.{module}"), name)

@@ -18,7 +18,7 @@ from corrpipe.cluster.local import ONE_THREAD
 from corrpipe.core.errors import ClusterError, UsageError
 from corrpipe.io.files import writing_to
 
-_CLUSTERS = {
+_CLUSTERS: dict[str, Any] = {
     "slurm": dask_jobqueue.SLURMCluster,
     "pbs": dask_jobqueue.PBSCluster,
     "sge": dask_jobqueue.SGECluster,

@@ -42,7 +42,7 @@ def default_workers() -> int:
 def _main_module_hidden() -> Iterator[None]:
     """Keep workers from importing the user's script, which may lack a __main__ guard."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.pop("__file__", None)
     main["__spec__"] = None
     try:

@@ -15,6 +15,7 @@ class Row(NamedTuple):
     stations: str
     digest: str
     n_points: int
+    length_mm: int  # 0 if unknown; merged files get station names wrong, but not this
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class ObservationInfo:
     def from_json(cls, data: dict[str, Any]) -> Self:
         mode = data["mode"] | {"settings": tuple(map(tuple, data["mode"]["settings"]))}
         rows = tuple(Row(*row) for row in data["rows"])
-        return cls(**data | {"mode": Mode(**mode), "rows": rows})
+        fields: dict[str, Any] = {**data, "mode": Mode(**mode), "rows": rows}
+        return cls(**fields)
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,7 +50,7 @@ def _offset_scores(estimate: Estimate, baseline: Array, count: int) -> tuple[Arr
     """Each baseline's offset, that offset's variance, and P·(the offset's pattern)."""
     patterns = estimate.covariance.model[:, None] * (baseline[:, None] == np.arange(count))
     projected = estimate.project(patterns)
-    variance = 1 / np.vecdot(patterns, projected, axis=0).clip(min=1e-200)
+    variance = 1 / (patterns * projected).sum(axis=0).clip(min=1e-200)
     return variance * (estimate.weighted_residual @ patterns), variance, projected
 
 
@@ -67,7 +67,7 @@ def examine_baselines(problem: Problem) -> BaselineTest:
     kept = np.ones(len(problem.points), dtype=bool)
     removed: list[int] = []
     while len(removed) < _MOST_OUTLIERS and count - len(removed) >= _LEAST_BASELINES:
-        baseline, freedom = problem.baseline[kept], count - len(removed) - 2
+        baseline, freedom = problem.baseline[kept], count - len(removed) - 2.0
         offset, variance, _ = _offset_scores(estimate, baseline, count)
         worst = int(np.argmax(offset**2 / variance))
         square = offset[worst] ** 2 / variance[worst]

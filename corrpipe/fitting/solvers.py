@@ -160,8 +160,8 @@ class _Cholesky:
             solution = np.linalg.solve(reduced, self._basis.T @ self._white)
             result = self._basis @ solution
             directions = self._white - result - step * self._image @ solution
-            size = np.vecdot(self._white, result, axis=0)
-            if (np.vecdot(directions, directions, axis=0) <= _SUBSPACE_TOLERANCE * size).all():
+            size = (self._white * result).sum(axis=0)
+            if ((directions**2).sum(axis=0) <= _SUBSPACE_TOLERANCE * size).all():
                 return result
 
     def weights(self, strength: float, left_out: Array) -> Array:

@@ -19,8 +19,18 @@ from corrpipe.io.text import Column, TextTable, column_key, decode, read_text_ta
 
 BANDS_UM = {"B": 0.44, "V": 0.55, "R": 0.66, "I": 0.81, "J": 1.25, "H": 1.65, "K": 2.2}
 BANDS_UM |= {"L": 3.5, "M": 4.7, "N": 10.5}
-_NAMES = ("name", "star", "target", "calibrator", "object", "mainid", "identifier", "simbadname")
-_NAMES += ("starname", "id")
+_NAMES = (
+    "name",
+    "star",
+    "target",
+    "calibrator",
+    "object",
+    "mainid",
+    "identifier",
+    "simbadname",
+    "starname",
+    "id",
+)
 _NUMBERED = ("HD", "HIP", "HR")
 _STEMS = ("diameter", "diam", "uddiam", "uddiameter", "udd", "ud", "theta", "thetaud", "θ")
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "{}e", "sigma{}", "{}sigma", "{}unc")

@@ -179,6 +179,7 @@ def _stars(entries: dict[str, Node]) -> dict[str, Any]:
         if section not in entries:
             continue
         listed = entries[section]
+        named: list[tuple[str, Node, dict[str, Node]]]
         if section == "targets" and not listed.is_mapping:
             named = [(item.text(), item, {}) for item in listed.items()]
         else:

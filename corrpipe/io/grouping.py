@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def _defects(table: Rows) -> list[tuple[str, Array]]:
     """Why each (row, channel) is unusable, whatever its error."""
     placed = np.isfinite(table.mjd) & np.isfinite(table.sides_m).all(axis=1)
     finite = np.isfinite(table.value) & placed[:, None] & (table.wavelength_m > 0)
-    zero = ~table.sides_m.any(axis=1) & (table.hdu.name == "OI_VIS2")
+    zero: Any = ~table.sides_m.any(axis=1) & (table.hdu.name == "OI_VIS2")
     return [(FLAGGED, table.flagged), (NO_VALUE, ~finite), (ZERO_BASELINE, zero[:, None])]
 
 
@@ -108,7 +108,7 @@ class _RowRef(NamedTuple):
 
 
 def _usable_rows(tables: Sequence[Rows], losses: Losses) -> dict[tuple, list[_RowRef]]:
-    series = defaultdict(list)
+    series: dict[tuple, list[_RowRef]] = defaultdict(list)
     for table in tables:
         if table.bootstraps is None:
             unknown = (NO_ERROR, ~((table.error > 0) & np.isfinite(table.error)))

@@ -25,8 +25,14 @@ def _digest(*parts: Measurements) -> str:
 def _rows(v2: Measurements) -> tuple[Row, ...]:
     names, starts, counts = np.unique(v2.points.stations, return_index=True, return_counts=True)
     value = v2.points.value.astype(np.float32)
+    length_mm = np.nan_to_num(1000 * v2.points.frequency * v2.points.wavelength_m)
     return tuple(
-        Row(str(name), hashlib.sha256(value[at : at + count].tobytes()).hexdigest()[:8], int(count))
+        Row(
+            str(name),
+            hashlib.sha256(value[at : at + count].tobytes()).hexdigest()[:8],
+            int(count),
+            round(length_mm[at]),
+        )
         for name, at, count in zip(names, starts, counts, strict=True)
     )
 

@@ -166,9 +166,10 @@ class Resolver:
             targets.append(Target(found.pop(), *(position if known else (math.nan, math.nan))))
         return targets, target
 
-    @staticmethod
-    def _stations(table: Hdu, array: Hdu | None, count: int) -> tuple[list[str], Array, Array]:
-        """The sorted labels, each row's label, and the (row, count) order that sorts its stations."""
+    def _stations(
+        self, table: Hdu, array: Hdu | None, count: int
+    ) -> tuple[list[str], Array, Array]:
+        """The sorted labels, each row's label, and the order that sorts each row's stations."""
         indices = table.numbers("STA_INDEX")
         if indices.shape[1] != count or not (np.abs(indices) < 2**15).all():
             raise DataError(f"{table}: STA_INDEX must hold {count} station numbers per row")
@@ -185,6 +186,9 @@ class Resolver:
             len(set(row)) < len(set(at)) for row, at in zip(stations, indices[first], strict=True)
         ):
             stations = [[f"{names.get(i, '')}#{i:g}" for i in row] for row in indices[first]]
+        note = "OI_ARRAY does not name all its stations; those are called by their index, as #5"
+        if "#" in "".join(map("".join, stations)) and note not in self._notes:
+            self._notes.append(note)
         texts = ["-".join(sorted(row)) for row in stations]
         labels = sorted(set(texts))
         label = np.array([labels.index(text) for text in texts])[kind]

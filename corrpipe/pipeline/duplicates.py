@@ -1,30 +1,49 @@
 """The same measurements in two files, and one observation reduced twice."""
 
+import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from corrpipe.core.notice import Notice, exclusion_advice
+from corrpipe.core.observation import Row
 from corrpipe.pipeline.entry import Entry
 
 _DAY_S = 86400.0
 _SAME_TIME_S = 1.0
+_SAME_LENGTH = 0.005
 
 
-def _overlap(a: Entry, b: Entry) -> bool:
-    """Whether over half of the shorter one lies within the other."""
-    apart_s = abs(a.info.mjd - b.info.mjd) * _DAY_S
-    return not apart_s > max(a.info.duration_s / 2, b.info.duration_s / 2, _SAME_TIME_S)
+def _simultaneous(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Entry]]:
+    """Pairs that overlap by over half of the shorter one; without dates, those that are equal."""
+    undated = defaultdict(list)
+    for entry in (entry for entry in entries if math.isnan(entry.info.mjd)):
+        undated[entry.info.rows].append(entry)
+    for group in undated.values():
+        yield from itertools.combinations(group, 2)
+    dated = sorted((e for e in entries if not math.isnan(e.info.mjd)), key=lambda e: e.info.mjd)
+    longest_s = max((entry.info.duration_s for entry in dated), default=0) + _SAME_TIME_S
+    for k, first in enumerate(dated):
+        for second in (dated[later] for later in range(k + 1, len(dated))):
+            apart_s = (second.info.mjd - first.info.mjd) * _DAY_S
+            if apart_s > longest_s:
+                break
+            half_s = max(first.info.duration_s, second.info.duration_s) / 2
+            # Within one file, exposures that merely overlap are taken at their word.
+            if apart_s <= max(half_s * (first.file is not second.file), _SAME_TIME_S):
+                yield first, second
 
 
-def _same_light(a: Entry, b: Entry) -> bool:
+def _same_band(a: Entry, b: Entry) -> bool:
     first, second = a.info.mode, b.info.mode
-    return (
-        first.arm == second.arm
-        and max(first.shortest_um, second.shortest_um)
-        <= 1.01 * min(first.longest_um, second.longest_um)
-        and bool(set(a.pairs) & set(b.pairs))
+    apart = max(first.shortest_um, second.shortest_um) > 1.01 * min(
+        first.longest_um, second.longest_um
     )
+    return first.arm == second.arm and not apart
+
+
+def _same_baseline(a: Row, b: Row) -> bool:
+    return abs(a.length_mm - b.length_mm) <= _SAME_LENGTH * a.length_mm
 
 
 def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
@@ -33,47 +52,29 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
     The copy in the larger file is kept, so that adding a part of a merged file changes nothing.
     """
     repeats: Counter[tuple[str, str]] = Counter()
-    twice: set[tuple[str, str]] = set()
-    by_dating = defaultdict(list)
-    for entry in entries:
-        by_dating[math.isnan(entry.info.mjd)].append(entry)
-    for undated, group in by_dating.items():
-        group.sort(key=lambda entry: 0 if undated else entry.info.mjd)
-        longest_days = max(entry.info.duration_s for entry in group) / _DAY_S + 1 / _DAY_S
-        close = []
-        if undated:
-            alike = defaultdict(list)
-            for entry in group:
-                close += [(other, entry) for other in alike[entry.info.rows]]
-                alike[entry.info.rows].append(entry)
-        else:
-            for k, entry in enumerate(group):
-                for later in range(k + 1, len(group)):
-                    if group[later].info.mjd - entry.info.mjd > longest_days:
-                        break
-                    close += [(entry, group[later])] if _overlap(entry, group[later]) else []
-        for pair in close:
-            kept, copy = sorted(
-                pair, key=lambda e: (-e.file_size, e.key, len(e.file.label), e.file.label)
-            )
-            same = set(kept.info.rows) & set(copy.info.rows)
-            if (
-                kept.file is copy.file
-                and abs(kept.info.mjd - copy.info.mjd) * _DAY_S > _SAME_TIME_S
-            ):
-                continue
-            if same and kept.info.mode.spectrum == copy.info.mode.spectrum:
-                new = {row.stations for row in same} - copy.repeated
-                repeats[copy.file.label, kept.file.label] += len(new)
-                copy.repeated |= new
-            elif not undated and kept.file is not copy.file and _same_light(kept, copy):
-                twice.add((copy.file.label, kept.file.label))
+    overlaps = []
+    for pair in _simultaneous(entries):
+        kept, copy = sorted(
+            pair,
+            key=lambda e: (-e.file_size, -len(e.info.rows), e.key, len(e.file.label), e.file.label),
+        )
+        if not _same_band(kept, copy):
+            continue
+        alike = [(a, b) for a in kept.info.rows for b in copy.info.rows if _same_baseline(a, b)]
+        if same := {b.stations for a, b in alike if a.digest == b.digest}:
+            repeats[copy.file.label, kept.file.label] += len(same - copy.repeated)
+            copy.repeated |= same
+        elif alike and kept.file is not copy.file:
+            overlaps.append((copy, kept))
     name = entries[0].info.target
     notices = [
         Notice(copy, f"{count} rows of {name} repeat those of {kept}; the duplicates count once")
         for (copy, kept), count in sorted(repeats.items())
         if count
     ]
+    twice = {
+        (copy.file.label, kept.file.label) for copy, kept in overlaps if copy.pairs and kept.pairs
+    }
     return notices + [
         Notice(
             name,

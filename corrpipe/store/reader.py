@@ -3,8 +3,9 @@
 import functools
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from corrpipe.store.groups import GroupReader
 if TYPE_CHECKING:
     from astropy.table import Table
 
+T = TypeVar("T")
 TABLES = ("results", "jackknife", "budget", "star_covariance", "calibrators", "weights")
 _CUBES = {"calibrated": "v2_bootstraps", "raw": "raw_bootstraps", "transfer": "transfer_bootstraps"}
 _PLACE = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}
@@ -122,6 +124,7 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
+        self._memory: dict[Any, Any] = {}
         layout.require_store(self.path)
         if not (self.path / layout.RUN).exists():
             raise UsageError(f"{self.path} holds no finished run yet")
@@ -151,17 +154,9 @@ class Store:
 
     def table(self, name: str = "results") -> "Table":
         """One of results, jackknife, budget, star_covariance, calibrators and weights."""
-        from astropy.table import Table
-
         if name not in TABLES:
             raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")
-        try:
-            lines = (self.path / f"{name}.ecsv").read_text(encoding="utf-8").splitlines()
-            return Table.read(lines, format="ascii.ecsv")
-        except (OSError, ValueError) as error:
-            raise StoreError(
-                f"{name}.ecsv cannot be read ({error}); run again to rebuild it"
-            ) from None
+        return _read_table(self, name).copy()
 
     def warnings(self) -> list[Notice]:
         return [Notice(**notice) for notice in read_run(self.path)["warnings"]]
@@ -193,6 +188,29 @@ class Store:
         table["night"] = [setups[index]["night"] for index in table["setup"]]
         table["setup"] = [setups[index]["key"][:6] for index in table["setup"]]
         return table
+
+
+def remembered(function: Callable[[Store, str], T]) -> Callable[[Store, str], T]:
+    """Keep a function's results for as long as the `Store` that they were read from."""
+
+    @functools.wraps(function)
+    def wrapper(store: Store, name: str) -> T:
+        if (function, name) not in store._memory:
+            store._memory[function, name] = function(store, name)
+        return store._memory[function, name]
+
+    return wrapper
+
+
+@remembered
+def _read_table(store: Store, name: str) -> "Table":
+    from astropy.table import Table
+
+    try:
+        lines = (store.path / f"{name}.ecsv").read_text(encoding="utf-8").splitlines()
+        return Table.read(lines, format="ascii.ecsv")
+    except (OSError, ValueError) as error:
+        raise StoreError(f"{name}.ecsv cannot be read ({error}); run again to rebuild it") from None
 
 
 def read_run(root: Path) -> dict[str, Any]:

@@ -1,0 +1,41 @@
+"""Every figure of the report, as a function that draws on matplotlib axes.
+
+Each takes a `Store` first and an optional `ax`, and returns the axes::
+
+    corrpipe.figures.visibilities(store, "GJ 1").figure.savefig("gj1.pdf")
+"""
+
+from corrpipe.figures.data import (
+    closure_phases,
+    correlation_matrix,
+    residuals,
+    uv_coverage,
+    visibilities,
+)
+from corrpipe.figures.errors import (
+    bootstrap_distribution,
+    calibrator_weights,
+    error_budget,
+    error_models,
+    jackknife,
+)
+from corrpipe.figures.night import transfer_function
+from corrpipe.figures.survey import diameter_comparison, model_offsets, precision, star_correlations
+
+__all__ = [
+    "bootstrap_distribution",
+    "calibrator_weights",
+    "closure_phases",
+    "correlation_matrix",
+    "diameter_comparison",
+    "error_budget",
+    "error_models",
+    "jackknife",
+    "model_offsets",
+    "precision",
+    "residuals",
+    "star_correlations",
+    "transfer_function",
+    "uv_coverage",
+    "visibilities",
+]

@@ -1,0 +1,119 @@
+"""Figures of a star's calibrated data."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from corrpipe.core.arrays import Array
+from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.figures import style
+from corrpipe.science.sources import Disc, phase_squared
+from corrpipe.store.reader import Store
+
+_CURVES = {"VAR": "--", "COV/BL": "-.", "SYS": ":", "SYS/ML": "-"}
+
+
+def _model(row: Any, frequency: Array) -> Array:
+    return Disc.parse(row["source_model"]).v2(phase_squared(frequency) * row["squared_mas2"])
+
+
+def _fits(store: Store, target: str) -> Any:
+    rows = style.rows_of(store, "results", target)
+    return rows[style.is_fitted(rows)]
+
+
+def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
+    """V² against spatial frequency, with the fitted discs (Figure 4 of the 2019 paper)."""
+    ax, points, fits = style.axes(ax), store.star(target).points(), _fits(store, target)
+    frequency, v2 = np.asarray(points["frequency"]), np.asarray(points["v2"])
+    style.by_stations(
+        ax, points["stations"], frequency / 1e6, v2, points["v2_err"], points["night"]
+    )
+    grid = np.linspace(0, 1.04 * frequency.max(), 600)
+    for row in [row for row in fits if row["error_model"] in _CURVES] or fits[-1:]:
+        name = row["error_model"]
+        line = _CURVES.get(name, "-")
+        ax.plot(
+            grid / 1e6, _model(row, grid), line, color=style.model_colour(name), lw=1.1, label=name
+        )
+    # A few huge error bars must not flatten the rest.
+    margin = 0.08 * np.ptp([*v2, 1]) + np.median(points["v2_err"])
+    if np.mean(np.abs(v2) < 0.03) > 0.25 and np.median(points["v2_err"]) < 0.005:
+        ax.set_yscale("log")
+        ax.set_ylim(max(np.abs(v2).min() / 2, 1e-6), 1.5)
+    else:
+        ax.set_ylim(v2.min() - margin, max(v2.max(), 1) + margin)
+    ax.set(xlim=(0, grid[-1] / 1e6), xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
+    style.legend_beside(ax)
+    return ax
+
+
+def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
+    """The data less the default model's disc, in units of each point's propagated error."""
+    ax, points, fits = style.axes(ax), store.star(target).points(), _fits(store, target)
+    if not len(fits):
+        return style.nothing(ax, "no fit")
+    frequency = np.asarray(points["frequency"])
+    pulls = (points["v2"] - _model(fits[-1], frequency)) / points["v2_err"]
+    style.by_stations(ax, points["stations"], frequency / 1e6, pulls, nights=points["night"])
+    ax.axhline(0, color=style.BLACK, lw=0.8)
+    ax.set(xlim=(0, 1.04e-6 * frequency.max()), xlabel=style.FREQUENCY_LABEL)
+    ax.set_ylabel(f"residual from\n{fits[-1]['error_model']} ($\\sigma$)")
+    return ax
+
+
+def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axes:
+    """The correlations of the calibrated V², before systematics, with the nights marked."""
+    ax, star = style.axes(ax), store.star(target)
+    nights = np.asarray(star.points()["night"])
+    if len(nights) > MAX_DENSE_POINTS:
+        return style.nothing(ax, f"over {MAX_DENSE_POINTS} points")
+    matrix = star.covariance().astype(np.float32)
+    error = np.sqrt(matrix.diagonal())
+    image = ax.imshow(matrix / error / error[:, None], cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.figure.colorbar(image, ax=ax, label="correlation", shrink=0.8)
+    dates, starts, counts = np.unique(nights, return_index=True, return_counts=True)
+    for start in starts[1:]:
+        ax.axhline(start - 0.5, color=style.BLACK, lw=0.5)
+        ax.axvline(start - 0.5, color=style.BLACK, lw=0.5)
+    step = len(dates) // 12 + 1
+    ax.set_yticks((starts + counts / 2)[::step], dates[::step], fontsize="small")
+    ax.set(xlabel="point", ylabel="night")
+    return ax
+
+
+def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
+    """Where the points lie in the uv plane; east is to the left."""
+    ax, points = style.axes(ax), store.star(target).points()
+    u, v = (
+        np.asarray(points[name]) / np.asarray(points["wavelength_m"]) / 1e6
+        for name in ("u_m", "v_m")
+    )
+    if np.isnan(u + v).all():
+        return style.nothing(ax, "the input gives no u and v")
+    style.by_stations(ax, np.tile(points["stations"], 2), np.append(u, -u), np.append(v, -v))
+    reach = 1.08 * np.nanmax(np.hypot(u, v))
+    ax.set(xlim=(reach, -reach), ylim=(-reach, reach), aspect="equal")
+    ax.set(xlabel=r"$u$ (M$\lambda$)", ylabel=r"$v$ (M$\lambda$)")
+    style.legend_beside(ax)
+    return ax
+
+
+def closure_phases(store: Store, target: str, ax: Axes | None = None) -> Axes:
+    """Calibrated closure phases; a centred disc gives 0° or 180°."""
+    ax, points = style.axes(ax), store.star(target).closure_phases()
+    if not len(points):
+        return style.nothing(ax, "no closure phases")
+    # From −90° to 270°, so that neither 0° nor 180° lies on an edge.
+    phase = (np.asarray(points["closure_phase"]) + 90) % 360 - 90
+    style.by_stations(
+        ax, points["stations"], points["frequency"] / 1e6, phase, points["closure_phase_err"]
+    )
+    for level in (0, 180) if phase.max() > 90 else (0,):
+        ax.axhline(level, color=style.BLACK, lw=0.8)
+    margin = 0.1 * np.ptp(phase) + np.median(points["closure_phase_err"])
+    ax.set_ylim(min(phase.min(), 0) - margin, max(phase.max(), 0) + margin)
+    ax.set(xlabel=r"longest side, $B/\lambda$ (M$\lambda$)", ylabel="closure phase (deg)")
+    style.legend_beside(ax)
+    return ax

@@ -1,0 +1,131 @@
+"""The transfer function through a night."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import Table, vstack
+from matplotlib.axes import Axes
+
+from corrpipe.core.errors import UsageError
+from corrpipe.core.names import some
+from corrpipe.core.points import Points
+from corrpipe.core.survey import Interpolation, SetUp
+from corrpipe.figures import style
+from corrpipe.science.transfer import interpolate_transfer
+from corrpipe.store.groups import GroupReader
+from corrpipe.store.reader import Store, remembered, star_internals, store_state
+
+_MOST_LABELS = 14
+
+
+@remembered
+def calibrator_points(store: Store, night: str) -> Any:
+    """Every calibrator point of a night, with the calibrator's name; None if there is none."""
+    tables = []
+    for entry in store_state(store)["calibrators"].values():
+        if night in entry["nights"] and entry["artefacts"]:
+            table = store.transfer_function(entry["name"])
+            table["calibrator"] = entry["name"]
+            tables.append(table[table["night"] == night])
+    return vstack(tables) if tables else None
+
+
+@remembered
+def _science_points(store: Store, night: str) -> list[Any]:
+    tables = []
+    for entry in store_state(store)["stars"].values():
+        if night in entry["nights"] and "calibrate" in entry["artefacts"]:
+            artefact = star_internals(store.star(entry["name"]))[0]["calibrate"]
+            group, setups = (
+                GroupReader(artefact),
+                artefact.manifest["provenance"]["job"]["star"]["setups"],
+            )
+            if "transfer" in group:
+                table = Table(
+                    {n: group.read(n) for n in ("stations", "channel", "mjd", "transfer")}
+                )
+                table["setup"] = np.array([setup["key"][:6] for setup in setups])[
+                    group.read("setup")
+                ]
+                tables.append(table)
+    return tables
+
+
+def _interpolation(ax: Axes, points: Any, setup: dict[str, Any], mjd: Any, midnight: float) -> None:
+    """The curve for a star at the calibrators' own position, where calibrators are near."""
+    scales = Interpolation(**setup["interpolation"])
+    pad_days = min(scales.time_scale_h, 1) / 48
+    grid = np.linspace(min(mjd) - pad_days, max(mjd) + pad_days, 300)
+    curve = interpolate_transfer(
+        Points.build(len(grid), mjd=grid),
+        Points.build(len(points), mjd=np.asarray(points["mjd"])),
+        np.asarray(points["transfer"]),
+        np.asarray(points["transfer_err"]),
+        [SetUp("", "", scales)],
+        np.ones(len(points), dtype=bool),
+    )
+    near = curve.neighbours.total(curve.neighbours.closeness) > np.exp(-4)
+    value, hours = np.where(near, curve.value, np.nan), 24 * (grid - midnight)
+    low, high = ax.get_ylim()
+    ax.plot(hours, value, color=style.GREY, lw=1, label="interpolation")
+    ax.fill_between(
+        hours, value - curve.error, value + curve.error, color=style.GREY, alpha=0.25, lw=0
+    )
+    # Far from the calibrators the band grows without bound, and must not flatten them.
+    room = (high - low) / 3
+    ax.set_ylim(np.clip(ax.get_ylim(), low - room, high + room))
+
+
+def transfer_function(
+    store: Store,
+    night: str,
+    stations: str,
+    ax: Axes | None = None,
+    *,
+    setup: str | None = None,
+    channel: int | None = None,
+) -> Axes:
+    """One baseline's calibrators, their interpolation, and the values used for science stars.
+
+    `stations` reads like ``"A0-G1"``. The defaults are the night's first set-up with that pair,
+    and its best-measured channel.
+    """
+    everything = calibrator_points(store, night)
+    pair = "-".join(sorted(stations.split("-")))
+    points = everything and everything[everything["stations"] == pair]
+    points = points and points[points["setup"] == (setup or points["setup"][0])]
+    if points and channel is None:
+        relative = np.abs(points["transfer_err"] / points["transfer"])
+        channel = min(
+            set(points["channel"]), key=lambda c: np.median(relative[points["channel"] == c])
+        )
+    points = points and points[points["channel"] == channel]
+    if not points:
+        known = some(sorted(set(everything["stations"]))) if everything else "none"
+        raise UsageError(f"no such calibrator points on {night}; its station pairs are: {known}")
+
+    ax, midnight, key = style.axes(ax), np.floor(np.median(points["mjd"])), points["setup"][0]
+    names = list(dict.fromkeys(everything["calibrator"][np.argsort(everything["mjd"])]))
+    for k, name in enumerate(names):
+        own = points[points["calibrator"] == name]
+        look = {"color": style.PALETTE[k % 6], "fmt": style.MARKERS[k // 6 % len(style.MARKERS)]}
+        label = style.plain(name) if len(names) <= _MOST_LABELS and len(own) else None
+        hours = 24 * (np.asarray(own["mjd"]) - midnight)
+        ax.errorbar(hours, own["transfer"], own["transfer_err"], ms=3, lw=0.6, label=label, **look)
+    times = list(points["mjd"])
+    for k, table in enumerate(_science_points(store, night)):
+        own = table[
+            (table["setup"] == key) & (table["stations"] == pair) & (table["channel"] == channel)
+        ]
+        times += list(own["mjd"])
+        hours = 24 * (np.asarray(own["mjd"]) - midnight)
+        ax.plot(
+            hours, own["transfer"], "|", color=style.BLACK, ms=9, label=None if k else "science"
+        )
+    described = next(s for s in store_state(store)["setups"].values() if s["setup"] == key)
+    _interpolation(ax, points, described, times, midnight)
+    wavelength_um = float(points["wavelength_m"][0]) * 1e6
+    ax.set_title(f"{style.plain(pair)}, {wavelength_um:.3f} µm", fontsize="medium")
+    ax.set(xlabel="time (h UTC)", ylabel="transfer function")
+    style.legend_beside(ax)
+    return ax

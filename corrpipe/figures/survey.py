@@ -1,0 +1,123 @@
+"""Figures across all the stars of a survey."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from corrpipe.core.arrays import Array
+from corrpipe.figures import style
+from corrpipe.science.sky import MAS_RAD
+from corrpipe.store.reader import Store, star_internals
+
+_COMPARED = {"VAR/PROP": "s", "COV": "^", "SYS": "D"}
+_MOST_NAMES = 40
+
+
+def _by_model(store: Store) -> dict[str, Any]:
+    """Each model's rows, in the same order of stars; the headline model is last."""
+    rows = store.table()
+    return {name: rows[rows["error_model"] == name] for name in dict.fromkeys(rows["error_model"])}
+
+
+def _column(rows: Any, name: str) -> Array:
+    return np.asarray(rows[name], dtype=float)
+
+
+def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
+    """How far each published model lies from SYS/ML, a dot per star (Figure 2 of the 2019 paper)."""
+    ax = style.axes(ax)
+    models = {name: rows for name, rows in _by_model(store).items() if name != "SYS/ML"}
+    if not models:
+        return style.nothing(ax, "no published model was fitted")
+    for y, (name, rows) in enumerate(models.items()):
+        spread = np.linspace(-0.25, 0.25, len(rows) + 2)[1:-1]
+        ax.plot(rows["offset_sigma"], y + spread, "o", ms=3, color=style.model_colour(name))
+    ax.axvspan(-2, 2, color=style.GREY, alpha=0.18, lw=0)
+    if max(map(abs, ax.get_xlim())) > 15:
+        ax.set_xscale("symlog", linthresh=2)
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.set_yticks(range(len(models)), list(models))
+    ax.set(ylim=(len(models) - 0.5, -0.5), xlabel=r"offset from SYS/ML ($\sigma$ of SYS/ML)")
+    return ax
+
+
+def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
+    """Published models' diameters against the default's (Figure 2, right)."""
+    ax, models = style.axes(ax), _by_model(store)
+    shown = [name for name in _COMPARED if name in list(models)[:-1]]
+    if not shown:
+        return style.nothing(ax, "no models to compare")
+    reference, rows = list(models.items())[-1]
+    x = _column(rows, "diameter_mas")
+    ax.errorbar(
+        x,
+        0 * x,
+        100 * _column(rows, "diameter_err_mas") / x,
+        fmt="none",
+        color=style.GREY,
+        lw=4,
+        alpha=0.4,
+        label=f"{reference} error",
+    )
+    for name in shown:
+        offset = 100 * (_column(models[name], "diameter_mas") / x - 1)
+        ax.plot(x, offset, _COMPARED[name], ms=4, color=style.model_colour(name), label=name)
+    ax.axhline(0, color=style.BLACK, lw=0.8)
+    ax.set(xlabel=f"{reference} {style.DIAMETER_LABEL}", ylabel=f"difference from {reference} (%)")
+    style.legend_beside(ax)
+    return ax
+
+
+def precision(store: Store, ax: Axes | None = None) -> Axes:
+    """Relative error against the resolution factor θ/(λ/B) (Figure 3 of the 2019 paper)."""
+    ax, models = style.axes(ax), _by_model(store)
+    for name in [name for name in ("VAR", "SYS", "SYS/ML") if name in models] or list(models)[-1:]:
+        rows = models[name][models[name]["status"] == "ok"]
+        longest = [
+            star_internals(store.star(target))[0]["calibrate"].record["longest_frequency"]
+            for target in rows["target"]
+        ]
+        diameter = _column(rows, "diameter_mas")
+        error = 100 * _column(rows, "diameter_err_mas") / diameter
+        if len(rows):
+            ax.loglog(
+                diameter * MAS_RAD * longest,
+                error,
+                _COMPARED.get(name, "o"),
+                ms=4,
+                color=style.model_colour(name),
+                label=name,
+            )
+    if not ax.lines:
+        return style.nothing(ax, "no resolved star")
+    low, high = ax.get_xlim()
+    ax.set_xlim(low / 1.4, high * 1.4)
+    for axis in (ax.xaxis, ax.yaxis):
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 4, 5, 7))
+        )
+        axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(NullFormatter())
+    ax.set(
+        xlabel=r"resolution factor $\theta\,B_\mathrm{max}/\lambda$", ylabel="relative error (%)"
+    )
+    style.legend_beside(ax)
+    return ax
+
+
+def star_correlations(store: Store, ax: Axes | None = None) -> Axes:
+    """Correlations between the stars' SYS/ML diameters, from shared calibrators and set-ups."""
+    ax, (names, covariance) = style.axes(ax), store.diameter_covariance()
+    if len(names) < 2:
+        return style.nothing(ax, "fewer than two resolved stars")
+    error = np.sqrt(covariance.diagonal())
+    image = ax.imshow(covariance / np.outer(error, error), cmap="RdBu_r", vmin=-1, vmax=1)
+    ax.figure.colorbar(image, ax=ax, label="correlation", shrink=0.8)
+    ticks = range(0, len(names), len(names) // _MOST_NAMES + 1)
+    labels = [style.plain(names[k]) for k in ticks]
+    ax.set_xticks(ticks, labels, rotation=90, fontsize="x-small")
+    ax.set_yticks(ticks, labels, fontsize="x-small")
+    return ax

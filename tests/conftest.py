@@ -1,0 +1,55 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import corrpipe
+from tests.helpers import ROOT, SMALL, Survey
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+def unavailable(why):
+    """Outside CI a missing prerequisite skips its tests; under CI it is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("CORRPIPE_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "alpha-cen-a").is_dir():
+        unavailable(f"no real data in {folder}; set CORRPIPE_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reduced(tmp_path_factory):
+    """A small simulated survey with its store. Tests must not change it."""
+    survey = Survey.simulate(tmp_path_factory.mktemp("reduced"), **SMALL)
+    survey.run()
+    return survey
+
+
+@pytest.fixture
+def survey(reduced, tmp_path):
+    """A copy of `reduced`, to change."""
+    shutil.copytree(reduced.folder, tmp_path / "survey")
+    return Survey(tmp_path / "survey")
+
+
+@pytest.fixture(scope="session")
+def npoi(real_data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("npoi")
+    diameters = {"FKV0655": 0.55, "FKV0685": 0.60, "FKV0609": 0.90, "FKV0501": 0.85}
+    survey = Survey.create(
+        folder,
+        data=[{"files": str(real_data / "npoi-night" / "*.oifits"), "kind": "averaged"}],
+        calibrators={n: {"diameter_mas": d, "error_mas": d / 10} for n, d in diameters.items()},
+        exclude=[{"star": "FKV0582"}, {"star": "FKV0588"}],
+    )
+    assert corrpipe.run(survey.catalog, survey.store_path, workers=2).ok
+    return survey

@@ -1,0 +1,138 @@
+"""Are the error bars true? Simulate many stars, reduce them, and compare with the truth.
+
+    python workflows/validate.py --stars 300
+
+Each star has its own nights and calibrators, so the stars are independent trials. They go through
+the same files, graph and store as real data.
+"""
+
+import argparse
+import multiprocessing
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table, join, vstack
+
+import corrpipe
+
+DEFAULT = "SYS/ML"
+BAD = "bad baseline"
+# Changes to the base: a 0.7 mas star with 324 points over three nights, four calibrators known
+# to 20%, and hidden errors of 1.8% per baseline, 2% of drift, and 1% per pair and per point.
+REGIMES = {
+    "paper-like": {},
+    "no hidden errors": {"drift": 0, "scatter": 0, "baseline_systematic": 0, "wavelength_error": 0},
+    "one night": {"nights": 1, "observations": 5},
+    "0.45 mas": {"smallest_mas": 0.45, "largest_mas": 0.45},
+    "1.3 mas": {"smallest_mas": 1.3, "largest_mas": 1.3},
+    "autocorrelated": {"autocorrelation": 0.7},
+    "1% calibrators": {"calibrator_error": 0.01},
+    "faint": {"additive_noise": 0.6},
+    "past the null": {"smallest_mas": 4.0, "largest_mas": 4.0},
+    BAD: {"bad_baseline": 0.18},
+}
+BASE = {"smallest_mas": 0.7, "largest_mas": 0.7, "stars_per_night": 1, "file_per_star": True}
+STARS_PER_BATCH = 10
+
+
+def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
+    """A row per star and error model, with the truth and the star's flagged baselines."""
+    with tempfile.TemporaryDirectory() as folder:
+        catalog = corrpipe.simulate(folder, seed=seed, stars=stars, **BASE | REGIMES[regime])
+        settings = f"seed: {seed}\nbootstraps: {bootstraps}\njackknives: [baseline]\n"
+        catalog.write_text(catalog.read_text() + settings)
+        store = corrpipe.Store(corrpipe.run(catalog, Path(folder, "store"), workers=0).store)
+        truth = Table.read(Path(folder, "truth.ecsv"))["target", "diameter_mas", "bad_baseline"]
+        truth.rename_column("diameter_mas", "true_mas")
+        rows, jackknife = join(store.table(), truth), store.table("jackknife")
+    flagged = set(jackknife[jackknife["flagged"]].iterrows("target", "left_out"))
+    rows["any_flag"] = [any(star == name for star, _ in flagged) for name in rows["target"]]
+    rows["found"] = [pair in flagged for pair in rows.iterrows("target", "bad_baseline")]
+    rows["regime"] = regime
+    return rows
+
+
+def score(rows: Table) -> dict[str, float]:
+    """A star without a diameter counts as a miss, so that failing cannot improve the coverage."""
+    error = np.asarray(rows["diameter_mas"] - rows["true_mas"])
+    pull = error / np.asarray(rows["diameter_err_mas"])
+    return {
+        "bias": np.nanmean(error / rows["true_mas"]),
+        "bias_sigma": np.nanmean(pull),
+        "rms": np.sqrt(np.nanmean((error / rows["true_mas"]) ** 2)),
+        "one": np.mean(np.abs(pull) < 1),
+        "two": np.mean(np.abs(pull) < 2),
+    }
+
+
+def markdown(head: list[str], body: list[list[str]]) -> str:
+    return "\n".join("| " + " | ".join(row) + " |" for row in [head, ["---"] * len(head), *body])
+
+
+def summarise(rows: Table) -> str:
+    models = list(dict.fromkeys(rows["error_model"]))
+    models.sort(key=lambda name: (["VAR", "COV", "SYS"].index(name[:3]), name == DEFAULT, name))
+    clean = rows[rows["regime"] != BAD]
+    parts = {name: clean[clean["regime"] == name] for name in dict.fromkeys(clean["regime"])}
+    parts["pooled"] = clean
+    scores = {
+        (name, model): score(part[part["error_model"] == model])
+        for name, part in parts.items()
+        for model in models
+    }
+    body = []
+    for name, part in parts.items():
+        own, default = scores[name, DEFAULT], part[part["error_model"] == DEFAULT]
+        best = min(scores[name, model]["rms"] for model in models if model != DEFAULT)
+        cells = [f"{own['bias_sigma']:+.2f}σ", f"{own['rms'] / best:.2f}", f"{own['one']:.1%}"]
+        cells += [f"{own['two']:.1%}", f"{default['any_flag'].mean():.1%}"]
+        body.append([name, str(len(default)), *cells])
+    head = ["regime", "stars", "bias", "rms / best published", "1σ", "2σ", "stars with a flag"]
+    text = [f"{DEFAULT}:", markdown(head, body)]
+
+    def cell(s: dict[str, float]) -> str:
+        return f"{100 * s['bias']:+.1f} / {100 * s['rms']:.1f} / {100 * s['one']:.0f} / {100 * s['two']:.0f}"
+
+    text.append("All models, as bias / rms error / 1σ coverage / 2σ coverage, each in per cent:")
+    names = list(parts)
+    for some in (names[start : start + 5] for start in range(0, len(names), 5)):
+        body = [[f"`{model}`", *(cell(scores[name, model]) for name in some)] for model in models]
+        text.append(markdown(["model", *some], body))
+    bad = rows[(rows["regime"] == BAD) & (rows["error_model"] == DEFAULT)]
+    if len(bad):
+        text.append(
+            f"A baseline off by 18% was flagged for {bad['found'].sum()} of {len(bad)} stars."
+        )
+    return "\n\n".join(text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--stars", type=int, default=300, help="per regime")
+    parser.add_argument("--bootstraps", type=int, default=2000)
+    parser.add_argument("--regimes", nargs="+", choices=REGIMES, default=list(REGIMES))
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--processes", type=int, help="default: one per CPU")
+    parser.add_argument("--output", help="also write every fit to this ECSV file")
+    options = parser.parse_args()
+    batches = [
+        (
+            regime,
+            10**9 * options.seed + 10**6 * list(REGIMES).index(regime) + first,
+            min(STARS_PER_BATCH, options.stars - first),
+            options.bootstraps,
+        )
+        for regime in options.regimes
+        for first in range(0, options.stars, STARS_PER_BATCH)
+    ]
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        rows = vstack(list(pool.map(reduce_batch, *zip(*batches, strict=True))))
+    if options.output:
+        rows.write(options.output, overwrite=True)
+    print(summarise(rows))
+
+
+if __name__ == "__main__":
+    main()
