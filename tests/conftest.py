@@ -4,18 +4,17 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import corrpipe
-from tests.helpers import ROOT, SMALL, Survey
+from tests.helpers import ROOT, SMALL, Survey, unavailable
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
-
-
-def unavailable(why):
-    """Outside CI a missing prerequisite skips its tests; under CI it is a failure."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+# Tests run side by side, and threaded BLAS would then fight over the cores.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 
 
 @pytest.fixture(scope="session")

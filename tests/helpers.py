@@ -1,16 +1,23 @@
+import contextlib
 import json
+import os
+import shutil
+import signal
 import subprocess
 import sys
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pytest
 import yaml
 from astropy.io import fits
 from astropy.table import Table
 
 import corrpipe
 from benchmarks.direct import disc
+from corrpipe.core.names import name_key
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "corrpipe"]
@@ -34,6 +41,54 @@ def cli(*arguments, **options):
     return done
 
 
+def unavailable(why):
+    """Outside CI a missing prerequisite skips its tests; under CI it is a failure."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(why)
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+    return found
+
+
+@contextlib.contextmanager
+def running(survey, *options):
+    command = [*COMMAND, "run", survey.catalog, "--store", survey.store_path, *options]
+    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, **pipes, start_new_session=True) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def artefacts(survey):
+    found = survey.store_path.glob("*/*/manifest.json")
+    return {path for path in found if path.parts[-3] != "scratch"}
+
+
+def isolated(folder, options):
+    """The start of a command that alone sees an empty file system at `folder`."""
+    prefix = [
+        "unshare",
+        "-rm",
+        "sh",
+        "-c",
+        f'mount -t tmpfs -o {options} none "$0" && exec "$@"',
+        folder,
+    ]
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*prefix, "true"], capture_output=True).returncode
+    ):
+        unavailable("this test mounts a tmpfs, which needs user namespaces")
+    return prefix
+
+
 def snapshot(folder):
     return {p: (p.read_bytes(), p.stat().st_mtime_ns) for p in folder.rglob("*") if p.is_file()}
 
@@ -44,7 +99,8 @@ def numbers(store_path):
 
 def result(store_path, model="SYS/ML", target=None):
     store = corrpipe.Store(store_path)
-    rows, name = store.table(), store.star(target).name if target else store.targets[0]
+    rows = store.table()
+    name = next(name for name in store.targets if not target or name_key(name) == name_key(target))
     return rows[(rows["error_model"] == model) & (rows["target"] == name)][0]
 
 

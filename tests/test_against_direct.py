@@ -15,7 +15,9 @@ from corrpipe.io.oifits import read_oifits
 from corrpipe.science.resample import Resampling, draw_scans
 from corrpipe.science.sky import PARANAL, altitude_azimuth_deg
 from corrpipe.science.transfer import draw_diameters
-from tests.helpers import Survey, result
+from corrpipe.store.reader import star_internals
+from corrpipe.store.stars import read_star
+from tests.helpers import Survey, oifits, result
 
 BOOTSTRAPS = 500
 OVERRIDE = {"time_scale_h": 0.3, "angle_scale_deg": 15, "error_floor": 0.03}
@@ -206,9 +208,6 @@ def test_calibrator_jackknife_calibrates_again(case, tmp_path):
 
 def test_default_noise_model_is_the_recipe_on_the_cubes(case):
     """δ = (raw − raw₀)/T₀ + μ(T₀/T − 1) has the covariance that SYS/ML builds analytically."""
-    from corrpipe.store.reader import star_internals
-    from corrpipe.store.stars import read_star
-
     noise, dense = read_star(star_internals(case.star)[0]["calibrate"]).noise, case.dense
     scan = np.cov((dense.raw - dense.raw[:, :1]) / dense.transfer[:, :1])
     transfer = np.cov(dense.transfer[:, :1] / dense.transfer)
@@ -228,8 +227,6 @@ def test_default_noise_model_is_the_recipe_on_the_cubes(case):
 
 def test_nights_that_share_only_a_calibrator(tmp_path):
     """cov(V²ᵢ, V²ⱼ) = V²ᵢ V²ⱼ (∂ln V²_disc/∂θ)ᵢ (∂ln V²_disc/∂θ)ⱼ σ²; without sharing it is 0."""
-    from tests.helpers import oifits
-
     for night, name in enumerate(("Shared", "Shared", "Other")):
         hdus = oifits(
             ("Star", name), (0.7, 1.0), times=1, mjd=60000.1 + night, level=0.6, seed=night

@@ -8,6 +8,7 @@ import corrpipe
 from benchmarks.direct import least_squares, signed_disc
 from corrpipe.fitting.default import best_estimate
 from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.reml import Likelihood
 from corrpipe.fitting.structure import DRIFT_TIME_H, Hidden
 from corrpipe.science.sources import UNIFORM_DISC
 from corrpipe.store.reader import star_internals
@@ -85,8 +86,6 @@ def test_fit_is_the_dense_restricted_likelihood_maximum(fitted):
 
 def test_structured_products_equal_dense_ones(fitted):
     _, data, estimate = fitted
-    from corrpipe.fitting.reml import Likelihood
-
     hidden = np.array([3e-4, 1e-4, 2e-4, 1e-4, 1e-4, 1e-3, 0.3, 1e-6, 2e-6])
     likelihood = Likelihood(
         estimate.covariance.structure, UNIFORM_DISC, 0.0035, estimate.squared_mas2
@@ -131,8 +130,11 @@ def test_baseline_jackknife_is_the_dense_fit_without_those_points(fitted):
 
 
 def test_budget_and_star_covariance_match_shifting_a_calibrator(tmp_path):
-    design = {"stars": 2, "nights": 1, "observations": 2, "scans": 50, "calibrator_error": 0.1}
-    survey = Survey.simulate(tmp_path, **design).edit(error_models=["SYS/ML"], jackknives=[])
+    design = {"stars": 2, "nights": 1, "observations": 2, "scans": 50, "calibrator_error": 0.05}
+    # With no hidden errors, a shift cannot change their estimates, and the answer is linear.
+    survey = Survey.simulate(tmp_path, **design, drift=0, scatter=0, baseline_systematic=0).edit(
+        error_models=["SYS/ML"], jackknives=[]
+    )
     survey.run()
     store, calibrators = survey.store, survey.settings["calibrators"]
     base, budget, pairs = store.table(), store.table("budget"), store.table("star_covariance")

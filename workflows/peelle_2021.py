@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from corrpipe import peelle
 
 # Six baselines of 100 channels, each with a 3% normalisation error; 0.02 of noise on each point.
-X = np.linspace(0.1, 0.5, 1200).reshape(12, 100)[::2].ravel()
+X = np.linspace(0.1, 0.5, 1200).reshape(12, 100)[1::2].ravel()
 NOISE, NORMALISATION = 0.02, 0.03
 SHARED = np.kron(np.eye(6), np.full((100, 100), NORMALISATION**2))
 COLOURS = dict(zip(peelle.PRESCRIPTIONS, ("#009E73", "#D55E00", "#0072B2", "#000000"), strict=True))
@@ -85,13 +85,21 @@ def one_trial(
 
 
 def many_fits(case: str, trials: int, rng: np.random.Generator) -> dict[str, dict[str, np.ndarray]]:
-    """Per prescription and quantity, a (trial, 2) array of the value and its own error."""
+    """Per prescription and quantity, a (trial, 2) array of the value and its own error.
+
+    The errors are rescaled to χ²r = 1, which is what reproduces those in the paper's figure.
+    """
     fits = [one_trial(case, rng)[1] for _ in range(trials)]
     return {
         name: {
             "chi2_r": np.array([(f[name].chi2_r, np.nan) for f in fits]),
             **{
-                p: np.array([(f[name].parameters[k], f[name].errors[k]) for f in fits])
+                p: np.array(
+                    [
+                        (f[name].parameters[k], f[name].errors[k] * np.sqrt(f[name].chi2_r))
+                        for f in fits
+                    ]
+                )
                 for k, p in enumerate("ab")
             },
         }
@@ -108,7 +116,8 @@ def figure_2(trials: int, rng: np.random.Generator) -> Figure:
             ax.plot(100 * errors, simulated, "o", ms=3, color=colour, label=f"n = {n}")
             ax.plot(100 * errors, formula, lw=1, color=colour)
             print(
-                f"Figure 2, ϱ = {correlation}, n = {n:3}, 3%: {simulated[3]:.4f}; eq 18 gives {formula[3]:.4f}"
+                f"Figure 2, ϱ = {correlation}, n = {n:3}, 3%: {simulated[3]:.4f}; eq 18 gives "
+                f"{formula[3]:.4f}"
             )
         ax.set(
             xlabel="normalisation error (%)",
@@ -149,7 +158,8 @@ def figure_4(trials: int, rng: np.random.Generator) -> Figure:
                     None if quantity == "chi2_r" else np.median(values[:, 1]),
                 )
                 print(
-                    f"  {name:13} {quantity:7} ours {show(ours):24} paper {show(published.get(quantity, ()))}"
+                    f"  {name:13} {quantity:7} ours {show(ours):24} paper "
+                    f"{show(published.get(quantity, ()))}"
                 )
                 ax.hist(values[:, 0], 25, histtype="step", color=COLOURS[name], label=name)
                 ax.set(xlabel=f"{quantity} ({case})", ylabel="trials")

@@ -93,7 +93,10 @@ def summarise(rows: Table) -> str:
     text = [f"{DEFAULT}:", markdown(head, body)]
 
     def cell(s: dict[str, float]) -> str:
-        return f"{100 * s['bias']:+.1f} / {100 * s['rms']:.1f} / {100 * s['one']:.0f} / {100 * s['two']:.0f}"
+        return (
+            f"{100 * s['bias']:+.1f} / {100 * s['rms']:.1f} / {100 * s['one']:.0f} / "
+            f"{100 * s['two']:.0f}"
+        )
 
     text.append("All models, as bias / rms error / 1σ coverage / 2σ coverage, each in per cent:")
     names = list(parts)

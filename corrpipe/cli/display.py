@@ -105,5 +105,6 @@ def show_status(status: "Status") -> None:
         sep="\n",
     )
     print(
-        f"disk use: {status.disk_bytes / 1e6:,.1f} MB, of which 'clean' would free {status.unused_bytes / 1e6:,.1f} MB"
+        f"disk use: {status.disk_bytes / 1e6:,.1f} MB, "
+        f"of which 'clean' would free {status.unused_bytes / 1e6:,.1f} MB"
     )

@@ -101,7 +101,8 @@ class Executor(contextlib.ExitStack):
                 )
             except (OSError, ValueError, TypeError, RuntimeError) as error:
                 raise ClusterError(
-                    f"cannot join the scheduler at {venue.scheduler} (check the address and TLS files): {error}"
+                    f"cannot join the scheduler at {venue.scheduler} (check the address and TLS "
+                    f"files): {error}"
                 ) from None
             return self.enter_context(contextlib.closing(client))
         if venue.batch is not None:
@@ -112,7 +113,8 @@ class Executor(contextlib.ExitStack):
             workers = venue.workers or default_workers()
             cluster = self.enter_context(local_cluster(workers))
             self._say(
-                f"started {workers} worker{'s' * (workers > 1)}; dashboard at {cluster.dashboard_link}"
+                f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
+                f"{cluster.dashboard_link}"
             )
         return self.enter_context(
             contextlib.closing(distributed.Client(cluster, set_as_default=False))

@@ -3,8 +3,10 @@
 import contextlib
 import logging
 import os
+import signal
 import sys
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from typing import Any
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -52,6 +54,24 @@ def _main_module_hidden() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    """Processes started here never see Ctrl-C, so that the driver can stop them in order."""
+    # Starting the tracker later would unblock the signal again.
+    resource_tracker.ensure_running()
+    previous = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, previous)
+
+
+def _restore_environment(saved: dict[str, str | None]) -> None:
+    for name, value in saved.items():
+        os.environ.pop(name, None)
+        os.environ.update({} if value is None else {name: value})
+
+
+@contextlib.contextmanager
 def local_cluster(workers: int) -> Iterator[Any]:
     """On loopback only, and with TLS, since other users of a login node share its loopback."""
     import dask
@@ -61,12 +81,14 @@ def local_cluster(workers: int) -> Iterator[Any]:
         "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
         "distributed.worker.profile.enabled": False,
     }
-    saved = {name: os.environ.get(name) for name in (*_WORKER_ENVIRONMENT, "PYTHONHASHSEED")}
-    try:
-        with (
-            _main_module_hidden(),
-            dask.config.set(settings),
-            LocalCluster(
+    with contextlib.ExitStack() as stack:
+        # Dask sets the workers' variables in this process too.
+        names = *_WORKER_ENVIRONMENT, "PYTHONHASHSEED"
+        stack.callback(_restore_environment, {name: os.environ.get(name) for name in names})
+        stack.enter_context(_main_module_hidden())
+        stack.enter_context(dask.config.set(settings))
+        with _interrupts_blocked():
+            cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 processes=True,
@@ -78,10 +100,6 @@ def local_cluster(workers: int) -> Iterator[Any]:
                 # Dask would pause a worker that holds a large star, and never resume it.
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
-            ) as cluster,
-        ):
-            yield cluster
-    finally:
-        for name, value in saved.items():
-            os.environ.pop(name, None)
-            os.environ.update({} if value is None else {name: value})
+            )
+            stack.enter_context(cluster)
+        yield cluster

@@ -165,7 +165,10 @@ class OifitsBuilder:
 
     def write(self, path: Path, durable: bool = True) -> None:
         cards: dict[str, Any] = {
-            **{"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True},
+            "SIMPLE": True,
+            "BITPIX": 8,
+            "NAXIS": 0,
+            "EXTEND": True,
             "CONTENT": "OIFITS2",
             "ORIGIN": "corrpipe",
             "DATE": datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S"),

@@ -88,8 +88,10 @@ class Driver:
         )
         if plan.bytes_needed > free:
             raise StoreError(
-                f"not enough disk space at {self.root}: about {plan.bytes_needed / 1e6:,.0f} MB are "
-                f"needed and {free / 1e6:,.0f} MB are free; try 'corrpipe clean' or fewer bootstraps"
+                f"not enough disk space at {self.root}: about {plan.bytes_needed / 1e6:,.0f} MB "
+                "are "
+                f"needed and {free / 1e6:,.0f} MB are free; try 'corrpipe clean' or fewer "
+                "bootstraps"
             )
 
     def compute(self, plan: Plan, executor: Executor) -> bool:

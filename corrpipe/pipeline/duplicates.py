@@ -56,7 +56,14 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
     for pair in _simultaneous(entries):
         kept, copy = sorted(
             pair,
-            key=lambda e: (-e.file_size, -len(e.info.rows), e.key, len(e.file.label), e.file.label),
+            key=lambda e: (
+                -e.file_size,
+                -len(e.info.rows),
+                -e.info.n_closure_points,
+                e.key,
+                len(e.file.label),
+                e.file.label,
+            ),
         )
         if not _same_band(kept, copy):
             continue
@@ -73,7 +80,9 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
         if count
     ]
     twice = {
-        (copy.file.label, kept.file.label) for copy, kept in overlaps if copy.pairs and kept.pairs
+        tuple(sorted((copy.file.label, kept.file.label), reverse=True))
+        for copy, kept in overlaps
+        if copy.pairs and kept.pairs
     }
     return notices + [
         Notice(

@@ -48,7 +48,8 @@ def explain_plan(
         ledger.computed[task.stage] += task.size
     stages = stage_counts(plan, ledger, len(failures))
     lines = [
-        f"{stage}: would compute {counts['computed']} and reuse {counts['reused']} {UNITS.get(stage, 'stars')}"
+        f"{stage}: would compute {counts['computed']} and reuse {counts['reused']} "
+        f"{UNITS.get(stage, 'stars')}"
         for stage, counts in stages.items()
     ]
     nights: Counter[str] = Counter()

@@ -12,7 +12,7 @@ from corrpipe.pipeline.records import CLOSURE_CHANCE, Finished, Records
 
 _DISAGREEMENT_SIGMAS = 2.0
 # Pairs of χ²r and baseline offsets that, together, are more than calibration explains.
-_NOT_A_DISC = ((10.0, 0.04), (2.0, 0.10), (0.0, 0.25), (100.0, -1.0))
+_NOT_A_DISC = ((10.0, 0.0), (2.0, 0.10), (0.0, 0.25))
 _FEW_BASELINES = 3
 
 
@@ -44,7 +44,8 @@ def _calibration(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
             )
     if facts["binned_by"] > 1:
         yield (
-            f"channels were binned by {facts['binned_by']} to stay within {catalog.bin_above_points} points",
+            f"channels were binned by {facts['binned_by']} to stay within "
+            f"{catalog.bin_above_points} points",
             "Choose for yourself with 'bin_channels' or 'wavelength_range_um'.",
         )
     if facts["n_bootstraps"] < facts["most_bootstraps"]:
@@ -58,13 +59,16 @@ def _calibration(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
         if catalog.resampling.block_length < length / 2:
             yield (
                 f"the scans of {facts['autocorrelated']} observations of it or its calibrators are "
-                f"autocorrelated (about {correlation:.2f}), so their bootstrap errors are too small",
-                f"{DEFAULT_MODEL} allows for that. For the other models, set 'block_length: {length}'.",
+                f"autocorrelated (about {correlation:.2f}), so their bootstrap errors are too "
+                "small",
+                f"{DEFAULT_MODEL} allows for that. For the other models, set 'block_length: "
+                f"{length}'.",
             )
     if facts["closure_chance"] < CLOSURE_CHANCE:
         yield (
             f"its closure phases ({facts['closure_rms_deg']:.1f}° rms) rule out a centred disc",
-            "Check its calibrators' closure phases; then look for a companion before quoting a diameter.",
+            "Check its calibrators' closure phases; then look for a companion before quoting a "
+            "diameter.",
         )
     if len(facts["baselines"]) < _FEW_BASELINES:
         yield (
@@ -74,7 +78,6 @@ def _calibration(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
 
 
 def _not_a_disc(star: Finished) -> Iterator[tuple[str, str]]:
-    """Tiny error bars give a large χ²r, and poor calibration large offsets; a misfit gives both."""
     record = star.records["fit"]
     chi2_r, offsets = record["plain_chi2_r"], math.inf
     evidence = f"χ²r is {chi2_r:.1f} without systematics"
@@ -82,7 +85,7 @@ def _not_a_disc(star: Finished) -> Iterator[tuple[str, str]]:
         hidden = record["budget"]["hidden"]
         offsets = math.hypot(*(hidden[name] for name in ("baseline", "drift", "pair", "common")))
         evidence += f", and the baselines are off by {offsets:.1%} (σ_sys {hidden['baseline']:.1%})"
-    if any(chi2_r > chi2 and offsets > size for chi2, size in _NOT_A_DISC):
+    if any(chi2_r > chi2 and offsets >= size for chi2, size in _NOT_A_DISC):
         yield (
             f"it may not be a disc: {evidence}",
             "Look at its residuals for a companion, dust, limb darkening or a bad calibrator.",
@@ -100,7 +103,8 @@ def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
         yield f"no fit under {', '.join(names)}: {reason}", ""
     if not math.isnan(record["rival_mas2"]):
         yield (
-            f"a diameter of {math.sqrt(max(record['rival_mas2'], 0)):.3f} mas, on another lobe, fits about as well",
+            f"a diameter of {math.sqrt(max(record['rival_mas2'], 0)):.3f} mas, on another lobe, "
+            "fits about as well",
             "Add shorter baselines, or check against an expected diameter.",
         )
     yield from _not_a_disc(star)
@@ -114,7 +118,8 @@ def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
     ]
     if differing:
         yield (
-            f"{', '.join(differing)} differ{'s' * (len(differing) == 1)} from {DEFAULT_MODEL} by over 2σ",
+            f"{', '.join(differing)} differ{'s' * (len(differing) == 1)} from {DEFAULT_MODEL} "
+            "by over 2σ",
             f"Quote {DEFAULT_MODEL}. The published correlated models carry Peelle's bias, and the "
             "uncorrelated ones overweight the best-sampled baselines: see docs/error-models.md.",
         )
@@ -154,7 +159,8 @@ def _calibrator(key: str, records: Records) -> Iterator[tuple[str, str]]:
             else f"under {fit.upper_limit_mas:.3f}"
         )
         yield (
-            f"this calibrator disagrees with the others by {abs(check['deviation_sigma']):.1f}σ: they give "
+            "this calibrator disagrees with the others by "
+            f"{abs(check['deviation_sigma']):.1f}σ: they give "
             f"it {measured} mas, not {adopted.diameter_mas:g} ± {adopted.error_mas:g}",
             f"Check the diameter of {quoted(name)} and of its neighbours, or {advice}",
         )

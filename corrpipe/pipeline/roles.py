@@ -91,7 +91,10 @@ def assign_roles(
         }
         if others:
             listing = some(f"{value:g} mas in {source}" for value, source in others.items())
-            message = f"conflicting diameters: using {chosen.diameter_mas:g} mas from {chosen.source}, not {listing}"
+            message = (
+                f"conflicting diameters: using {chosen.diameter_mas:g} mas from "
+                f"{chosen.source}, not {listing}"
+            )
             roles.warnings.append(Notice(name, message, "Put the right one under 'calibrators'."))
         bands = {band_of((info.mode.shortest_um + info.mode.longest_um) / 2) for info in raw}
         if len(bands) > 1:

@@ -168,9 +168,9 @@ def _from_deviations(points: Points, deviations: Array) -> Sample:
     return Sample(replace(points, error=spread(deviations)), cube)
 
 
-def _ready_made(part: Measurements, is_phase: bool) -> Sample:
-    assert part.bootstraps is not None
-    deviations = part.bootstraps - part.points.value[:, None]
+def _ready_made(part: Measurements, count: int, is_phase: bool) -> Sample:
+    bootstraps = np.empty((0, count)) if part.bootstraps is None else part.bootstraps
+    deviations = bootstraps - part.points.value[:, None]
     points = replace(part.points, n_scans=np.full(len(part.points), _TYPICAL_SCANS))
     return _from_deviations(
         points, (wrap_deg(deviations) if is_phase else deviations).astype(np.float32)
@@ -198,8 +198,8 @@ def resample(
     visibilities, closures = [], []
     for o in observations:
         if o.v2.scans is None:
-            visibilities.append(_ready_made(o.v2, is_phase=False))
-            closures.append(_ready_made(o.closure, is_phase=True))
+            visibilities.append(_ready_made(o.v2, o.info.n_bootstraps, is_phase=False))
+            closures.append(_ready_made(o.closure, o.info.n_bootstraps, is_phase=True))
         else:
             deviation, phase_deviation = _bootstrap_scans(o, settings)
             visibilities.append(_from_deviations(o.v2.points, deviation))

@@ -9,7 +9,7 @@ from typing import Any
 from corrpipe.core.errors import DamageError, StoreError
 from corrpipe.core.notice import Notice
 from corrpipe.store import layout
-from corrpipe.store.artefact import Artefact, keys_in, sweep_scratch
+from corrpipe.store.artefact import MANIFEST, Artefact, keys_in, sweep_scratch
 from corrpipe.store.lock import WriterLock, active_writer
 from corrpipe.store.reader import TABLES, read_run
 
@@ -85,7 +85,8 @@ def status(store: str | os.PathLike[str]) -> Status:
 def verify(store: str | os.PathLike[str]) -> list[str]:
     """Read every stored byte and name what is damaged. The next run rebuilds it."""
     root = _open(store)
-    problems, artefacts = [], _all(root)
+    # A folder without a manifest is damage only if the results need it.
+    problems, artefacts = [], {a for a in _all(root) if (a.path / MANIFEST).exists()}
     try:
         artefacts |= _used(root, _state(root))
         if (root / layout.INDEX).exists():

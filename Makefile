@@ -1,0 +1,47 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint test-slurm validate bench dist test-dist
+
+demo: $(VENV)/installed
+	rm -rf demo
+	$(BIN)/corrpipe simulate demo
+	$(BIN)/corrpipe run data_catalog.yaml --store demo/store
+	@$(BIN)/python workflows/compare_with_truth.py demo/store demo/truth.ecsv
+	$(BIN)/corrpipe report demo/store
+
+test: lint
+	.ci/browser
+	$(BIN)/pytest --numprocesses auto --dist worksteal
+
+lint: $(VENV)/installed-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+test-slurm: $(VENV)/installed-test
+	.ci/with-slurm $(BIN)/pytest -m slurm
+
+validate: $(VENV)/installed
+	$(BIN)/python workflows/validate.py
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+dist: $(VENV)/installed-dist
+	rm -rf build dist
+	$(BIN)/python -m build
+
+# PYTHONS lists the interpreters to try; the first also gets the lowest dependency versions.
+test-dist: dist
+	.ci/installs $(or $(PYTHONS),$(PYTHON))
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,89 @@
+"""100,000 observations, planned and scheduled with empty tasks."""
+
+import pickle
+import time
+from collections import Counter
+from dataclasses import replace
+
+import psutil
+from distributed import Client
+
+import corrpipe
+from benchmarks import harness
+from benchmarks.harness import timed
+from corrpipe.cluster.local import local_cluster
+from corrpipe.core.keys import content_key
+from corrpipe.io.catalog import read_catalog
+from corrpipe.pipeline.graph import work_graph
+from corrpipe.pipeline.index import read_files
+from corrpipe.pipeline.plan import make_plan
+from corrpipe.pipeline.spool import deposit
+from corrpipe.pipeline.worker import Outcome
+from corrpipe.science.sky import date_of, mjd_of
+
+OBSERVATIONS = 100_000
+
+
+def _empty(_root: str, _version: str, name: str, *_: object) -> Outcome:
+    return Outcome(name)
+
+
+def _copies(catalog, records):
+    """The index of many surveys like this one, each with its own stars and nights."""
+    files, calibrators = [], {}
+    for k in range(-(-OBSERVATIONS // len(records))):
+        calibrators |= {f"{key}.{k}": stated for key, stated in catalog.calibrators.items()}
+        for file, record in zip(catalog.files, records, strict=True):
+            (info,) = record.observations
+            mode = replace(info.mode, night=date_of(mjd_of(info.mode.night) + 5 * k))
+            info = replace(
+                info,
+                digest=content_key(info.digest, k),
+                target=f"{info.target}.{k}",
+                mjd=info.mjd + 5 * k,
+                mode=mode,
+            )
+            files.append(
+                (replace(file, label=f"{k}/{file.label}"), replace(record, observations=(info,)))
+            )
+    return replace(catalog, calibrators=calibrators), files
+
+
+def planning() -> None:
+    path = harness.survey("five", stars=5)
+    catalog = read_catalog(path)
+    readings = read_files([(str(file.path), file.options) for file in catalog.files], None)
+    many, files = _copies(catalog, [reading.record for reading in readings])
+
+    # The files per artefact are counted in a real store of the five stars.
+    real = corrpipe.run(path, harness.empty_store()).store
+    files_in = Counter(p.relative_to(real).parts[0] for p in real.glob("*/*/**/*") if p.is_file())
+    artefacts_in = Counter(p.parts[-3] for p in real.glob("*/*/manifest.json"))
+
+    root, process = harness.empty_store(), psutil.Process()
+    before = process.memory_info().rss
+    plan_s, plan = timed(lambda: make_plan(many, files, root, {}))
+    plan_bytes = process.memory_info().rss - before
+    graph, _ = work_graph(root, plan.todo, deposit(root, plan.todo))
+    n_files = sum(files_in[task.stage] / artefacts_in[task.stage] for task in plan.todo)
+    graph_bytes = len(pickle.dumps(graph))
+
+    empty = {key: (_empty, *task[1:]) for key, task in graph.items()}
+    with local_cluster(2) as cluster, Client(cluster) as client:
+        before, started = process.memory_info().rss, time.process_time()
+        futures = client.get(empty, list(empty), sync=False)
+        assert len(client.gather(futures)) == len(plan.todo)
+        cpu_s, grown = time.process_time() - started, process.memory_info().rss - before
+    print(
+        f"  {len(files)} observations of {len(plan.stars)} stars: planned in {plan_s:.0f} s and "
+        f"{plan_bytes / 1e6:.0f} MB"
+    )
+    print(f"  graph: {len(graph)} tasks, {graph_bytes / 1e6:.1f} MB")
+    print(
+        f"  scheduler and client: {grown / 1e6:.0f} MB more memory, "
+        f"{1e3 * cpu_s / len(graph):.1f} ms of CPU per task"
+    )
+    print(
+        f"  store: about {n_files:,.0f} files and {plan.bytes_needed / 1e9:.0f} GB before "
+        "compression"
+    )

@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Runs a scheduler, the workers and the driver inside one allocation of several nodes.
+#   sbatch allocation.sbatch CATALOG STORE
+#SBATCH --job-name=corrpipe
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=16
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=3G
+#SBATCH --time=02:00:00
+set -euo pipefail
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+# A scheduler runs any code sent to it, so it gets a certificate that lasts for this job only.
+# The folder must be on a file system that all the nodes share.
+private=$(mktemp -d "$PWD/corrpipe-tls-XXXXXX")
+trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$private"' EXIT
+openssl req -x509 -newkey rsa:2048 -nodes -days 30 -subj /CN=corrpipe \
+    -keyout "$private/key.pem" -out "$private/cert.pem" 2>/dev/null
+tls=(--tls-ca-file "$private/cert.pem" --tls-cert "$private/cert.pem" --tls-key "$private/key.pem")
+shared=(--scheduler-file "$private/scheduler.json" --no-dashboard --dashboard-address 127.0.0.1:0)
+# Set INTERFACE (to ib0, say) if the nodes should talk over a particular network.
+if [[ -n ${INTERFACE:-} ]]; then shared+=(--interface "$INTERFACE"); fi
+
+dask scheduler --protocol tls --port 0 "${tls[@]}" "${shared[@]}" &
+for _ in $(seq 120); do grep -qs '"address"' "$private/scheduler.json" && break; sleep 1; done
+address=$(python -c 'import json, sys; print(json.load(open(sys.argv[1]))["address"])' \
+    "$private/scheduler.json")
+srun dask worker --nthreads 1 --memory-limit 0 "${tls[@]}" "${shared[@]}" &
+
+corrpipe run "$1" --store "$2" --scheduler "$address" \
+    --tls-files "$private/cert.pem" "$private/cert.pem" "$private/key.pem"

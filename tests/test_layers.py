@@ -1,0 +1,48 @@
+"""The layout and the public API that the manual promises."""
+
+import ast
+
+import corrpipe
+from tests.helpers import ROOT
+
+LAYERS = [
+    "version",
+    "core",
+    "science",
+    "fitting",
+    "peelle",
+    "io",
+    "store",
+    "cluster",
+    "pipeline",
+    "commands",
+    "figures",
+    "site",
+    "cli",
+]
+EDGE_LIBRARIES = {"dask", "distributed", "zarr", "astropy", "yaml", "matplotlib"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_only_down():
+    for path in (ROOT / "corrpipe").glob("*/*.py"):
+        layer = LAYERS.index(path.parent.name)
+        for parts in imports(path):
+            if parts[0] == "corrpipe" and parts[1:] and parts[1] in LAYERS:
+                assert LAYERS.index(parts[1]) <= layer, (path, parts)
+            assert layer > LAYERS.index("peelle") or parts[0] not in EDGE_LIBRARIES, (path, parts)
+
+
+def test_every_public_name_loads_and_is_in_the_manual():
+    manual = (ROOT / "docs/store.md").read_text()
+    for module in (corrpipe, corrpipe.figures, corrpipe.peelle):
+        for name in module.__all__:
+            assert getattr(module, name) is not None
+            assert f"`{name}" in manual

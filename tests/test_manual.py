@@ -1,0 +1,89 @@
+"""The manual's examples and the recipes in workflows/ run as written."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import corrpipe
+from corrpipe.cluster.config import read_cluster_config
+from corrpipe.io.catalog import read_catalog
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+ENVIRONMENT = os.environ | {
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+}
+
+
+def run(folder, *command):
+    done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, f"{command[-1]}\n{done.stderr}"
+    return done.stdout
+
+
+def examples(page):
+    """`sh` blocks install or need a cluster; `bash`, `python` and `yaml` blocks are checked."""
+    return [
+        block for block in BLOCK.findall(page.read_text()) if block[0] in ("bash", "python", "yaml")
+    ]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_examples(page, reduced, tmp_path):
+    """Examples run in a folder that holds a reduced survey and the calibrated file star.fits."""
+    folder = shutil.copytree(reduced.folder, tmp_path / "survey")
+    corrpipe.export(folder / "store", "SCI 01", folder / "star.fits")
+    (folder / "calibrators.csv").write_text("name,UDDH,e_LDD\nHD 1434,0.941,0.013\n")
+    (folder / "classic.csv").touch()
+    for language, code in examples(page):
+        if language == "bash":
+            run(folder, "bash", "-euc", code)
+        elif language == "python":
+            run(folder, sys.executable, "-c", code)
+        elif "scheduler:" in code:
+            (folder / "example.yaml").write_text(code)
+            read_cluster_config(folder / "example.yaml")
+        else:
+            data = "" if re.search("^data:", code, re.MULTILINE) else "data: [{files: star.fits}]\n"
+            (folder / "example.yaml").write_text(data + code)
+            read_catalog(folder / "example.yaml")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def recipe(folder, name, *arguments):
+    return run(folder, sys.executable, ROOT / "workflows" / name, *arguments)
+
+
+def test_add_a_night(tmp_path):
+    shown = recipe(tmp_path, "add_a_night.py", "survey")
+    assert "bootstrap: 5 computed, 15 reused\n  fit: 1 computed, 1 reused" in shown
+
+
+def test_compare_with_truth(reduced):
+    shown = recipe(reduced.folder, "compare_with_truth.py", "store", "truth.ecsv")
+    pulls = [float(line.split()[-1][:-1]) for line in shown.splitlines() if "SYS/ML" in line]
+    assert len(pulls) == 2
+    assert max(map(abs, pulls)) < 3
+
+
+def test_peelle_2021(tmp_path):
+    assert "ours 0.986 ± 0.050" in recipe(tmp_path, "peelle_2021.py", "--trials", "2")
+    assert len(list(tmp_path.glob("peelle/figure?.pdf"))) == 3
+
+
+def test_validate(tmp_path):
+    options = "--stars", "1", "--bootstraps", "400", "--regimes", "one night", "bad baseline"
+    assert "flagged for 1 of 1 stars" in recipe(tmp_path, "validate.py", *options)
