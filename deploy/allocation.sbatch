@@ -18,11 +18,10 @@ openssl req -x509 -newkey rsa:2048 -nodes -days 30 -subj /CN=corrpipe \
     -keyout "$private/key.pem" -out "$private/cert.pem" 2>/dev/null
 tls=(--tls-ca-file "$private/cert.pem" --tls-cert "$private/cert.pem" --tls-key "$private/key.pem")
 shared=(--scheduler-file "$private/scheduler.json" --no-dashboard --dashboard-address 127.0.0.1:0)
-# Set INTERFACE (to ib0, say) if the nodes should talk over a particular network.
-if [[ -n ${INTERFACE:-} ]]; then shared+=(--interface "$INTERFACE"); fi
 
-dask scheduler --protocol tls --port 0 "${tls[@]}" "${shared[@]}" &
-for _ in $(seq 120); do grep -qs '"address"' "$private/scheduler.json" && break; sleep 1; done
+# Set SCHEDULER_HOST to this node's name on the network that the nodes should use.
+dask scheduler --host "tls://${SCHEDULER_HOST:-$(hostname)}" --port 0 "${tls[@]}" "${shared[@]}" &
+until grep -qs '"address"' "$private/scheduler.json"; do kill -0 $!; sleep 1; done
 address=$(python -c 'import json, sys; print(json.load(open(sys.argv[1]))["address"])' \
     "$private/scheduler.json")
 srun dask worker --nthreads 1 --memory-limit 0 "${tls[@]}" "${shared[@]}" &

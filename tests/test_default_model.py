@@ -148,8 +148,9 @@ def test_budget_and_star_covariance_match_shifting_a_calibrator(tmp_path):
         moved = given | {"diameter_mas": given["diameter_mas"] + 0.2 * given["error_mas"]}
         survey.edit(calibrators=calibrators | {name: moved}).run()
         shifts.append(5 * np.array(survey.store.table()["diameter_mas"] - base["diameter_mas"]))
-        row = budget[(budget["target"] == "SCI 01") & (budget["term"] == f"diameter of {name}")][0]
-        assert row["error_mas"] == pytest.approx(abs(shifts[-1][0]), rel=0.25, abs=3e-4)
+        terms = dict(budget[budget["target"] == "SCI 01"].iterrows("term", "error_mas"))
+        share = terms.get(f"diameter of {name}", 0)
+        assert share == pytest.approx(abs(shifts[-1][0]), rel=0.25, abs=3e-4)
     between = pairs[pairs["target"] != pairs["other_target"]][0]
     assert between["calibrators_mas2"] == pytest.approx(np.prod(shifts, axis=1).sum(), rel=0.15)
     assert between["covariance_mas2"] == matrix[0, 1] > between["calibrators_mas2"] > 0

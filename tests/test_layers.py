@@ -5,21 +5,8 @@ import ast
 import corrpipe
 from tests.helpers import ROOT
 
-LAYERS = [
-    "version",
-    "core",
-    "science",
-    "fitting",
-    "peelle",
-    "io",
-    "store",
-    "cluster",
-    "pipeline",
-    "commands",
-    "figures",
-    "site",
-    "cli",
-]
+LAYERS = ["version", "core", "science", "fitting", "peelle", "io", "store", "cluster"]
+LAYERS += ["pipeline", "commands", "figures", "site", "cli"]
 EDGE_LIBRARIES = {"dask", "distributed", "zarr", "astropy", "yaml", "matplotlib"}
 
 

@@ -64,6 +64,18 @@ def test_sigterm_cancels_running_and_queued_jobs(unreduced, tmp_path):
     assert not jobs("running,pending")
 
 
+def test_jobs_that_have_ended_are_replaced(local, unreduced, tmp_path):
+    settings = CLUSTER.replace("jobs: 2", "jobs: 1").replace("cores: 1", "cores: 2")
+    (tmp_path / "cluster.yaml").write_text(settings + "log_directory: logs\n")
+    with running(unreduced, "--cluster", tmp_path / "cluster.yaml") as process:
+        wait_for(lambda: len(artefacts(unreduced)) > 2)
+        subprocess.run(["scancel", *jobs()], check=True)
+        errors = process.communicate(timeout=60)[1]
+    assert process.returncode == 0, errors
+    assert len(list(tmp_path.glob("logs/*.err"))) == 2
+    assert numbers(unreduced.store_path) == local[1]
+
+
 def test_a_refused_job_is_explained(unreduced, tmp_path):
     (tmp_path / "cluster.yaml").write_text(CLUSTER + "queue: nowhere\n")
     done = cli(
@@ -73,14 +85,17 @@ def test_a_refused_job_is_explained(unreduced, tmp_path):
         unreduced.store_path,
         "--cluster",
         tmp_path / "cluster.yaml",
-        timeout=120,
+        timeout=60,
     )
     assert done.returncode == 1
     assert "invalid partition" in done.stderr.lower()
 
 
 def test_the_script_for_one_allocation(local, unreduced, tmp_path):
-    environment = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "INTERFACE": "lo"}
+    environment = {
+        "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+        "SCHEDULER_HOST": "127.0.0.1",
+    }
     command = [
         "sbatch",
         "--nodes=1",

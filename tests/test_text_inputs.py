@@ -114,7 +114,11 @@ def test_table_2_of_the_paper_can_be_written(tmp_path):
 transfer_function:
   angle_scale_deg: 20
   overrides:
-    - {night: 56210, settings: {ESO DET DIT: 0.39}, time_scale_h: 0.3, angle_scale_deg: 15, error_floor: 0.02}
+    - night: 56210
+      settings: {ESO DET DIT: 0.39}
+      time_scale_h: 0.3
+      angle_scale_deg: 15
+      error_floor: 0.02
     - {night: [56252, {from: 56325, to: 56326}, 56889], angle_scale_deg: .inf}
 """
     for k, (night, dit) in enumerate([(56210, 0.39), (56210, 0.6), (56326, 0.6), (56400, 0.39)]):

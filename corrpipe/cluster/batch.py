@@ -6,17 +6,18 @@ import shlex
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import dask_jobqueue
 from dask.utils import parse_bytes
+from distributed import Security, Status
 
 from corrpipe.cluster.config import ClusterConfig
 from corrpipe.cluster.local import ONE_THREAD
 from corrpipe.core.errors import ClusterError, UsageError
 from corrpipe.io.files import writing_to
+from corrpipe.store.layout import TLS_FILES
 
 _CLUSTERS: dict[str, Any] = {
     "slurm": dask_jobqueue.SLURMCluster,
@@ -104,53 +105,90 @@ def job_script(config: ClusterConfig) -> str:
         return job.job_script().replace(stand_in, logs or "")
 
 
-@contextlib.contextmanager
-def batch_cluster(config: ClusterConfig, shared_folder: Path) -> Iterator[Any]:
-    """A cluster that keeps its number of jobs, replacing those that retire or die."""
-    cluster_class = _CLUSTERS[config.scheduler]
-    command = cluster_class.job_cls.submit_command.split()[0]
-    if not shutil.which(command):
-        raise ClusterError(
-            f"'{command}' was not found: this machine cannot submit {config.scheduler} jobs"
-        )
-    with contextlib.ExitStack() as stack:
+def _temporary_security(folder: Path) -> tuple[Security, list[str]]:
+    """A certificate for this run alone, in files that the jobs can read."""
+    made = Security.temporary()
+    paths = [str(folder / name) for name in TLS_FILES]
+    for path, text in zip(paths, (made.tls_worker_cert, made.tls_worker_key), strict=True):
+        Path(path).write_text(text)
+    roles = {
+        f"tls_{role}_{kind}": path
+        for role in ("client", "scheduler", "worker")
+        for kind, path in zip(("cert", "key"), paths, strict=True)
+    }
+    return Security(require_encryption=True, tls_ca_file=paths[0], **roles), paths
+
+
+class BatchCluster(contextlib.ExitStack):
+    """A dask-jobqueue cluster whose jobs are replaced when they retire or die."""
+
+    def __init__(self, config: ClusterConfig) -> None:
+        super().__init__()
+        self._config, self._class = config, _CLUSTERS[config.scheduler]
+        self._refusals: list[str] = []
+        self._started: set[str] = set()
+        self.cluster: Any = None
+
+    def _job_class(self, paths: list[str]) -> type:
+        refusals = self._refusals
+
+        class Job(self._class.job_cls):  # type: ignore[name-defined]
+            def job_script(self) -> str:
+                # dask-jobqueue does not quote the TLS paths, which hold the store's name.
+                script = super().job_script()
+                for path in paths:
+                    script = script.replace(path, shlex.quote(path))
+                return script
+
+            async def start(self) -> None:
+                # Jobs are submitted in the background, where an error would only be logged.
+                try:
+                    await super().start()
+                except (RuntimeError, ValueError, OSError) as error:
+                    refusals.append(str(error).rpartition("stderr:")[2].strip())
+                    self.status = Status.running
+
+        return Job
+
+    def start(self, shared_folder: Path) -> None:
+        config = self._config
+        command = self._class.job_cls.submit_command.split()[0]
+        if not shutil.which(command):
+            raise ClusterError(
+                f"'{command}' was not found, so {config.scheduler} jobs cannot be submitted"
+            )
+        security, paths = None, []
         with writing_to(shared_folder):
-            # Readable by its owner only: the workers' TLS keys go here.
-            private = Path(
-                stack.enter_context(tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder))
-            )
+            if config.tls:
+                # Only its owner can read this folder.
+                private = tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder)
+                security, paths = _temporary_security(Path(self.enter_context(private)))
         try:
-            cluster = stack.enter_context(
-                cluster_class(
-                    security=True if config.tls else None,
-                    shared_temp_directory=str(private),
-                    scheduler_options={"dashboard_address": "127.0.0.1:0"},
-                    job_cls=_quoting(cluster_class.job_cls),
-                    **_job_options(config),
-                )
+            cluster = self._class(
+                security=security,
+                scheduler_options={"dashboard_address": "127.0.0.1:0"},
+                job_cls=self._job_class(paths),
+                **_job_options(config),
             )
-            # The first job goes in at once, so that a refused script is reported here.
-            cluster.scale(jobs=max(config.least_jobs, 1))
-            cluster.sync(cluster._correct_state)
         except (RuntimeError, ValueError, OSError) as error:
-            cause = str(error).rpartition("stderr:")[2].strip()
-            raise ClusterError(f"{config.scheduler} jobs could not be started: {cause}") from None
+            raise ClusterError(f"the cluster could not be started: {error}") from None
+        self.cluster = self.enter_context(cluster)
         cluster.adapt(
             minimum_jobs=max(config.least_jobs, 1), maximum_jobs=config.most_jobs, wait_count=30
         )
-        yield cluster
 
+    def tend(self, client: Any) -> None:
+        """Report refused jobs, and give up those whose workers are gone, so that they are replaced.
 
-def _quoting(job_class: Any) -> Any:
-    """dask-jobqueue joins the TLS paths into the script unquoted; a store's path is user text."""
-
-    class Job(job_class):
-        def job_script(self) -> str:
-            pattern = (
-                r"(--tls-(?:ca-file|cert|key) )(.*?/tls-\w+/\.dask-jobqueue\.worker\.\w+\.\w+)"
-            )
-            return re.sub(
-                pattern, lambda m: m[1] + shlex.quote(m[2]), super().job_script(), flags=re.S
-            )
-
-    return Job
+        dask-jobqueue goes on counting a job that has retired or was cancelled.
+        """
+        if self._refusals and not client.nthreads():
+            raise ClusterError(f"{self._config.scheduler} refused the job: {self._refusals[0]}")
+        names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.aliases))
+        jobs = set(self.cluster.worker_spec)
+        working = {
+            job for name in map(str, names) for job in (name, name.rpartition("-")[0])
+        } & jobs
+        if ended := (self._started & jobs) - working:
+            self.cluster.sync(self.cluster.scale_down, ended)
+        self._started = working

@@ -69,6 +69,7 @@ class Executor(contextlib.ExitStack):
         super().__init__()
         self._venue, self._scratch, self._data, self._say = venue, scratch, data, say
         self._client: Any = None
+        self._batch: Any = None
         self._checked: set[str] = set()
 
     def _quieten(self) -> None:
@@ -86,29 +87,15 @@ class Executor(contextlib.ExitStack):
             return venue.client
         self._quieten()
         if venue.scheduler is not None:
-            security = None
-            if venue.tls_files:
-                authority, certificate, key = venue.tls_files
-                security = distributed.Security(
-                    require_encryption=True,
-                    tls_ca_file=authority,
-                    tls_client_cert=certificate,
-                    tls_client_key=key,
-                )
-            try:
-                client = distributed.Client(
-                    venue.scheduler, security=security, set_as_default=False, timeout=15
-                )
-            except (OSError, ValueError, TypeError, RuntimeError) as error:
-                raise ClusterError(
-                    f"cannot join the scheduler at {venue.scheduler} (check the address and TLS "
-                    f"files): {error}"
-                ) from None
-            return self.enter_context(contextlib.closing(client))
-        if venue.batch is not None:
-            from corrpipe.cluster.batch import batch_cluster
+            from corrpipe.cluster.remote import join
 
-            cluster = self.enter_context(batch_cluster(venue.batch, self._scratch))
+            return self.enter_context(contextlib.closing(join(venue.scheduler, venue.tls_files)))
+        if venue.batch is not None:
+            from corrpipe.cluster.batch import BatchCluster
+
+            self._batch = self.enter_context(BatchCluster(venue.batch))
+            self._batch.start(self._scratch)
+            cluster = self._batch.cluster
         else:
             workers = venue.workers or default_workers()
             cluster = self.enter_context(local_cluster(workers))
@@ -124,7 +111,11 @@ class Executor(contextlib.ExitStack):
         """Return when there is a worker, and every new one has been checked."""
         started, announced = time.monotonic(), -_WAIT_NOTICE_S
         batch = self._venue.batch
-        while not (workers := set(self._client.nthreads())):
+        while True:
+            if self._batch is not None:
+                self._batch.tend(self._client)
+            if workers := set(self._client.nthreads()):
+                break
             waited_s = time.monotonic() - started
             logs = (
                 f"; job logs are in {batch.log_directory or 'the current folder'}" if batch else ""
@@ -160,13 +151,17 @@ class Executor(contextlib.ExitStack):
                 future.add_done_callback(finished.put)
             remaining, checked_at = len(futures), time.monotonic()
             while remaining:
-                if time.monotonic() - checked_at > 2:
+                if time.monotonic() - checked_at > 1:
                     self._await_workers()
                     checked_at = time.monotonic()
                 try:
                     future = finished.get(timeout=0.5)
-                    result = future.result()
+                    result = future.result(timeout=5)
                 except queue.Empty:
+                    continue
+                except TimeoutError:
+                    # Its worker left with the result, and another must first be found.
+                    finished.put(future)
                     continue
                 except KilledWorker:
                     result = None

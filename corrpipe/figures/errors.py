@@ -50,7 +50,7 @@ def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The diameter without each baseline and calibrator; flagged ones are marked (Figure 1, right)."""
+    """The diameter without each baseline and calibrator, flags marked (Figure 1, right)."""
     ax, rows = style.axes(ax), style.rows_of(store, "jackknife", target)
     if not len(rows):
         return style.nothing(ax, "nothing can be left out")

@@ -73,7 +73,7 @@ def _interpolation(ax: Axes, points: Any, setup: dict[str, Any], mjd: Any, midni
     )
     # Far from the calibrators the band grows without bound, and must not flatten them.
     room = (high - low) / 3
-    ax.set_ylim(np.clip(ax.get_ylim(), low - room, high + room))
+    ax.set_ylim(*np.clip(ax.get_ylim(), low - room, high + room))
 
 
 def transfer_function(
@@ -108,7 +108,10 @@ def transfer_function(
     names = list(dict.fromkeys(everything["calibrator"][np.argsort(everything["mjd"])]))
     for k, name in enumerate(names):
         own = points[points["calibrator"] == name]
-        look = {"color": style.PALETTE[k % 6], "fmt": style.MARKERS[k // 6 % len(style.MARKERS)]}
+        look: dict[str, Any] = {
+            "color": style.PALETTE[k % 6],
+            "fmt": style.MARKERS[k // 6 % len(style.MARKERS)],
+        }
         label = style.plain(name) if len(names) <= _MOST_LABELS and len(own) else None
         hours = 24 * (np.asarray(own["mjd"]) - midnight)
         ax.errorbar(hours, own["transfer"], own["transfer_err"], ms=3, lw=0.6, label=label, **look)

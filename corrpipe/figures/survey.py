@@ -26,7 +26,7 @@ def _column(rows: Any, name: str) -> Array:
 
 
 def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
-    """How far each published model lies from SYS/ML, a dot per star (Figure 2 of the 2019 paper)."""
+    """How far each published model lies from SYS/ML, per star (Figure 2 of the 2019 paper)."""
     ax = style.axes(ax)
     models = {name: rows for name, rows in _by_model(store).items() if name != "SYS/ML"}
     if not models:

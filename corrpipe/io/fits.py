@@ -24,13 +24,8 @@ _GZIP = b"\x1f\x8b"
 _FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _ESCAPE = re.compile(r"\\(u[0-9a-f]{4}|U[0-9a-f]{8})")
-_TYPES = dict(
-    zip(
-        "LXBIJKAEDCMPQ",
-        ["u1", "u1", "u1", "i2", "i4", "i8", "u1", "f4", "f8", "c8", "c16", "V8", "V16"],
-        strict=True,
-    )
-)
+_TYPES = dict.fromkeys("LXBA", "u1") | {"I": "i2", "J": "i4", "K": "i8", "E": "f4", "D": "f8"}
+_TYPES |= {"C": "c8", "M": "c16", "P": "V8", "Q": "V16"}
 
 
 def to_ascii(text: str) -> str:

@@ -49,7 +49,7 @@ class Driver:
         ]
 
     def read(self, executor: Executor, writing: bool = True) -> None:
-        """Bring the index up to date. A file that is only touched or moved is hashed, not parsed."""
+        """Update the index. A file that is only touched or moved is hashed, not parsed."""
         started = time.perf_counter()
         changed = self.index.unread(self.files)
         alike = self.index.may_be_known(changed)

@@ -95,7 +95,7 @@ class Selector:
         return [item for item, is_near in zip(kept, near, strict=True) if is_near]
 
     def job(self, star: str, entries: Sequence[Entry]) -> tuple[StarJob, list[Entry]] | None:
-        """The job that calibrates `entries`, and every observation in it; None if all is excluded."""
+        """The job that calibrates `entries`, and its observations; None if all is excluded."""
         by_setup = defaultdict(list)
         for entry, cuts in self._kept(entries, star):
             by_setup[entry.setup].append((entry, cuts))

@@ -1,4 +1,4 @@
-"""What a worker does for each stage: read from the store, call the science, return what to store."""
+"""Each stage on a worker: read from the store, call the science, return what to store."""
 
 import hashlib
 from collections.abc import Callable

@@ -77,7 +77,7 @@ class _Site:
             if not (current and (self.root / folder / name).exists()):
                 figure, stream = Figure(panel.size_in, layout="constrained"), io.BytesIO()
                 panel.draw(figure)
-                # A name in an alphabet that the font lacks is drawn as boxes; the page has it right.
+                # Letters that the font lacks are drawn as boxes; the page has them right.
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
                     figure.savefig(stream, format="png", dpi=_DPI)

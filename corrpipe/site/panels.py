@@ -31,10 +31,10 @@ def _single(function: Callable[..., Any], caption: str, *arguments: Any) -> Pane
 
 def survey_panels(store: Store) -> list[Panel]:
     captions: dict[Callable[..., Any], str] = {
-        figures.model_offsets: "The published models against SYS/ML, a dot per star. The band is ±2σ.",
+        figures.model_offsets: "The published models against SYS/ML, per star. The band is ±2σ.",
         figures.diameter_comparison: "The same differences as a share of the diameter.",
         figures.precision: "Relative error against resolution.",
-        figures.star_correlations: "Correlations between diameters, from shared calibrators and set-ups.",
+        figures.star_correlations: "Correlations between stars, from shared calibration.",
     }
     return [_single(function, caption, store) for function, caption in captions.items()]
 
@@ -52,7 +52,7 @@ def star_panels(store: Store, name: str) -> list[Panel]:
 
     cases = len(set(rows_of(store, "jackknife", name)["left_out"]))
     captions: dict[Callable[..., Any], str] = {
-        figures.correlation_matrix: "Correlations between the calibrated points, before systematics.",
+        figures.correlation_matrix: "Correlations between the points, before systematics.",
         figures.bootstrap_distribution: "The diameter of each bootstrap.",
         figures.error_budget: "The SYS/ML error budget.",
         figures.uv_coverage: "uv coverage.",

@@ -18,7 +18,7 @@ from typing import Any
 
 from corrpipe.core.errors import DamageError
 from corrpipe.io.files import TEMPORARY_GLOB, writing_to
-from corrpipe.store.layout import KEY, SCRATCH, checksum, read_sealed, seal
+from corrpipe.store.layout import KEY, SCRATCH, TLS_FILES, checksum, read_sealed, seal
 
 MANIFEST = "manifest.json"
 GROUP = "data.zarr"
@@ -64,6 +64,11 @@ def sweep_scratch(root: Path) -> int:
     with writing_to(root):
         for path in root.glob(TEMPORARY_GLOB):
             path.unlink(missing_ok=True)
+        for folder in (root / SCRATCH).glob("tls-*"):
+            for name in TLS_FILES:
+                (folder / name).unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                folder.rmdir()
         return sum(_remove_own_files(root / SCRATCH / name) for name in keys_in(root / SCRATCH))
 
 

@@ -17,6 +17,7 @@ CURRENT = "current.json"  # which artefacts the result tables came from
 INDEX = "index.json"  # what each input file holds
 RUN = "run.json"
 SCRATCH = "scratch"
+TLS_FILES = ("certificate.pem", "key.pem")  # in scratch/tls-*, while batch jobs run
 LOCKS = "locks"
 STAGES = ("bootstrap", "calibrate", "check", "fit", "jackknife", "calibrator_jackknife")
 KEY = re.compile("[0-9a-f]{24}")
