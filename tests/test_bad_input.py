@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import corrpipe
+from benchmarks.direct import disc
 from corrpipe.core.errors import DataError
 from corrpipe.io.oifits import read_oifits
 from corrpipe.pipeline import tasks
-from tests.helpers import Survey, cli, fit_files, messages, numbers, oifits, result
+from tests.helpers import Survey, cli, fit_files, messages, numbers, oifits, rebuilt, result
 
 
 def test_bad_files_are_named_and_the_rest_completes(survey):
@@ -159,3 +160,21 @@ def test_wrong_calls_exit_2_and_change_nothing(tmp_path, arguments):
     assert done.returncode == 2
     assert done.stderr.startswith("corrpipe: error: ")
     assert [path.name for path in tmp_path.iterdir()] == ["a.fits"]
+
+
+def test_a_file_whose_scans_are_nearly_all_flagged_is_no_failure(survey):
+    with fits.open(survey.files("*SCI_01")[0], mode="update") as hdus:
+        hdus["OI_VIS2"].data["FLAG"][30:] = True
+    run = survey.run()
+    assert run.ok
+    assert "left out 18 V² points that have under 10 good scans" in messages(run.warnings)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 18])
+def test_very_few_or_noiseless_points(tmp_path, rows):
+    hdus = oifits(channels=1)
+    data = hdus["OI_VIS2"].data
+    data["VIS2DATA"][:, 0] = disc(np.hypot(data["UCOORD"], data["VCOORD"]) / 1.5e-6, 2.0)
+    hdus["OI_VIS2"] = rebuilt(hdus["OI_VIS2"], slice(rows))
+    for row in corrpipe.Store(fit_files(tmp_path, hdus).store).table():
+        assert row["diameter_mas"] == pytest.approx(2, rel=0.01), row

@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import subprocess
+import tarfile
 import time
 import warnings
 
@@ -15,7 +16,7 @@ from astropy.table import Table
 
 import corrpipe
 from corrpipe.store import lock
-from tests.helpers import COMMAND, cli, isolated, numbers, snapshot
+from tests.helpers import COMMAND, ROOT, Survey, cli, isolated, numbers, result, snapshot
 
 
 def test_every_group_opens_in_xarray(reduced):
@@ -167,3 +168,21 @@ def test_full_and_read_only_file_systems(survey, tmp_path, options, said):
     assert done.returncode == 1
     assert said in done.stderr.splitlines()[-1]
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "archive", sorted((ROOT / "tests/stores").glob("*.tar.xz")), ids=lambda path: path.name
+)
+def test_stores_of_every_released_format_open(archive, tmp_path):
+    """Each archive is a released corrpipe's store of a simulated star, with its catalogue."""
+    with tarfile.open(archive) as files:
+        files.extractall(tmp_path, filter="data")
+    survey = Survey(tmp_path)
+    assert corrpipe.verify(survey.store_path) == []
+    star, stored = survey.store.star("SCI 01"), result(survey.store_path)
+    np.testing.assert_allclose(star.covariance(), np.cov(star.cube(), bias=True), rtol=1e-6)
+    assert corrpipe.export(survey.store_path, "SCI 01", tmp_path / "a.fits").exists()
+    assert survey.edit(error_models=["SYS/ML"]).run().ok
+    assert result(survey.store_path)["diameter_mas"] == pytest.approx(
+        stored["diameter_mas"], abs=stored["diameter_err_mas"]
+    )

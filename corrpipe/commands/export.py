@@ -11,13 +11,13 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.names import suggestion
 from corrpipe.core.points import Points
+from corrpipe.core.threads import one_blas_thread
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import NoFitError
 from corrpipe.io.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
 from corrpipe.io.oifits_rows import Target
 from corrpipe.io.oifits_writer import OifitsBuilder
-from corrpipe.pipeline.worker import one_blas_thread
 from corrpipe.science.sources import Disc
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, star_internals

@@ -10,7 +10,9 @@ from collections.abc import Iterable
 @functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """What two spellings of one name share: case, spaces and underscores do not count."""
-    return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
+    return re.sub(
+        r"[\s_\x00-\x1f\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)
+    ).casefold()
 
 
 def clean_name(name: str) -> str:

@@ -21,6 +21,10 @@ class Fit:
     sigma_sys: float = 0.0
     reason: str = ""
 
+    def __post_init__(self) -> None:
+        if not self.reason and not math.isfinite(self.squared_mas2 + self.squared_err_mas2):
+            object.__setattr__(self, "reason", "the fit gave no finite result")
+
     @property
     def status(self) -> str:
         if self.reason:

@@ -134,6 +134,8 @@ class CalibratorTable:
                     cell = title + number[1]
                 if cell and row not in self._rows[name_key(cell)]:
                     self._rows[name_key(cell)].append(row)
+        if not self._rows:
+            raise DataError("it names no star")
         # Checks the columns now, before any work.
         bands = [b for b in BANDS_UM if self._table.find(*_diameter_titles(b)) is not None]
         self._columns(band or (bands[0] if bands else ""))

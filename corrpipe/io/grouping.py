@@ -212,6 +212,11 @@ def _runs(table: Rows) -> Iterator[tuple[Target, Array]]:
             yield target, run
 
 
+def most_scans(table: Rows) -> int:
+    """The number of scans in the table's longest observation."""
+    return max((len(_scan_numbers(table.mjd[rows])[1]) for _, rows in _runs(table)), default=0)
+
+
 def looks_like_scans(table: Rows) -> bool:
     """Whether a star has many rows only seconds apart."""
     for _, rows in _runs(table):

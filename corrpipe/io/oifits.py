@@ -13,13 +13,13 @@ from corrpipe.core.observation import Correlations, FileContent, Mode, Observati
 from corrpipe.io import headers
 from corrpipe.io.fits import Hdu, parse_fits
 from corrpipe.io.grouping import (
-    FEW_SCANS,
     FLAGGED,
     Group,
     Losses,
     group_exposures,
     group_scans,
     looks_like_scans,
+    most_scans,
 )
 from corrpipe.io.observations import make_observation
 from corrpipe.io.oifits_rows import Resolver, Rows
@@ -130,9 +130,9 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
 
     losses = Losses()
     groups = (group_scans if kind == "scans" else group_exposures)(v2, closure, losses)
-    if not groups and losses["OI_VIS2", FEW_SCANS] and not any(t.flagged.all() for t in v2):
+    if kind == "scans" and not groups and max(map(most_scans, v2)) < MIN_SCANS:
         raise DataError(
-            f"its kind is 'scans', but no point has {MIN_SCANS} good scans; is it 'averaged'?"
+            f"its kind is 'scans', but no observation has {MIN_SCANS} scans; is it 'averaged'?"
         )
     result.notes += [
         f"left out {count} {_WHAT[table]} that {reason}"

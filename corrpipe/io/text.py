@@ -176,7 +176,7 @@ def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> Tex
         units = index == 0 and not any(re.search(r"\d", cell) for cell in cells)
         if units and len(cells) == len(columns):
             columns = [
-                Column(c.title, c.unit or unit.strip("[]()"))
+                Column(c.title, c.unit or unit.strip("[]()-"))
                 for c, unit in zip(columns, cells, strict=True)
             ]
             continue

@@ -210,6 +210,11 @@ def read_visibility_table(content: bytes, options: TableOptions) -> FileContent:
     if not len(kept):
         result.notes.append("nothing to fit: every row is flagged or unusable")
         return result
+    if "mjd" in columns.found and len(undated_rows := kept[np.isnan(mjd[kept])]):
+        result.notes.append(
+            f"{len(undated_rows)} rows have no date and count as a night of their own, "
+            f"first at {table.places[undated_rows[0]]}"
+        )
     targets = columns.texts("target", options.target)
     if (targets[kept] == "").any():
         raise DataError(f"{table.places[kept[(targets[kept] == '').argmax()]]} names no star")

@@ -1,6 +1,5 @@
 """The function that every task of the graph runs, and what it returns."""
 
-import functools
 import platform
 import time
 from pathlib import Path
@@ -8,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from threadpoolctl import ThreadpoolController
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, DamageError, DataError, StoreError
+from corrpipe.core.threads import one_blas_thread
 from corrpipe.pipeline.jobs import ALGORITHMS, Task, explain
 from corrpipe.pipeline.spool import redeem
 from corrpipe.pipeline.tasks import STAGE_FUNCTIONS, FileFailuresError
@@ -41,16 +40,6 @@ def software_versions() -> dict[str, str]:
         "numpy": np.__version__,
         "scipy": scipy.__version__,
     }
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """Workers share out the cores, and threaded sums would differ in their last bits."""
-    return _thread_pools().limit(limits=1)
 
 
 def _provenance(task: Task) -> dict[str, Any]:
