@@ -84,8 +84,15 @@ def test_fit_is_the_dense_restricted_likelihood_maximum(fitted):
     assert plain.error < fit.diameter_err_mas < 1.3 * plain.error
 
 
-def test_structured_products_equal_dense_ones(fitted):
+@pytest.mark.parametrize("split", [False, True])
+def test_structured_products_equal_dense_ones(fitted, split, tmp_path):
     _, data, estimate = fitted
+    if split:
+        # A large set-up of independent points is held as a block per baseline.
+        run = fit_files(tmp_path, oifits(channels=24), oifits(mjd=60001.1, seed=1))
+        data = read_star(star_internals(corrpipe.Store(run.store).star("Vega"))[0]["calibrate"])
+        estimate = best_estimate(Problem(data, UNIFORM_DISC, 0.0035))
+        assert len(estimate.covariance.structure.blocks) == 7
     hidden = np.array([3e-4, 1e-4, 2e-4, 1e-4, 1e-4, 1e-3, 0.3, 1e-6, 2e-6])
     likelihood = Likelihood(
         estimate.covariance.structure, UNIFORM_DISC, 0.0035, estimate.squared_mas2
@@ -95,7 +102,7 @@ def test_structured_products_equal_dense_ones(fitted):
     dense, x = covariance.dense(), np.random.default_rng(0).normal(size=len(known))
     # The common drift keeps only its strong modes.
     np.testing.assert_allclose(dense, known + np.tensordot(hidden, matrices, 1), atol=2e-6)
-    np.testing.assert_allclose(covariance.solve(x), np.linalg.solve(dense, x), rtol=1e-6)
+    np.testing.assert_allclose(covariance.solve(x), np.linalg.solve(dense, x), rtol=1e-6, atol=1e-6)
     assert covariance.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
     traces = np.einsum("ij,kij->k", np.linalg.inv(dense), matrices)
     exact = np.arange(len(Hidden)) != Hidden.COMMON

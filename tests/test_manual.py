@@ -87,3 +87,8 @@ def test_peelle_2021(tmp_path):
 def test_validate(tmp_path):
     options = "--stars", "1", "--bootstraps", "400", "--regimes", "one night", "bad baseline"
     assert "flagged for 1 of 1 stars" in recipe(tmp_path, "validate.py", *options)
+
+
+def test_example_figure(reduced, tmp_path):
+    recipe(tmp_path, "example_figure.py", reduced.store_path, "SCI 01", "figure.png")
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")

@@ -110,7 +110,8 @@ def error_budget(problem: Problem) -> Budget:
     gain, covariance, noise = estimate.gain, estimate.covariance, problem.data.noise
     hidden = covariance.hidden * (gain @ covariance.hidden_products(gain))
     relative = gain * covariance.model
-    modes, wavelengths = gain @ covariance.calibrator_modes, gain @ covariance.wavelength_modes
+    modes = gain @ covariance.calibrator_modes
+    wavelengths = np.bincount(problem.points.setup, gain * covariance.wavelength_shift)
     variances = {
         "scan noise": gain @ (noise.scan @ gain),
         "calibrator scan noise": relative @ (noise.transfer @ relative),
@@ -123,7 +124,7 @@ def error_budget(problem: Problem) -> Budget:
         {name: float(value / estimate.formal_variance) for name, value in variances.items()},
         (modes**2 / estimate.formal_variance).tolist(),
         modes.tolist(),
-        dict(zip(covariance.structure.setups.tolist(), wavelengths.tolist(), strict=True)),
+        {int(k): float(wavelengths[k]) for k in np.unique(problem.points.setup)},
         {k.name.lower(): float(np.sqrt(covariance.hidden[k])) for k in Hidden},
     )
 

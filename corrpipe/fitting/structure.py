@@ -4,8 +4,8 @@ For a model μ and variances s of the hidden errors,
 
     C = known(μ) + Σₖ sₖ Kₖ(μ) = B + U Uᵀ,
 
-where B is block diagonal (a block per set-up, or per baseline when nothing ties baselines
-together) and U holds the calibrator, wavelength and common-drift modes.
+where B is block diagonal and U holds the calibrators' modes. A block is a set-up; a large set-up
+whose baselines are independent is split by baseline, and its own modes then join U.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ from corrpipe.science.noise import NoiseModel
 # About one calibrator–star–calibrator sequence: the span over which an interpolation errs alike.
 DRIFT_TIME_H = 0.3
 _LEAST_DRIFT_MODE = 0.01
+_WHOLE_SETUP_POINTS = 400
 
 
 class Hidden(IntEnum):
@@ -55,6 +56,7 @@ class _Block:
     starts: Array  # (row,) its first point
     kernels: Array  # (3, row, row) correlations of BASELINE, DRIFT and PAIR
     membership: Array  # (point, baseline) 1 or 0
+    whole_setups: Array  # those with no point in another block
 
     def by_row(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=0)
@@ -68,8 +70,8 @@ def _drift_kernel(mjd: Array) -> Array:
 
 
 def _common_modes(points: Points) -> Array:
-    """E with E Eᵀ the drift kernel within each set-up: (point, mode)."""
-    columns = []
+    """E with E Eᵀ the drift kernel within each set-up: (point, mode of its own set-up)."""
+    modes = np.zeros((len(points), 0))
     for index in members(points.setup):
         _, first, which = np.unique(
             points.observation[index], return_index=True, return_inverse=True
@@ -77,10 +79,15 @@ def _common_modes(points: Points) -> Array:
         if np.isfinite(points.mjd[index]).all():
             strengths, axes = np.linalg.eigh(_drift_kernel(points.mjd[index][first]))
             strong = strengths > _LEAST_DRIFT_MODE * strengths[-1]
-            modes = np.zeros((len(points), strong.sum()))
-            modes[index] = (axes[:, strong] * np.sqrt(strengths[strong]))[which]
-            columns.append(modes)
-    return np.hstack([np.empty((len(points), 0)), *columns])
+            modes = np.pad(modes, ((0, 0), (0, max(strong.sum() - modes.shape[1], 0))))
+            modes[index, : strong.sum()] = (axes[:, strong] * np.sqrt(strengths[strong]))[which]
+    return modes
+
+
+def _spread_out(modes: Array, setup: Array, setups: Array) -> Array:
+    """Give each of `setups` its own columns for the (point, mode of its own set-up) `modes`."""
+    spread = (setup[:, None] == setups)[:, :, None] * modes[:, None]
+    return spread.reshape(len(modes), len(setups) * modes.shape[1])
 
 
 class Structure:
@@ -90,14 +97,18 @@ class Structure:
         self.points, self.noise = points, noise
         self.free = (~points.final).astype(float)
         self.common = _common_modes(points)
-        self.setups = np.unique(points.setup)
+        self.setup_rows = members(points.setup)
         baseline = points.baselines()
         wavenumber = 1 / points.wavelength_m
         self.colour = np.nan_to_num(wavenumber / group_mean(baseline, wavenumber) - 1).round(12)
         self._n_baselines, size = baseline.max() + 1, len(points)
-        first = np.unique(baseline, return_index=True)[1][baseline]
+        small = np.bincount(points.setup)[points.setup] <= _WHOLE_SETUP_POINTS
+        unit = group_codes(points.setup, np.where(small, 0, baseline))
+        first = np.unique(unit, return_index=True)[1][unit]
         ties = sparse.csr_array((np.ones(size), (np.arange(size), first)), shape=(size, size))
         labels = connected_components(ties + abs(noise.scan) + abs(noise.transfer), directed=False)
+        split = [rows[0] for rows in self.setup_rows if np.ptp(labels[1][rows])]
+        self.split_setups = points.setup[split]
         rows = group_codes(points.observation, points.stations)
         self.blocks = [
             self._block(index[np.argsort(rows[index], kind="stable")], rows, baseline)
@@ -119,7 +130,7 @@ class Structure:
         distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.PAIR)
         distinct[Hidden.PAIR] &= differ(Hidden.PAIR, Hidden.BASELINE)
         distinct[Hidden.POINT] &= any(len(k.starts) < len(k.row) for k in self.blocks)
-        several_pairs = self._n_baselines > len(self.setups)
+        several_pairs = self._n_baselines > len(self.setup_rows)
         distinct[Hidden.COMMON] &= several_pairs and self.common.any()
         distinct[Hidden.TILT] &= self.colour.any()
         return distinct
@@ -137,7 +148,8 @@ class Structure:
             m[index][:, index].toarray() for m in (self.noise.scan, self.noise.transfer)
         )
         membership = (baseline[index, None] == np.unique(baseline[first])).astype(float)
-        return _Block(index, scan, transfer, row, starts, kernels, membership)
+        whole = np.setdiff1d(self.points.setup[first], self.split_setups)
+        return _Block(index, scan, transfer, row, starts, kernels, membership, whole)
 
 
 class Covariance:
@@ -156,14 +168,14 @@ class Covariance:
             Hidden.BIAS: structure.free,
         }
         self.calibrator_modes = model[:, None] * structure.noise.modes
-        self.wavelength_modes = (wavelength_shift * structure.free)[:, None] * (
-            structure.points.setup[:, None] == structure.setups
-        )
+        self.wavelength_shift = wavelength_shift * structure.free
         self._common = self._amplitude[:, None] * structure.common
-        modes = [self.calibrator_modes, self.wavelength_modes]
+        self._setup_modes = self.wavelength_shift[:, None]
         if hidden[Hidden.COMMON]:
-            modes.append(np.sqrt(hidden[Hidden.COMMON]) * self._common)
-        self._modes = np.hstack(modes)
+            drift = np.sqrt(hidden[Hidden.COMMON]) * self._common
+            self._setup_modes = np.hstack([self._setup_modes, drift])
+        split = _spread_out(self._setup_modes, structure.points.setup, structure.split_setups)
+        self._modes = np.hstack([self.calibrator_modes, split])
 
         self._known, self._inverses = [], []
         self.log_determinant = 0.0
@@ -175,7 +187,8 @@ class Covariance:
             self._inverses.append(root.T @ root)
         # Woodbury: C⁻¹ = B⁻¹ − H Hᵀ.
         weighted = self._solve_blocks(self._modes)
-        root = inverse_cholesky(np.eye(weighted.shape[1]) + self._modes.T @ weighted)
+        root = np.eye(weighted.shape[1]) + self._modes.T @ weighted
+        root = inverse_cholesky(root) if len(root) else root
         self.log_determinant -= 2 * np.log(root.diagonal()).sum()
         self._correction = weighted @ root.T
 
@@ -190,10 +203,16 @@ class Covariance:
         matrix *= amplitude[:, None]
         matrix *= amplitude
         matrix += known
-        for kind, pattern in self._per_baseline.items():
-            if hidden[kind]:
-                modes = np.sqrt(hidden[kind]) * pattern[block.index, None] * block.membership
-                matrix += modes @ modes.T
+        setup = self.structure.points.setup[block.index]
+        modes = np.hstack(
+            [_spread_out(self._setup_modes[block.index], setup, block.whole_setups)]
+            + [
+                np.sqrt(hidden[kind]) * pattern[block.index, None] * block.membership
+                for kind, pattern in self._per_baseline.items()
+                if hidden[kind]
+            ]
+        )
+        matrix += modes @ modes.T
         if hidden[Hidden.SCALE]:
             matrix += hidden[Hidden.SCALE] * self._scalable(block, known)
         matrix.flat[:: len(matrix) + 1] += (
@@ -235,7 +254,8 @@ class Covariance:
                 sums = (pattern * x)[index] @ block.membership
                 result[index, kind] = pattern[index] * (block.membership @ sums)
         result[:, Hidden.POINT] = amplitude**2 * x
-        result[:, Hidden.COMMON] = self._common @ (self._common.T @ x)
+        for rows in self.structure.setup_rows:
+            result[rows, Hidden.COMMON] = self._common[rows] @ (x[rows] @ self._common[rows])
         result[:, Hidden.FLOOR] = self.structure.free * x
         return result
 
@@ -259,10 +279,11 @@ class Covariance:
             )
             summed = rows @ np.ascontiguousarray((rows @ precision).T)
             traces[: len(_BY_ROW)] += block.kernels.reshape(len(_BY_ROW), -1) @ summed.ravel()
-            common = self._common[block.index]
-            common = common[:, common.any(axis=0)]
+            setup = self.structure.points.setup[block.index]
+            common = _spread_out(self._common[block.index], setup, np.unique(setup))
             traces[Hidden.COMMON] += np.vdot(common, inverse @ common)
-        traces[Hidden.COMMON] -= ((self._correction.T @ self._common) ** 2).sum()
+        for own in self.structure.setup_rows:
+            traces[Hidden.COMMON] -= ((self._correction[own].T @ self._common[own]) ** 2).sum()
         return traces
 
     def dense(self) -> Array:
