@@ -1,6 +1,6 @@
 """Two of the report's figures side by side, as in the README.
 
-    python workflows/example_figure.py STORE STAR OUTPUT
+python workflows/example_figure.py STORE STAR OUTPUT
 """
 
 import sys
