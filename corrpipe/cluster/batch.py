@@ -157,7 +157,8 @@ class BatchCluster(contextlib.ExitStack):
             raise ClusterError(
                 f"'{command}' was not found, so {config.scheduler} jobs cannot be submitted"
             )
-        security, paths = None, []
+        security = None
+        paths: list[str] = []
         with writing_to(shared_folder):
             if config.tls:
                 # Only its owner can read this folder.
