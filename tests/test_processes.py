@@ -150,7 +150,7 @@ def test_help_and_small_jobs_import_little(survey):
     assert "numpy" not in imported("--help")
     survey.edit(error_models=["VAR"])
     small = imported("run", survey.catalog, "--store", survey.store_path)
-    assert "zarr" in small
+    assert "scipy" in small
     assert not {"distributed", "astropy", "matplotlib"} & small
 
 

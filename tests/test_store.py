@@ -8,14 +8,22 @@ import subprocess
 import tarfile
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 import xarray
+import zarr
 from astropy.table import Table
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 
 import corrpipe
 from corrpipe.store import lock
+from corrpipe.store.arrays import Variable
+from corrpipe.store.artefact import GROUP, Artefact
+from corrpipe.store.groups import GroupReader, encode_group
 from tests.helpers import COMMAND, ROOT, Survey, cli, isolated, numbers, result, snapshot
 
 
@@ -33,7 +41,40 @@ def test_every_group_opens_in_xarray(reduced):
         dataset["raw_bootstraps"] / dataset["transfer_bootstraps"], star.cube()
     )
     codecs = json.loads((star.zarr_path / "v2_bootstraps/zarr.json").read_text())["codecs"]
-    assert [codec["name"] for codec in codecs] == ["bytes", "blosc", "crc32c"]
+    assert [codec["name"] for codec in codecs] == ["bytes", "crc32c"]
+
+
+@given(
+    arrays(
+        st.sampled_from(["f4", "f8", ">f8", "i4", "i8", "?"]),
+        array_shapes(max_dims=2, min_side=0, max_side=23),
+    )
+    | st.lists(st.text(st.characters(codec="utf-8", min_codepoint=1))).map(
+        lambda texts: np.array(texts, dtype=str)
+    ),
+    st.sampled_from([16, 100, 10**6]),
+)
+def test_zarr_and_corrpipe_read_what_was_written(tmp_path_factory, values, chunk_bytes):
+    artefact, values = Artefact(tmp_path_factory.mktemp("group"), "fit", "0" * 24), values.T
+    with mock.patch("corrpipe.store.arrays._CHUNK_BYTES", chunk_bytes):
+        files = encode_group({"a": Variable(("x", "y")[: values.ndim], values)}, {})
+    artefact.write({}, {}, files)
+    np.testing.assert_array_equal(GroupReader(artefact).read("a"), values)
+    for consolidated in (True, False):
+        group = zarr.open_group(artefact.path / GROUP, mode="r", use_consolidated=consolidated)
+        np.testing.assert_array_equal(group["a"][...], values)
+    if values.ndim == 2 and values.size:
+        rows = np.arange(len(values))[np.arange(len(values)) % 5 != 3]
+        out = np.empty_like(values[rows])
+        GroupReader(artefact).read_rows("a", rows, out, np.roll(np.arange(len(rows)), 2))
+        np.testing.assert_array_equal(out, np.roll(values[rows], -2, axis=0))
+
+
+def test_zarr_itself_notices_a_flipped_bit(survey):
+    path = survey.store.star("SCI 01").zarr_path / "v2_bootstraps"
+    flip(path / "c.0.0")
+    with pytest.raises(ValueError, match="checksum"):
+        zarr.open_array(path, mode="r")[...]
 
 
 def test_tables_have_the_promised_columns_and_units(reduced):

@@ -25,11 +25,12 @@ from corrpipe.science.closure import calibrate_closure
 from corrpipe.science.resample import Resampling, autocorrelation, resample
 from corrpipe.science.transfer import measure_transfer
 from corrpipe.store import stars
-from corrpipe.store.artefact import Artefact
-from corrpipe.store.groups import Variable, encode_group
+from corrpipe.store.arrays import Variable
+from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.groups import encode_group
 from corrpipe.store.packs import encode_pack
 
-Made = tuple[dict[str, Any], dict[str, Any]]  # an artefact's record and its zarr files
+Made = tuple[dict[str, Any], Files]  # an artefact's record and its zarr files
 
 
 class FileFailuresError(Exception):

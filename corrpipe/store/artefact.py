@@ -11,7 +11,7 @@ import functools
 import os
 import re
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,8 @@ GROUP = "data.zarr"
 SPOOL = "spool.pickle"
 _DAMAGE_MARK = "found-damaged"
 _OWN_FILE = re.compile(rf"{MANIFEST}|{_DAMAGE_MARK}|{SPOOL}|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)")
+
+Files = Mapping[str, Sequence[Any]]  # a zarr group's files by name, each as pieces of bytes
 
 
 def _remove_own_files(folder: Path) -> int:
@@ -94,16 +96,17 @@ class Artefact:
     def record(self) -> dict[str, Any]:
         return self.manifest["record"]
 
-    def write(self, record: Any, provenance: Any, files: Mapping[str, Any]) -> None:
+    def write(self, record: Any, provenance: Any, files: Files) -> None:
         """Store the files of a zarr group. If a twin task got there first, keep its copy."""
-        listing = {f"{GROUP}/{name}": [len(data), checksum(data)] for name, data in files.items()}
-        scratch = new_scratch(self.root)
+        scratch, listing = new_scratch(self.root), {}
         try:
             with writing_to(self.root):
-                for folder in {(scratch / name).parent for name in listing}:
-                    folder.mkdir(parents=True, exist_ok=True)
-                for name, data in files.items():
-                    (scratch / GROUP / name).write_bytes(data)
+                for folder in sorted({os.path.dirname(name) for name in files}):
+                    os.makedirs(f"{scratch}/{GROUP}/{folder}", exist_ok=True)
+                for name, pieces in files.items():
+                    listing[f"{GROUP}/{name}"] = [sum(map(len, pieces)), checksum(*pieces)]
+                    with open(f"{scratch}/{GROUP}/{name}", "wb") as stream:
+                        stream.writelines(pieces)
                 manifest = {"record": record, "provenance": provenance, "files": listing}
                 (scratch / MANIFEST).write_bytes(seal(manifest))
                 self.path.parent.mkdir(exist_ok=True)
@@ -115,13 +118,12 @@ class Artefact:
         finally:
             _remove_own_files(scratch)
 
-    def read(self, name: str) -> bytes | None:
-        """A file's checked bytes, or None if the artefact never had it."""
-        if name not in self.manifest["files"]:
-            return None
+    def read(self, name: str) -> bytes:
+        """The checked bytes of a file of the manifest."""
         size, expected = self.manifest["files"][name]
         try:
-            content = (self.path / name).read_bytes()
+            with open(f"{self.root}/{self.name}/{name}", "rb", buffering=0) as stream:
+                content = stream.readall()
         except OSError as error:
             missing = isinstance(error, FileNotFoundError)
             problem = "is missing" if missing else f"cannot be read ({error.strerror})"

@@ -1,103 +1,94 @@
 """Arrays to and from the zarr group of an artefact."""
 
-import warnings
+import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import MemoryStore
 
 from corrpipe.core.arrays import Array, members
-from corrpipe.store.artefact import GROUP, Artefact
+from corrpipe.store.arrays import (
+    NUMBER_CODECS,
+    Variable,
+    array_metadata,
+    chunk_name,
+    decode_chunk,
+    encode_chunks,
+)
+from corrpipe.store.artefact import GROUP, Artefact, Files
 from corrpipe.store.layout import FORMAT_VERSION
 
-_CHUNK_BYTES = 4 * 2**20
 
-
-class Variable(NamedTuple):
-    """An array with the names of its axes; a coordinate labels the other variables."""
-
-    dimensions: tuple[str, ...]
-    values: Array
-    units: str = ""
-    is_coordinate: bool = False
-
-
-def encode_group(
-    variables: Mapping[str, Variable], attributes: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The files of a zarr 3 group that xarray opens, by name."""
-    files: dict[str, Any] = {}
-    store = MemoryStore(files)
+def encode_group(variables: Mapping[str, Variable], attributes: Mapping[str, Any]) -> Files:
+    """The files of a zarr 3 group that xarray opens."""
     coordinates = " ".join(name for name, v in variables.items() if v.is_coordinate)
-    group = zarr.create_group(
-        store,
-        attributes={"format_version": FORMAT_VERSION, "coordinates": coordinates, **attributes},
-    )
-    for name, (dimensions, values, units, _) in variables.items():
-        is_text = values.dtype.kind == "U"
-        rows = _CHUNK_BYTES // max(values[:1].nbytes, 1)
-        array = group.create_array(
-            name,
-            shape=values.shape,
-            dtype=str if is_text else values.dtype,
-            chunks=tuple(max(size, 1) for size in (min(rows, len(values)), *values.shape[1:])),
-            compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
-            fill_value={"f": np.nan, "i": -1, "b": False, "U": ""}[values.dtype.kind],
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=dimensions,
-            attributes={"units": units} if units else {},
-            config={"write_empty_chunks": True},
-        )
-        if values.size:
-            array[...] = values
-    with warnings.catch_warnings(action="ignore"):
-        zarr.consolidate_metadata(store)
-    return {name: buffer.as_numpy_array() for name, buffer in files.items()}
-
-
-class CheckedStore(MemoryStore):
-    """A read-only zarr store that hands out only bytes that match the artefact's manifest."""
-
-    def __init__(self, artefact: Artefact) -> None:
-        names = [name.removeprefix(f"{GROUP}/") for name in artefact.manifest["files"]]
-        super().__init__(dict.fromkeys(names), read_only=True)  # type: ignore[arg-type]
-        self._artefact = artefact
-
-    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
-        content = self._artefact.read(f"{GROUP}/{key}")
-        if content is None:
-            return None
-        assert byte_range is None, "chunks are not sharded"
-        return (prototype or default_buffer_prototype()).buffer.from_bytes(content)
+    arrays = {name: array_metadata(variable) for name, variable in variables.items()}
+    group = {
+        "zarr_format": 3,
+        "node_type": "group",
+        "attributes": {"format_version": FORMAT_VERSION, "coordinates": coordinates, **attributes},
+        "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
+    }
+    files = {"zarr.json": [json.dumps(group).encode()]}
+    for name, variable in variables.items():
+        files[f"{name}/zarr.json"] = [json.dumps(arrays[name]).encode()]
+        files |= {f"{name}/{key}": part for key, part in encode_chunks(variable.values).items()}
+    return files
 
 
 class GroupReader:
+    """Hands out only what matches the artefact's manifest."""
+
     def __init__(self, artefact: Artefact) -> None:
-        self._names = {name.split("/")[1] for name in artefact.manifest["files"]}
-        self._store = CheckedStore(artefact)
+        self._artefact = artefact
 
     def __contains__(self, name: str) -> bool:
-        return name in self._names
+        return f"{GROUP}/{name}/zarr.json" in self._artefact.manifest["files"]
 
-    def _open(self, name: str) -> Any:
-        return zarr.open_array(self._store, path=name, mode="r", zarr_format=3)
+    def _file(self, array: str, name: str) -> bytes:
+        return self._artefact.read(f"{GROUP}/{array}/{name}")
+
+    def _chunk(self, name: str, metadata: dict[str, Any], number: int) -> Array:
+        content = self._file(name, chunk_name(number, len(metadata["shape"])))
+        if metadata["codecs"] == NUMBER_CODECS:
+            return decode_chunk(content, metadata)
+        return _decode_with_zarr(content, metadata)
 
     def read(self, name: str) -> Array:
-        values = np.asarray(self._open(name)[...])
-        return np.array(values.tolist(), dtype=str) if values.dtype.kind in "TO" else values
+        metadata = json.loads(self._file(name, "zarr.json"))
+        shape, is_text = metadata["shape"], metadata["data_type"] == "string"
+        values = np.empty(shape, object if is_text else metadata["data_type"])
+        step = metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+        for start in range(0, len(values) if values.size else 0, step):
+            part = values[start : start + step]
+            part[:] = self._chunk(name, metadata, start // step)[: len(part)]
+        return values.astype(str) if is_text else values
 
     def read_rows(self, name: str, rows: Array, out: Array, places: Array) -> None:
         """Set `out[places]` to some rows of a cube, cut to its width, one chunk at a time."""
-        array = self._open(name)
-        for group in members(rows // array.chunks[0]):
-            first = rows[group].min()
-            span = array[first : rows[group].max() + 1, : out.shape[1]]
+        metadata = json.loads(self._file(name, "zarr.json"))
+        numbers, offsets = np.divmod(
+            rows, metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+        )
+        for group in members(numbers):
+            chunk = self._chunk(name, metadata, numbers[group[0]])
             # Copying runs of rows as slices saves the temporary array of fancy indexing.
             breaks = (np.diff(rows[group]) != 1) | (np.diff(places[group]) != 1)
             for run in np.split(group, np.flatnonzero(breaks) + 1):
-                to, at = places[run[0]], rows[run[0]] - first
-                out[to : to + len(run)] = span[at : at + len(run)]
+                to, at = places[run[0]], offsets[run[0]]
+                out[to : to + len(run)] = chunk[at : at + len(run), : out.shape[1]]
+
+
+def _decode_with_zarr(content: bytes, metadata: dict[str, Any]) -> Array:
+    """A chunk of text, or a compressed one, read as an array of its own."""
+    import zarr
+    from zarr.core.buffer import default_buffer_prototype
+
+    shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    files = {
+        "zarr.json": json.dumps(metadata | {"shape": shape}).encode(),
+        chunk_name(0, len(shape)): content,
+    }
+    buffer = default_buffer_prototype().buffer
+    store = zarr.storage.MemoryStore({k: buffer.from_bytes(v) for k, v in files.items()})
+    return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])

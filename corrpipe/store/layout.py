@@ -23,8 +23,11 @@ STAGES = ("bootstrap", "calibrate", "check", "fit", "jackknife", "calibrator_jac
 KEY = re.compile("[0-9a-f]{24}")
 
 
-def checksum(content: Any) -> str:
-    return xxhash.xxh3_128_hexdigest(content)
+def checksum(*pieces: Any) -> str:
+    digest = xxhash.xxh3_128()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 def is_store(root: Path) -> bool:

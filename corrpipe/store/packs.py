@@ -12,8 +12,9 @@ from scipy import sparse
 
 from corrpipe.core.points import Points
 from corrpipe.core.sample import Sample
-from corrpipe.store.artefact import Artefact
-from corrpipe.store.groups import GroupReader, Variable, encode_group
+from corrpipe.store.arrays import Variable
+from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.groups import GroupReader, encode_group
 from corrpipe.store.variables import read_sparse, sparse_variables
 
 OBSERVABLES = {"v2": "1", "closure": "deg"}
@@ -25,7 +26,7 @@ _FIELDS = (
 
 def encode_pack(
     keys: Sequence[str], samples: dict[str, Sample], sizes: dict[str, list[int]]
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[dict[str, Any], Files]:
     """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
     record: dict[str, Any] = {"observations": list(keys)}
     variables = {"field": Variable(("field",), np.array(_FIELDS), is_coordinate=True)}

@@ -1,7 +1,6 @@
 """The zarr group of a calibrated star. docs/store.md lists its variables."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,9 @@ from corrpipe.core.survey import SetUp
 from corrpipe.science.calibration import Calibration, StarData
 from corrpipe.science.covariance import covariance_of
 from corrpipe.science.noise import NoiseModel
-from corrpipe.store.artefact import Artefact
-from corrpipe.store.groups import GroupReader, Variable, encode_group
+from corrpipe.store.arrays import Variable
+from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.groups import GroupReader, encode_group
 from corrpipe.store.variables import read_sparse, sparse_variables
 
 # Columns of Points that are stored as coordinates, with their units.
@@ -55,7 +55,7 @@ def setup_coordinates(points: Points, setups: Sequence[SetUp]) -> dict[str, Vari
 
 def encode_star(
     name: str, raw: Sample, calibration: Calibration, closure: Sample, setups: Sequence[SetUp]
-) -> dict[str, Any]:
+) -> Files:
     data, points = calibration.data, calibration.data.sample.points
     transfer, cube, row = calibration.transfer, ("point", "bootstrap"), ("point",)
     variables = coordinates(points, _V2) | setup_coordinates(points, setups)
@@ -94,7 +94,7 @@ def encode_star(
 
 def encode_transfer(
     points: Points, transfer: Array, error: Array, setups: Sequence[SetUp]
-) -> dict[str, Any]:
+) -> Files:
     """A calibrator's own transfer function."""
     names = {
         "stations": "",

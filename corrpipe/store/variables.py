@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from corrpipe.core.arrays import Sparse
-from corrpipe.store.groups import GroupReader, Variable
+from corrpipe.store.arrays import Variable
+from corrpipe.store.groups import GroupReader
 
 
 def sparse_variables(name: str, matrix: Sparse) -> dict[str, Variable]:
