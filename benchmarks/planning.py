@@ -17,15 +17,14 @@ from corrpipe.io.catalog import read_catalog
 from corrpipe.pipeline.graph import work_graph
 from corrpipe.pipeline.index import read_files
 from corrpipe.pipeline.plan import make_plan
-from corrpipe.pipeline.spool import deposit
 from corrpipe.pipeline.worker import Outcome
 from corrpipe.science.sky import date_of, mjd_of
 
 OBSERVATIONS = 100_000
 
 
-def _empty(_root: str, _version: str, name: str, *_: object) -> Outcome:
-    return Outcome(name)
+def _empty(*_: object) -> list[Outcome]:
+    return [Outcome("")]
 
 
 def _copies(catalog, records):
@@ -64,7 +63,7 @@ def planning() -> None:
     before = process.memory_info().rss
     plan_s, plan = timed(lambda: make_plan(many, files, root, {}))
     plan_bytes = process.memory_info().rss - before
-    graph, _ = work_graph(root, plan.todo, deposit(root, plan.todo))
+    graph, _ = work_graph(root, plan.todo)
     n_files = sum(files_in[task.stage] / artefacts_in[task.stage] for task in plan.todo)
     graph_bytes = len(pickle.dumps(graph))
 
@@ -72,7 +71,7 @@ def planning() -> None:
     with local_cluster(2) as cluster, Client(cluster) as client:
         before, started = process.memory_info().rss, time.process_time()
         futures = client.get(empty, list(empty), sync=False)
-        assert len(client.gather(futures)) == len(plan.todo)
+        assert len(client.gather(futures)) == len(graph)
         cpu_s, grown = time.process_time() - started, process.memory_info().rss - before
     print(
         f"  {len(files)} observations of {len(plan.stars)} stars: planned in {plan_s:.0f} s and "
@@ -83,7 +82,4 @@ def planning() -> None:
         f"  scheduler and client: {grown / 1e6:.0f} MB more memory, "
         f"{1e3 * cpu_s / len(graph):.1f} ms of CPU per task"
     )
-    print(
-        f"  store: about {n_files:,.0f} files and {plan.bytes_needed / 1e9:.0f} GB before "
-        "compression"
-    )
+    print(f"  store: about {n_files:,.0f} files and {plan.bytes_needed / 1e9:.0f} GB")

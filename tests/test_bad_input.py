@@ -86,10 +86,12 @@ def test_points_and_stars_without_calibrators(survey):
 
 
 def test_a_failed_star_is_tried_again(survey, monkeypatch):
-    def flaky(root, task):
-        if task.subject == "SCI 02":
+    unlucky = survey.store.star("SCI 02").zarr_path.parent.name
+
+    def flaky(bench, task):
+        if task.fit.star_artefact == unlucky:
             raise MemoryError
-        return tasks.fit(root, task)
+        return tasks.fit(bench, task)
 
     survey.edit(error_models=["VAR"])
     with monkeypatch.context() as patch:

@@ -86,21 +86,22 @@ def test_every_solver_equals_the_inverse(seed, dense, tunable, leaving_out, stre
     matrix = 1e-4 * np.cov(rng.normal(size=(n, 600))) if dense else None
     fixed = Terms(rng.uniform(1e-4, 4e-4, n), 0.01 * rng.normal(size=(n, 2)), matrix)
     tuned = Terms(rng.uniform(0, 0.05, n), rng.normal(size=(n, 5))) if tunable else None
-    x, left_out = rng.normal(size=(n, 3)), np.arange(5, 25) if leaving_out else NOTHING
-    solver, kept = solver_for(fixed, tuned, x, leaving_out), np.setdiff1d(np.arange(n), left_out)
-    for s in strengths:
+    x = rng.normal(size=(n, 3))
+    cases = [np.arange(5, 25), np.arange(3, n, 7)] if leaving_out else [NOTHING]
+    solver = solver_for(fixed, tuned, x, cases, strengths[0])
+    # The near strengths come from the series, and the far ones from new factorisations.
+    for s in (0.8 * strengths[0], 1.2 * strengths[0], *strengths):
         full = np.diag(fixed.variances) + fixed.modes @ fixed.modes.T + (matrix if dense else 0)
         full = full + (
             s * (np.diag(tuned.variances) + tuned.modes @ tuned.modes.T) if tunable else 0
         )
-        expected = np.zeros_like(x)
-        expected[kept] = np.linalg.solve(full[kept][:, kept], x[kept])
-        np.testing.assert_allclose(
-            solver.weights(s, left_out), expected, atol=2e-4 * np.abs(expected).max()
-        )
-        np.testing.assert_allclose(
-            solver.gram(s, left_out), x.T @ expected, atol=1e-7 * np.abs(x.T @ expected).max()
-        )
+        for case, left_out in enumerate(cases):
+            expected, kept = np.zeros_like(x), np.setdiff1d(np.arange(n), left_out)
+            expected[kept] = np.linalg.solve(full[kept][:, kept], x[kept])
+            gram = x.T @ expected
+            np.testing.assert_allclose(solver.gram(case, s), gram, atol=2e-6 * np.abs(gram).max())
+            error = solver.weights(case, s) - expected
+            assert np.trace(error.T @ full @ error) < 2e-6 * np.trace(gram)
 
 
 @given(st.integers(10, 80), st.integers(1, 5), seeds)

@@ -26,6 +26,14 @@ def members(codes: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
 
 
+def as_slice(index: Array) -> Array | slice:
+    """The same rows as a slice if they are evenly spaced, which spares copying them."""
+    steps = np.diff(index)
+    step = int(steps[0]) if len(steps) else 1
+    even = len(index) and step > 0 and (steps == step).all()
+    return slice(index[0], index[-1] + 1, step) if even else index
+
+
 def group_mean(codes: Array, values: Array) -> Array:
     """Each element's group mean; `codes` are non-negative integers."""
     return np.bincount(codes, values)[codes] / np.bincount(codes)[codes]

@@ -28,7 +28,7 @@ class Sample:
     def __getitem__(self, mask: Array) -> Self:
         return self if mask.all() else self.reordered(np.flatnonzero(mask))
 
-    def reordered(self, index: Array) -> Self:
+    def reordered(self, index: Array | slice) -> Self:
         links = None if self.links is None else self.links[index][:, index]
         return type(self)(self.points[index], self.cube[index], links)
 

@@ -11,7 +11,7 @@ from corrpipe.core.names import some
 from corrpipe.core.points import Points
 from corrpipe.core.survey import Interpolation, SetUp
 from corrpipe.figures import style
-from corrpipe.science.transfer import interpolate_transfer
+from corrpipe.science.transfer import FAR_CLOSENESS, Neighbours, interpolate_transfer
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, remembered, star_internals, store_state
 
@@ -56,15 +56,14 @@ def _interpolation(ax: Axes, points: Any, setup: dict[str, Any], mjd: Any, midni
     scales = Interpolation(**setup["interpolation"])
     pad_days = min(scales.time_scale_h, 1) / 48
     grid = np.linspace(min(mjd) - pad_days, max(mjd) + pad_days, 300)
-    curve = interpolate_transfer(
+    neighbours = Neighbours.find(
         Points.build(len(grid), mjd=grid),
         Points.build(len(points), mjd=np.asarray(points["mjd"])),
-        np.asarray(points["transfer"]),
-        np.asarray(points["transfer_err"]),
         [SetUp("", "", scales)],
-        np.ones(len(points), dtype=bool),
     )
-    near = curve.neighbours.total(curve.neighbours.closeness) > np.exp(-4)
+    measured, error = np.asarray(points["transfer"]), np.asarray(points["transfer_err"])
+    curve = interpolate_transfer(neighbours, measured, error, scales.error_floor)
+    near = curve.neighbours.total(curve.neighbours.closeness) > FAR_CLOSENESS
     value, hours = np.where(near, curve.value, np.nan), 24 * (grid - midnight)
     low, high = ax.get_ylim()
     ax.plot(hours, value, color=style.GREY, lw=1, label="interpolation")

@@ -15,10 +15,7 @@ from corrpipe.science.binning import bin_channels
 from corrpipe.science.closure import asymmetry, calibrate_closure
 from corrpipe.science.noise import NoiseBuilder
 from corrpipe.science.sources import UNIFORM_DISC, phase_squared
-from corrpipe.science.transfer import Neighbours
-
-# Further than two time scales from every other calibrator, a point tests only the drift.
-_LEAST_CLOSENESS = np.exp(-4.0)
+from corrpipe.science.transfer import FAR_CLOSENESS, Neighbours
 
 
 @dataclass(frozen=True)
@@ -54,9 +51,10 @@ def check_calibrator(
     v2 = _one_channel(v2, len(setups))
     own = v2.points.calibrator == index
     star, others = v2[own], v2[~own]
-    neighbours = Neighbours.find(star.points, others.points, setups, np.ones(len(others), bool))
+    neighbours = Neighbours.find(star.points, others.points, setups)
     noise = NoiseBuilder(star, others, calibrators, setups).build(neighbours)
-    kept = np.isfinite(noise.v2) & (neighbours.total(neighbours.closeness) > _LEAST_CLOSENESS)
+    # Far from every other calibrator, a point tests only the drift.
+    kept = np.isfinite(noise.v2) & (neighbours.total(neighbours.closeness) > FAR_CLOSENESS)
     if not kept.any():
         return result
     points, noise = star.points[kept], noise[kept]

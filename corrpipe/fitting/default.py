@@ -1,5 +1,6 @@
 """SYS/ML as an error model: its fit, error budget and test for bad baselines."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,9 +34,11 @@ def _likelihood(problem: Problem, kept: Array | None = None) -> Likelihood:
 
 
 def best_estimate(problem: Problem) -> Estimate:
-    estimate = problem.shared(_likelihood).maximise(problem.hidden_guess)
-    problem.hidden_guess = estimate.covariance.hidden
-    return estimate
+    guess = None
+    if problem.whole is not None:
+        with contextlib.suppress(NoFitError):
+            guess = problem.whole.shared(best_estimate).covariance.hidden
+    return problem.shared(_likelihood).maximise(guess)
 
 
 class BaselineTest(NamedTuple):

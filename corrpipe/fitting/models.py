@@ -1,14 +1,17 @@
 """The table of error models."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 from corrpipe.core.arrays import Array
+from corrpipe.core.errors import DataError
 from corrpipe.fitting import prescriptions as covariance
 from corrpipe.fitting.default import DefaultModel
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.published import PublishedModel, bootstrap_interval, noisy_correlations
 from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.science.calibration import StarCalibrator, StarData
 
 
 class ErrorModel(Protocol):
@@ -71,4 +74,31 @@ def jackknife_baselines(problem: Problem, names: Iterable[str]) -> dict[str, lis
             fits[name] = ERROR_MODELS[name].without_baselines(problem)
         except NoFitError as error:
             fits[name] = [Fit(reason=str(error))] * len(problem.baselines)
+    return fits
+
+
+def jackknife_calibrators(
+    whole: Problem, calibrator: StarCalibrator, left_out: Iterable[int], names: Sequence[str]
+) -> dict[int, dict[str, Fit]]:
+    """For each calibrator left out, a new calibration and a fit under each named model.
+
+    Each needs a new Σ, which is the costliest step of a survey. It is therefore tried in float32,
+    until a factorisation finds that too coarse for this star.
+    """
+
+    def refit(data: StarData, single: bool) -> dict[str, Fit]:
+        data = replace(data, single=single)
+        return fit_models(Problem(data, whole.source, whole.wavelength_error, whole), names)
+
+    fits, single = {}, True
+    for index in left_out:
+        try:
+            data = calibrator.calibrate(without=index).data
+        except DataError as error:
+            fits[index] = dict.fromkeys(names, Fit(reason=str(error)))
+            continue
+        fits[index] = refit(data, single)
+        if single and any(fit.reason for fit in fits[index].values()):
+            single = False
+            fits[index] = refit(data, single)
     return fits

@@ -61,7 +61,7 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
     rotations = [
         (term[rows] / sigma.variances[rows], sigma.variances[rows] ** -0.5)
         if sigma.dense is None
-        else diagonalise(sigma.dense[np.ix_(rows, rows)], np.diag(term[rows]))
+        else diagonalise(sigma.dense[np.ix_(rows, rows)].astype(float), np.diag(term[rows]))
         for rows in problem.baselines
     ]
     reach = np.array([problem.scale[rows].max() for rows in problem.baselines])[problem.baseline]

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from corrpipe.core.arrays import Array, members
+from corrpipe.core.arrays import members
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.search import Start, global_search
 from corrpipe.science.calibration import StarData
@@ -16,7 +16,7 @@ T = TypeVar("T")
 class Problem:
     """A star's data, the source model and the relative wavelength error.
 
-    SYS/ML starts from `hidden_guess`, and leaves its answer there for a like problem to use.
+    If the data lack a calibrator, `whole` is the problem with it, whose answers are first guesses.
     """
 
     def __init__(
@@ -24,9 +24,9 @@ class Problem:
         data: StarData,
         source: SourceModel,
         wavelength_error: float,
-        hidden_guess: Array | None = None,
+        whole: "Problem | None" = None,
     ) -> None:
-        self.hidden_guess = hidden_guess
+        self.whole = whole
         self.data, self.source, self.wavelength_error = data, source, wavelength_error
         self.points = data.sample.points
         self.scale = phase_squared(self.points.frequency)
@@ -37,11 +37,6 @@ class Problem:
     @functools.cached_property
     def start(self) -> Start:
         return global_search(self.source, self.scale, self.points.value, self.data.variances)
-
-    @functools.cached_property
-    def deviations(self) -> Array:
-        """Each bootstrap less the data: (point, bootstrap)."""
-        return self.data.sample.cube - self.data.sample.cube[:, :1]
 
     def shared(self, function: Callable[..., T], *arguments: Hashable) -> T:
         """`function(self, *arguments)`, computed once for all the models that need it."""

@@ -1,5 +1,6 @@
 """The ten error models of Lachaume et al. 2019 (Table 3), as published."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +13,6 @@ from corrpipe.fitting.expansion import (
     Expansion,
     Minimum,
     OutOfRangeError,
-    minimise,
     minimise_bootstraps,
     power_slopes,
     widening,
@@ -21,7 +21,7 @@ from corrpipe.fitting.prescriptions import Prescription, variances
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.solvers import NOTHING, Solver, solver_for
-from corrpipe.fitting.tuning import tune
+from corrpipe.fitting.tuning import TYPICAL_STRENGTH, tune
 
 Prescribe = Callable[[Problem], Prescription]
 _ONE_SIGMA_PERCENTILES = (15.865525, 50, 84.134475)
@@ -37,25 +37,45 @@ class _Solution(NamedTuple):
     minimum: Minimum
 
 
-def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) -> _Solution:
-    fixed, tuned = prescribe(problem)
-    expansion = Expansion(
+def _expansion(problem: Problem, level: int) -> Expansion:
+    return Expansion(
         problem.source, problem.scale, problem.points.value, problem.start.squared_mas2, level
     )
-    solver = solver_for(fixed, tuned, expansion.residuals, jackknife)
+
+
+def _first_strength(problem: Problem, prescribe: Prescribe, jackknife: bool) -> float:
+    """Leaving something out changes σ_sys little, so tuning starts from the whole star's."""
+    whole = problem if jackknife else problem.whole
+    if whole is not None:
+        with contextlib.suppress(NoFitError):
+            return float(_solution(whole, prescribe, jackknife=False).strength[0])
+    return TYPICAL_STRENGTH
+
+
+def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) -> _Solution:
+    fixed, tuned = prescribe(problem)
+    expansion = problem.shared(_expansion, level)
     left_out = problem.baselines if jackknife else [NOTHING]
-    if tuned is None:
-        strength = np.zeros(len(left_out))
-        minimum = minimise(np.array([solver.gram(0.0, rows) for rows in left_out]))
-    else:
-        freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
-        strength, minimum = tune(lambda case, s: solver.gram(s, left_out[case]), freedom)
+    start = 0.0 if tuned is None else _first_strength(problem, prescribe, jackknife)
+    solver = solver_for(fixed, tuned, expansion.residuals, left_out, start)
+    freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
+    strength, minimum = tune(solver.gram, freedom * (tuned is not None), start)
+    solver.release()
     return _Solution(expansion, solver, left_out, strength, minimum)
+
+
+def _solution(problem: Problem, prescribe: Prescribe, jackknife: bool) -> _Solution:
+    def attempt(level: int) -> _Solution:
+        solution = problem.shared(_solve, prescribe, jackknife, level)
+        solution.minimum.check_range()
+        return solution
+
+    return widening(attempt)
 
 
 def best_fit(problem: Problem, model: "PublishedModel", jackknife: bool) -> tuple[Array, Array]:
     """θ² of the data, and its formal variance."""
-    solution = model.solve(problem, jackknife)
+    solution = _solution(problem, model.prescribe, jackknife)
     expansion, minimum = solution.expansion, solution.minimum
     return expansion.squared_mas2(minimum.z), expansion.half_width_mas2**2 * minimum.variance
 
@@ -70,9 +90,8 @@ def noisy_correlations(
     """
     squared, variance = best_fit(problem, model, jackknife)
     drawn = ~problem.points.exact()
-    n = np.array(
-        [drawn.sum() - drawn[rows].sum() for rows in model.solve(problem, jackknife).left_out]
-    )
+    left_out = _solution(problem, model.prescribe, jackknife).left_out
+    n = np.array([drawn.sum() - drawn[rows].sum() for rows in left_out])
     n_bootstraps = problem.data.sample.cube.shape[1]
     if drawn.sum() >= n_bootstraps:
         raise NoFitError(
@@ -90,16 +109,13 @@ def refit_bootstraps(
     def attempt(level: int) -> tuple[Array, Array]:
         solution = problem.shared(_solve, prescribe, jackknife, level)
         x, z = solution.expansion.residuals, solution.minimum.check_range().z
-        weights = [
-            solution.solver.weights(strength, rows)
-            for strength, rows in zip(solution.strength, solution.left_out, strict=True)
-        ]
-        products = np.hstack(weights).T.astype(np.float32) @ problem.deviations
-        projections = products.reshape(len(z), x.shape[1], -1)
+        solver, cases = solution.solver, list(enumerate(solution.strength))
+        weights = np.hstack([solver.weights(*case) for case in cases], dtype=np.float32)
+        projections = (weights.T @ problem.data.deviations).reshape(len(z), x.shape[1], -1)
         refits = np.array(
             [
-                minimise_bootstraps(x.T @ w, projection, start)
-                for w, projection, start in zip(weights, projections, z, strict=True)
+                minimise_bootstraps(solver.gram(*case), projection, start)
+                for case, projection, start in zip(cases, projections, z, strict=True)
             ]
         )
         # At the widest level a few stray bootstraps cannot move the percentiles.
@@ -137,16 +153,8 @@ class PublishedModel:
     rescale: bool
     summarise: Callable[[Problem, "PublishedModel", bool], tuple[Array, Array]] = best_fit
 
-    def solve(self, problem: Problem, jackknife: bool) -> _Solution:
-        def attempt(level: int) -> _Solution:
-            solution = problem.shared(_solve, self.prescribe, jackknife, level)
-            solution.minimum.check_range()
-            return solution
-
-        return widening(attempt)
-
     def _fits(self, problem: Problem, jackknife: bool) -> list[Fit]:
-        solution = self.solve(problem, jackknife)
+        solution = _solution(problem, self.prescribe, jackknife)
         squared, variance = self.summarise(problem, self, jackknife)
         fits = []
         for case, rows in enumerate(solution.left_out):

@@ -1,14 +1,15 @@
-"""Products with the inverse of C(s) = fixed + s·tuned, with or without some points.
+"""Products with the inverse of C(s) = fixed + s·tuned, for cases that leave some points out.
 
-A fit never asks which solver it has. The three give the same numbers at different costs.
+A fit never asks which solver it has. They give the same numbers at different costs.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.result import NoFitError
@@ -17,8 +18,10 @@ NOTHING = np.empty(0, dtype=int)
 _SINGULAR = "the covariance matrix is singular"
 # A point that the others predict to this share of its variance holds only rounding noise.
 _LEAST_PIVOT = 1e-11
-_SUBSPACE_TOLERANCE = 1e-9  # about the relative error that it leaves in χ²
-TYPICAL_STRENGTH = 0.02**2
+# Rounding moves a fit by about ε√n/pivot σ, which this keeps to 0.001σ in single precision.
+_SINGLE_MARGIN = 500
+_SERIES_TOLERANCE = 1e-6  # the relative error that it leaves in χ²
+_MOST_TERMS = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,36 +45,51 @@ class Terms:
         )
 
     def times(self, x: Array) -> Array:
-        """The product with (point, column) x, for terms with no dense part."""
+        """The product with (..., point, column) x, for terms with no dense part."""
         product = self.variances[:, None] * x
         return product if self.modes is None else product + self.modes @ (self.modes.T @ x)
 
     def matrix(self) -> Array:
+        """The whole matrix, in the precision of `dense`."""
         size = len(self.variances)
         total = np.zeros((size, size)) if self.dense is None else self.dense.copy()
         if self.modes is not None:
             # In place, through the transpose, which BLAS sees as the same symmetric matrix.
-            blas.dgemm(1.0, self.modes, self.modes, 1.0, total.T, trans_b=True, overwrite_c=True)
+            gemm = linalg.get_blas_funcs("gemm", (total,))
+            gemm(1.0, self.modes, self.modes, 1.0, total.T, trans_b=True, overwrite_c=True)
         total.flat[:: size + 1] += self.variances
         return total
 
+    def __getitem__(self, kept: Array) -> "Terms":
+        return Terms(
+            self.variances[kept],
+            None if self.modes is None else self.modes[kept],
+            None if self.dense is None else self.dense[kept][:, kept],
+        )
+
 
 class Solver(Protocol):
-    """Bound to a (point, column) matrix X. The points `left_out` get no weight."""
+    """Bound to a (point, column) matrix X, and to the points that each case gives no weight."""
 
-    def weights(self, strength: float, left_out: Array) -> Array:
+    def gram(self, case: int, strength: float) -> Array:
+        """XᵀC⁻¹X."""
+
+    def weights(self, case: int, strength: float) -> Array:
         """C⁻¹X."""
 
-    def gram(self, strength: float, left_out: Array) -> Array:
-        """XᵀC⁻¹X."""
+    def release(self) -> None:
+        """Free the factorisations. Asking again for each case's last strength stays cheap."""
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor, overwriting the symmetric `matrix`."""
-    diagonal = matrix.diagonal().copy()
+    diagonal, least = matrix.diagonal().copy(), _LEAST_PIVOT
+    if matrix.dtype == np.float32:
+        least = _SINGLE_MARGIN * np.finfo(np.float32).eps * np.sqrt(len(matrix))
     # The transpose is the same matrix in Fortran order, which LAPACK need not copy.
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-    if failed or not (factor.diagonal() ** 2 > _LEAST_PIVOT * diagonal).all():
+    potrf = linalg.get_lapack_funcs("potrf", (matrix,))
+    factor, failed = potrf(matrix.T, lower=True, overwrite_a=True)
+    if failed or not (factor.diagonal() ** 2 > least * diagonal).all():
         raise NoFitError(_SINGULAR)
     return factor
 
@@ -93,13 +111,15 @@ def diagonalise(fixed: Array, tuned: Array) -> tuple[Array, Array]:
 class _Woodbury:
     """For a diagonal plus a few modes: nothing of the size of C is ever formed."""
 
-    def __init__(self, fixed: Terms, tuned: Terms | None, x: Array) -> None:
-        self._fixed, self._tuned, self._x = fixed, tuned, x
+    def __init__(
+        self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array]
+    ) -> None:
+        self._fixed, self._tuned, self._x, self._left_out = fixed, tuned, x, left_out
 
-    def weights(self, strength: float, left_out: Array) -> Array:
+    def weights(self, case: int, strength: float) -> Array:
         terms = self._fixed.plus(strength, self._tuned)
         precision, u = 1 / terms.variances[:, None], terms.modes
-        precision[left_out] = 0
+        precision[self._left_out[case]] = 0
         weighted = precision * self._x
         if u is None:
             return weighted
@@ -108,100 +128,138 @@ class _Woodbury:
             np.eye(u.shape[1]) + u.T @ scaled, u.T @ weighted
         )
 
-    def gram(self, strength: float, left_out: Array) -> Array:
-        return self._x.T @ self.weights(strength, left_out)
+    def gram(self, case: int, strength: float) -> Array:
+        return self._x.T @ self.weights(case, strength)
+
+    def release(self) -> None:
+        pass
 
 
-class _Cholesky:
-    """One factorisation L Lᵀ = C(s₀) serves fits of all the points at every strength.
+Divide = Callable[[Array], Array]  # y to C⁻¹y, both (case, point, column)
 
-    In whitened coordinates C(s) is I + (s − s₀)A, with A = L⁻¹·tuned·L⁻ᵀ. The solution is sought
-    in a subspace that starts with X and the tuned modes, and grows by the residual until that is
-    negligible; the rest of A is small, so this takes a few steps.
+
+def _divide_one(terms: Terms, left_out: Array) -> Divide:
+    """For a single case: the Cholesky factor of the points that stay."""
+    kept = np.delete(np.arange(len(terms.variances)), left_out)
+    factor = cholesky((terms[kept] if len(left_out) else terms).matrix())
+    potrs = linalg.get_lapack_funcs("potrs", (factor,))
+
+    def divide(y: Array) -> Array:
+        result = np.zeros(y.shape)
+        result[0, kept] = potrs(factor, y[0, kept], lower=True)[0]
+        return result
+
+    return divide
+
+
+def _divide_many(terms: Terms, left_out: Sequence[Array]) -> Divide:
+    """Leaving out the points J turns P = C⁻¹ into P − P[:, J] P[J, J]⁻¹ P[J, :]."""
+    lower = lapack.dpotri(cholesky(terms.matrix()), lower=True, overwrite_c=True)[0]
+    precision = lower + lower.T
+    np.fill_diagonal(precision, lower.diagonal())
+
+    def divide(y: Array) -> Array:
+        result = np.tensordot(y, precision, (1, 0)).transpose(0, 2, 1)
+        for part, rows in zip(result, left_out, strict=True):
+            strip = precision[rows]
+            part -= strip.T @ np.linalg.solve(strip[:, rows], part[rows])
+            part[rows] = 0
+        return result
+
+    return divide
+
+
+class _Series:
+    """One factorisation at the strength s₀ serves the strengths near it.
+
+    With P = C(s₀)⁻¹, the tuned terms T and δ = s₀ − s, C(s)⁻¹X = Σₖ δᵏ Zₖ, where Zₖ = (P T)ᵏ P X.
+    Each Zₖ gives two terms of XᵀC(s)⁻¹X = Σₖ δᵏ Mₖ: M₂ₖ = ZₖᵀT Zₖ₋₁ and M₂ₖ₊₁ = ZₖᵀT Zₖ.
     """
 
-    def __init__(self, fixed: Terms, tuned: Terms | None, x: Array) -> None:
-        self._fixed, self._tuned, self._x = fixed, tuned, x
-        self._restart(0.0 if tuned is None else TYPICAL_STRENGTH)
-
-    def _restart(self, strength: float) -> None:
-        self._strength = strength
-        self._factor = cholesky(self._fixed.plus(strength, self._tuned).matrix())
-        self._white = self._divide(self._x)
-        self._basis = self._image = np.empty((len(self._x), 0))
-
-    def _divide(self, x: Array, transposed: bool = False) -> Array:
-        return lapack.dtrtrs(self._factor, x, lower=True, trans=transposed)[0]
-
-    def _grow(self, directions: Array) -> None:
-        assert self._tuned is not None
-        for _ in range(2):
-            directions = np.linalg.qr(directions - self._basis @ (self._basis.T @ directions))[0]
-        image = self._divide(self._tuned.times(self._divide(directions, transposed=True)))
-        self._basis, self._image = (
-            np.hstack([self._basis, directions]),
-            np.hstack([self._image, image]),
+    def __init__(
+        self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
+    ) -> None:
+        terms = fixed.plus(start, tuned)
+        self.divide: Divide | None = (
+            _divide_many(terms, left_out) if len(left_out) > 1 else _divide_one(terms, left_out[0])
         )
+        self._tuned, self._start = tuned, start
+        self._next = np.broadcast_to(x, (len(left_out), *x.shape))
+        self._vectors: list[Array] = []
+        self._moments: list[Array] = []
+        self._grow()
 
-    def _solve(self, strength: float) -> Array:
-        """(I + (s − s₀)A)⁻¹ L⁻¹X."""
-        step = strength - self._strength
-        if self._tuned is None or not step:
-            return self._white
-        modes = [] if self._tuned.modes is None or self._basis.size else [self._tuned.modes]
-        directions = None if self._basis.size else self._divide(np.hstack([self._x, *modes]))
-        while True:
-            if directions is not None:
-                if self._basis.shape[1] + directions.shape[1] > len(self._x) // 5:
-                    self._restart(strength)
-                    return self._white
-                self._grow(directions)
-            reduced = np.eye(self._basis.shape[1]) + step * self._basis.T @ self._image
-            solution = np.linalg.solve(reduced, self._basis.T @ self._white)
-            result = self._basis @ solution
-            directions = self._white - result - step * self._image @ solution
-            size = (self._white * result).sum(axis=0)
-            if ((directions**2).sum(axis=0) <= _SUBSPACE_TOLERANCE * size).all():
-                return result
+    def _grow(self) -> None:
+        assert self.divide is not None
+        vectors = self.divide(self._next)
+        self._vectors.append(vectors)
+        self._moments.append(vectors.mT @ self._next)
+        if self._tuned is not None:
+            self._next = self._tuned.times(vectors)
+            self._moments.append(vectors.mT @ self._next)
 
-    def weights(self, strength: float, left_out: Array) -> Array:
-        return self._divide(self._solve(strength), transposed=True)
+    def reaches(self, case: int, strength: float) -> bool:
+        """Add terms until the last is negligible; give up once they shrink too slowly for that."""
+        step = abs(self._start - strength)
+        while self._tuned is not None and step:
+            first, before, last = (self._moments[k][case].diagonal() for k in (0, -2, -1))
+            size = step ** (len(self._moments) - 1) * (last / first.clip(min=1e-300)).max()
+            if size <= _SERIES_TOLERANCE:
+                break
+            ratio = min(step * (last / before.clip(min=1e-300)).max(), 1)
+            best = size * ratio ** (2 * (_MOST_TERMS - len(self._vectors)))
+            if self.divide is None or not best <= _SERIES_TOLERANCE:
+                return False
+            self._grow()
+        return True
 
-    def gram(self, strength: float, left_out: Array) -> Array:
-        solution = self._solve(strength)
-        return self._white.T @ solution
+    def _sum(self, terms: list[Array], case: int, strength: float) -> Array:
+        total = terms[-1][case]
+        for term in terms[-2::-1]:
+            total = term[case] + (self._start - strength) * total
+        return total
 
+    def gram(self, case: int, strength: float) -> Array:
+        total = self._sum(self._moments, case, strength)
+        return (total + total.T) / 2
 
-class _Spectral:
-    """One decomposition P(s) = C(s)⁻¹ = Q diag(1/(1 + sλ)) Qᵀ serves every strength.
-
-    Leaving out the points J turns P into P − P[:, J] P[J, J]⁻¹ P[J, :].
-    """
-
-    def __init__(self, fixed: Terms, tuned: Terms | None, x: Array) -> None:
-        if tuned is None:
-            self._strengths, self._axes = np.zeros(len(x)), inverse_cholesky(fixed.matrix()).T
-        else:
-            self._strengths, axes = diagonalise(fixed.matrix(), tuned.matrix())
-            self._axes = np.ascontiguousarray(axes)
-        self._rotated = self._axes.T @ x
-
-    def _whitened(self, strength: float, left_out: Array) -> tuple[Array, Array]:
-        root = (1 + strength * self._strengths) ** -0.5
-        white, rows = root[:, None] * self._rotated, self._axes[left_out] * root
-        return root, white - rows.T @ np.linalg.solve(rows @ rows.T, rows @ white)
-
-    def weights(self, strength: float, left_out: Array) -> Array:
-        root, white = self._whitened(strength, left_out)
-        return self._axes @ (root[:, None] * white)
-
-    def gram(self, strength: float, left_out: Array) -> Array:
-        _, white = self._whitened(strength, left_out)
-        return white.T @ white
+    def weights(self, case: int, strength: float) -> Array:
+        return self._sum(self._vectors, case, strength)
 
 
-def solver_for(fixed: Terms, tuned: Terms | None, x: Array, leaving_out: bool) -> Solver:
-    """The cheapest solver; points can be left out only if `leaving_out` says so."""
+class _Dense:
+    """All cases share one series; a case that strays beyond its reach gets its own."""
+
+    def __init__(
+        self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
+    ) -> None:
+        self._problem, self._left_out = (fixed, tuned, x), left_out
+        shared = _Series(fixed, tuned, x, left_out, start)
+        self._series = [(shared, case) for case in range(len(left_out))]
+
+    def _reaching(self, case: int, strength: float) -> tuple[_Series, int]:
+        series, number = self._series[case]
+        if not series.reaches(number, strength):
+            self._series[case] = _Series(*self._problem, [self._left_out[case]], strength), 0
+        return self._series[case]
+
+    def gram(self, case: int, strength: float) -> Array:
+        series, number = self._reaching(case, strength)
+        return series.gram(number, strength)
+
+    def weights(self, case: int, strength: float) -> Array:
+        series, number = self._reaching(case, strength)
+        return series.weights(number, strength)
+
+    def release(self) -> None:
+        for series, _ in self._series:
+            series.divide = None
+
+
+def solver_for(
+    fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
+) -> Solver:
+    """The cheapest solver for strengths near `start`."""
     if fixed.dense is None:
-        return _Woodbury(fixed, tuned, x)
-    return _Spectral(fixed, tuned, x) if leaving_out else _Cholesky(fixed, tuned, x)
+        return _Woodbury(fixed, tuned, x, left_out)
+    return _Dense(fixed, tuned, x, left_out, start)

@@ -15,11 +15,11 @@ from corrpipe.io.files import writing_to
 from corrpipe.pipeline.explain import explain_plan
 from corrpipe.pipeline.graph import index_graph, work_graph
 from corrpipe.pipeline.index import Index, Reading, hash_files
+from corrpipe.pipeline.jobs import Task
 from corrpipe.pipeline.plan import Plan, make_plan, oversized_files
 from corrpipe.pipeline.progress import Progress
 from corrpipe.pipeline.publish import Ledger, publish
 from corrpipe.pipeline.result import RunResult
-from corrpipe.pipeline.spool import deposit
 from corrpipe.pipeline.worker import Outcome
 from corrpipe.store import layout
 from corrpipe.store.artefact import Artefact, sweep_scratch
@@ -89,17 +89,21 @@ class Driver:
         if plan.bytes_needed > free:
             raise StoreError(
                 f"not enough disk space at {self.root}: about {plan.bytes_needed / 1e6:,.0f} MB "
-                "are "
-                f"needed and {free / 1e6:,.0f} MB are free; try 'corrpipe clean' or fewer "
-                "bootstraps"
+                f"are needed and {free / 1e6:,.0f} MB are free; "
+                "try 'corrpipe clean' or fewer bootstraps"
             )
+
+    def _after_kill(self, task: Task) -> Outcome:
+        """The stages of a bundle that ended before its worker died are in the store."""
+        made = Artefact(self.root, task.stage, task.key).is_whole()
+        return Outcome(task.name, failure="" if made else _KILLED)
 
     def compute(self, plan: Plan, executor: Executor) -> bool:
         """Run the plan. Return whether it must be made again, as files or artefacts proved bad."""
         self._check_space(plan)
         for artefact in plan.broken:
             artefact.remove(make_room=True)
-        graph, tasks = work_graph(self.root, plan.todo, deposit(self.root, plan.todo))
+        graph, bundles = work_graph(self.root, plan.todo)
         sizes: Counter[str] = Counter()
         for task in plan.todo:
             sizes[task.stage] += task.size
@@ -107,14 +111,15 @@ class Driver:
             self.progress.expect(stage, sizes[stage])
         outcomes: dict[str, Outcome] = {}
 
-        def note(key: str, outcome: Outcome | None) -> None:
-            task = tasks[key]
-            outcome = outcomes[task.name] = outcome or Outcome(task.name, failure=_KILLED)
-            if outcome.fatal:
-                raise outcome.fatal
-            self.ledger.seconds[task.stage] += outcome.seconds
-            self.ledger.computed[task.stage] += task.size * outcome.made
-            self.progress.advance(task.stage, task.size)
+        def note(key: str, reported: list[Outcome] | None) -> None:
+            reported = reported or [self._after_kill(task) for task in bundles[key]]
+            if fatal := next((outcome.fatal for outcome in reported if outcome.fatal), None):
+                raise fatal
+            for task, outcome in zip(bundles[key], reported, strict=True):
+                outcomes[task.name] = outcome
+                self.ledger.seconds[task.stage] += outcome.seconds
+                self.ledger.computed[task.stage] += task.size * outcome.made
+                self.progress.advance(task.stage, task.size)
 
         small = plan.values_to_draw + plan.bytes_needed / 16 < _SMALL_CUBE_VALUES
         executor.run(graph, note, small and len(plan.todo) < _SMALL_TASKS)

@@ -10,10 +10,9 @@ from corrpipe.core.points import Points
 from corrpipe.pipeline.jobs import StarJob
 from corrpipe.science.calibration import Calibration
 from corrpipe.science.closure import asymmetry
+from corrpipe.science.transfer import FAR_CLOSENESS
 from corrpipe.store.stars import baseline_labels
 
-# Two time scales from the nearest calibrator.
-_FAR_CLOSENESS = np.exp(-4.0)
 # The calibrator jackknife leaves out each one that has this share of some point's weight.
 _INFLUENTIAL_SHARE = 0.01
 _AUTOCORRELATION_SIGMAS = 5.0
@@ -55,7 +54,7 @@ def of_calibration(
     labels = baseline_labels(raw, job.setups)
     nights = np.array([setup.night for setup in job.setups])[raw.setup]
     interpolated = calibration.kept & ~raw.calibrated
-    near = pairing.closeness > _FAR_CLOSENESS
+    near = pairing.closeness > FAR_CLOSENESS
     far = interpolated & (pairing.total(near) == 0)
     bracketed = (pairing.total(near & (pairing.hours <= 0)) > 0) & (
         pairing.total(near & (pairing.hours >= 0)) > 0

@@ -1,14 +1,15 @@
 """The Dask graphs. Arrays go through the store; tasks pass only tickets and outcomes.
 
-    files ─ index ─┬ bootstrap ─┬ calibrate (per star) ─┬ fit
-                   ├ bootstrap ─┤                       ├ jackknife
-                   └ …          │                       └ calibrator_jackknife
-                                └ check (per calibrator)
+    files ─ index ─┬ bootstrap ─┬ per star: calibrate, fit, jackknife, calibrator_jackknife
+                   ├ bootstrap ─┤
+                   └ …          └ per calibrator: check
 
-The index comes first and alone, because its result decides the rest.
+The index comes first and alone, because its result decides the rest. A star's missing stages are
+bundled into one Dask task, since they share its cubes and its fits.
 """
 
 import secrets
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from typing import Any
 from corrpipe.io.catalog import DataFile
 from corrpipe.pipeline.index import read_files
 from corrpipe.pipeline.jobs import Task
+from corrpipe.pipeline.spool import deposit
 from corrpipe.pipeline.worker import perform
 from corrpipe.version import __version__
 
@@ -45,18 +47,15 @@ def index_graph(
     return graph, batches
 
 
-def work_graph(
-    root: Path, tasks: Sequence[Task], tickets: Sequence[str]
-) -> tuple[Graph, dict[str, Task]]:
-    """The graph that makes the missing artefacts, and the task behind each key."""
+def work_graph(root: Path, tasks: Sequence[Task]) -> tuple[Graph, dict[str, list[Task]]]:
+    """The graph that makes the missing artefacts, and the bundle of tasks behind each key."""
     run = secrets.token_hex(4)
-    keys = {task.name: _key(task.name, run) for task in tasks}
-    graph = {
-        keys[task.name]: (
-            perform,
-            *(str(root), __version__, task.name, ticket),
-            *(keys[name] for name in task.needs if name in keys),
-        )
-        for task, ticket in zip(tasks, tickets, strict=True)
-    }
-    return graph, {keys[task.name]: task for task in tasks}
+    keys = {task.name: _key(task.bundle, run) for task in tasks}
+    bundles: dict[str, list[Task]] = defaultdict(list)
+    for task in tasks:
+        bundles[keys[task.name]].append(task)
+    graph = {}
+    for (key, bundle), ticket in zip(bundles.items(), deposit(root, bundles.values()), strict=True):
+        needed = {keys[name] for task in bundle for name in task.needs if name in keys} - {key}
+        graph[key] = (perform, str(root), __version__, ticket, *sorted(needed))
+    return graph, bundles

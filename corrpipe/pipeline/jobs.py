@@ -76,7 +76,6 @@ class Task:
 
     stage: str
     key: str
-    subject: str
     pack: PackJob | None = None
     star: StarJob | None = None
     fit: FitJob | None = None
@@ -87,6 +86,13 @@ class Task:
     @property
     def name(self) -> str:
         return f"{self.stage}/{self.key}"
+
+    @property
+    def bundle(self) -> str:
+        """The name that it shares with the tasks that run with it."""
+        if self.fit is not None:
+            return f"star/{self.fit.star_artefact}"
+        return f"star/{self.key}" if self.stage == "calibrate" else self.name
 
     @property
     def needs(self) -> list[str]:

@@ -43,7 +43,7 @@ class Loader:
         counts = {self._readers[pack].record["n_bootstraps"] for pack in self._held}
         self.n_bootstraps, self.most_bootstraps = min(counts), max(counts)
         self._located = {"v2": self._locate("v2")}
-        self.widths = np.array(job.bin_channels)
+        self.widths, self.binned_by = np.array(job.bin_channels), 1
 
     def _locate(self, observable: str) -> _Located:
         members, parts, packs, rows = self._job.members, [], [], []
@@ -79,8 +79,8 @@ class Loader:
                 cut[own] |= (microns > shortest) & (microns < longest)
         return cut
 
-    def bin_if_needed(self) -> int:
-        """Widen the bins of long spectra until the star is within its limit; return the factor."""
+    def bin_if_needed(self) -> None:
+        """Widen the bins of long spectra until the star is within its limit."""
         points = self._located["v2"].points
         own, asked = points[points.calibrator < 0], self.widths
         channels = np.zeros(len(asked), dtype=int)
@@ -103,7 +103,7 @@ class Loader:
             raise DataError(
                 f"it has {size} points; the limit is {limit} for {self.n_bootstraps} bootstraps"
             )
-        return factor if (self.widths != asked).any() else 1
+        self.binned_by = factor if (self.widths != asked).any() else 1
 
     def _gather(self, observable: str, located: _Located, n_bootstraps: int) -> Sample:
         size = len(located.points)
@@ -119,26 +119,31 @@ class Loader:
                 links = part if links is None else links + part
         return Sample(located.points, cube, links)
 
-    def sample(self, observable: str, calibrators: bool, with_bootstraps: bool = True) -> Sample:
-        """The star's own points, or its calibrators'."""
+    def samples(self, observable: str, with_bootstraps: bool = True) -> tuple[Sample, Sample]:
+        """The star's own points and its calibrators', read together since they share chunks."""
         if observable not in self._located:
             self._located[observable] = self._locate(observable)
-        located = self._located[observable]
-        located = located[(located.points.calibrator >= 0) == calibrators]
-        n_bootstraps = self.n_bootstraps * with_bootstraps
+        located, n_bootstraps = self._located[observable], self.n_bootstraps * with_bootstraps
         if (self.widths == 1).all() or not len(located.points):
-            return self._gather(observable, located, n_bootstraps)
-        # A pack at a time, so that the full resolution is never all in memory.
-        parts = [
-            bin_channels(
-                self._gather(observable, located[located.pack == pack], n_bootstraps),
-                self.widths,
-                is_phase=observable == "closure",
+            order = np.argsort(located.points.calibrator >= 0, kind="stable")
+            both = self._gather(observable, located[order], n_bootstraps)
+        else:
+            # A pack at a time, so that the full resolution is never all in memory.
+            both = Sample.join(
+                [
+                    bin_channels(
+                        self._gather(observable, located[located.pack == pack], n_bootstraps),
+                        self.widths,
+                        is_phase=observable == "closure",
+                    )
+                    for pack in np.unique(located.pack)
+                ]
             )
-            for pack in np.unique(located.pack)
-        ]
-        joined = Sample.join(parts)
-        return joined.reordered(np.argsort(joined.points.observation, kind="stable"))
+            both = both.reordered(
+                np.lexsort([both.points.observation, both.points.calibrator >= 0])
+            )
+        n_own = int((both.points.calibrator < 0).sum())
+        return both.reordered(slice(n_own)), both.reordered(slice(n_own, None))
 
     def autocorrelations(self) -> Array:
         """Each member's correlation between consecutive scans, and its error: (member, 2)."""

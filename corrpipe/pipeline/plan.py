@@ -129,7 +129,7 @@ def _plan_packs(plan: Plan, catalog: Catalog, root: Path, tickets: Mapping[str, 
         key = artefact_key("bootstrap", sorted(entry.key for entry in batch))
         keys = wanted.intersection(entry.key for entry in batch)
         job = PackJob(tuple(files.values()), catalog.resampling)
-        plan.todo.append(Task("bootstrap", key, batch[0].file.label, pack=job, size=len(keys)))
+        plan.todo.append(Task("bootstrap", key, pack=job, size=len(keys)))
         plan.packs |= dict.fromkeys(keys, key)
         plan.values_to_draw += _cube_values(batch, catalog)
     plan.bytes_needed += 4 * plan.values_to_draw
@@ -153,8 +153,8 @@ def _star_tasks(
     key = artefact_key("calibrate", star.job)
     fit = FitJob(key, source, catalog.wavelength_error, catalog.error_models)
     stages = ["fit"] + ["jackknife"] * ("baseline" in catalog.jackknives)
-    tasks = [Task("calibrate", key, star.name, star=star.job, packs=packs)]
-    tasks += [Task(stage, artefact_key(stage, fit), star.name, fit=fit) for stage in stages]
+    tasks = [Task("calibrate", key, star=star.job, packs=packs)]
+    tasks += [Task(stage, artefact_key(stage, fit), fit=fit) for stage in stages]
     if "calibrator" in catalog.jackknives and star.job.calibrators:
         stage = "calibrator_jackknife"
         tasks.append(replace(tasks[0], stage=stage, key=artefact_key(stage, fit), fit=fit))
@@ -201,6 +201,6 @@ def make_plan(catalog: Catalog, files: Files, root: Path, tickets: Mapping[str, 
             plan.bytes_needed += _star_bytes(star, catalog)
     for calibrator in plan.calibrators.values():
         job, error = calibrator.job, catalog.wavelength_error
-        task = Task("check", artefact_key("check", job, error), calibrator.name, star=job)
+        task = Task("check", artefact_key("check", job, error), star=job)
         add(calibrator, [replace(task, wavelength_error=error, packs=packs_of(calibrator))])
     return plan

@@ -12,15 +12,20 @@ from corrpipe.core.observation import FileContent, Observation
 from corrpipe.core.sample import Sample
 from corrpipe.fitting.calibrator_check import check_calibrator
 from corrpipe.fitting.default import error_budget, examine_baselines
-from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models, jackknife_baselines
-from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.fitting.models import (
+    DEFAULT_MODEL,
+    ERROR_MODELS,
+    fit_models,
+    jackknife_baselines,
+    jackknife_calibrators,
+)
+from corrpipe.fitting.result import NoFitError
 from corrpipe.io import readers
 from corrpipe.pipeline import facts
-from corrpipe.pipeline.jobs import FileToBootstrap, FitJob, StarJob, Task
+from corrpipe.pipeline.jobs import FileToBootstrap, Task
 from corrpipe.pipeline.loading import Loader
 from corrpipe.pipeline.spool import redeem
-from corrpipe.science.calibration import StarCalibrator
+from corrpipe.pipeline.workbench import Workbench
 from corrpipe.science.closure import calibrate_closure
 from corrpipe.science.resample import Resampling, autocorrelation, resample
 from corrpipe.science.transfer import measure_transfer
@@ -58,12 +63,12 @@ def _bootstrap_file(
     return observations, *resample(observations, found.correlations, settings)
 
 
-def bootstrap(root: Path, task: Task) -> Made:
+def bootstrap(bench: Workbench, task: Task) -> Made:
     assert task.pack is not None
     keys, observations, v2, closure, failures = [], [], [], [], {}
     for file in task.pack.files:
         try:
-            found, *samples = _bootstrap_file(root, file, task.pack.resampling)
+            found, *samples = _bootstrap_file(bench.root, file, task.pack.resampling)
         except DataError as error:
             failures[file.label] = str(error)
             continue
@@ -83,41 +88,32 @@ def bootstrap(root: Path, task: Task) -> Made:
     return record | {"autocorrelation": [autocorrelation(o.v2) for o in observations]}, files
 
 
-def _calibrator(loader: Loader, job: StarJob) -> tuple[Sample, Sample, StarCalibrator]:
-    raw, observed = loader.sample("v2", calibrators=False), loader.sample("v2", calibrators=True)
-    return raw, observed, StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed)
-
-
-def calibrate(root: Path, task: Task) -> Made:
+def calibrate(bench: Workbench, task: Task) -> Made:
     job = task.star
     assert job is not None
-    loader = Loader(root, job, task.packs)
-    binned_by = loader.bin_if_needed()
-    raw, observed, calibrator = _calibrator(loader, job)
+    loader, calibrator = bench.loaded(task)
     calibration = calibrator.calibrate()
-    record = facts.of_calibration(job, raw.points, observed.points, calibration)
-    del observed, calibrator
+    bench.data = calibration.data
+    record = facts.of_calibration(job, calibrator.science.points, calibrator.reference, calibration)
 
-    phases = loader.sample("closure", calibrators=False)
-    closure = calibrate_closure(
-        phases, loader.sample("closure", calibrators=True), job.calibrators, job.setups
-    )
+    phases, observed = loader.samples("closure")
+    closure = calibrate_closure(phases, observed, job.calibrators, job.setups)
     record |= facts.of_closure(closure.points, len(phases)) | facts.of_scans(
         loader.autocorrelations()
     )
     record |= {
-        "binned_by": binned_by,
+        "binned_by": loader.binned_by,
         "n_bootstraps": loader.n_bootstraps,
         "most_bootstraps": loader.most_bootstraps,
     }
-    return record, stars.encode_star(job.star, raw, calibration, closure, job.setups)
+    return record, stars.encode_star(job.star, calibrator, calibration, closure, job.setups)
 
 
-def check(root: Path, task: Task) -> Made:
+def check(bench: Workbench, task: Task) -> Made:
     job = task.star
     assert job is not None
-    loader = Loader(root, job, task.packs)
-    v2, closure = (loader.sample(name, True, with_bootstraps=False) for name in ("v2", "closure"))
+    loader = Loader(bench.root, job, task.packs)
+    v2, closure = (loader.samples(name, with_bootstraps=False)[1] for name in ("v2", "closure"))
     index = [calibrator.key for calibrator in job.calibrators].index(job.star)
     result = check_calibrator(
         index, v2, closure, job.calibrators, job.setups, task.wavelength_error
@@ -128,15 +124,10 @@ def check(root: Path, task: Task) -> Made:
     )
 
 
-def _problem(root: Path, job: FitJob) -> Problem:
-    data = stars.read_star(Artefact(root, "calibrate", job.star_artefact))
-    return Problem(data, job.source, job.wavelength_error)
-
-
-def fit(root: Path, task: Task) -> Made:
+def fit(bench: Workbench, task: Task) -> Made:
     """VAR and SYS/ML are always fitted: the warnings and the error budget rest on them."""
     assert task.fit is not None
-    problem, names = _problem(root, task.fit), task.fit.error_models
+    problem, names = bench.problem(task.fit), task.fit.error_models
     fits = fit_models(problem, dict.fromkeys([*names, "VAR", DEFAULT_MODEL]))
     record: dict[str, Any] = {"fits": fits, "rival_mas2": problem.start.rival_mas2}
     record["plain_chi2_r"] = fits["VAR"].chi2_r
@@ -156,9 +147,9 @@ def fit(root: Path, task: Task) -> Made:
     return record, encode_group(variables, {})
 
 
-def jackknife(root: Path, task: Task) -> Made:
+def jackknife(bench: Workbench, task: Task) -> Made:
     assert task.fit is not None
-    problem = _problem(root, task.fit)
+    problem = bench.problem(task.fit)
     record: dict[str, Any] = {
         "fits": jackknife_baselines(problem, task.fit.error_models),
         "flagged": {},
@@ -171,28 +162,17 @@ def jackknife(root: Path, task: Task) -> Made:
     return record | {"flagged": flagged}, {}
 
 
-def calibrator_jackknife(root: Path, task: Task) -> Made:
+def calibrator_jackknife(bench: Workbench, task: Task) -> Made:
     job, fitting = task.star, task.fit
     assert job is not None and fitting is not None
-    loader = Loader(root, job, task.packs)
-    loader.bin_if_needed()
-    calibrator = _calibrator(loader, job)[2]
-    fits, hidden = {}, None
-    for index in Artefact(root, "calibrate", fitting.star_artefact).record["influential"]:
-        try:
-            data = calibrator.calibrate(without=index).data
-            problem = Problem(data, fitting.source, fitting.wavelength_error, hidden)
-            fits[job.calibrators[index].key] = fit_models(problem, fitting.error_models)
-            hidden = problem.hidden_guess
-            del data, problem
-        except DataError as error:
-            fits[job.calibrators[index].key] = dict.fromkeys(
-                fitting.error_models, Fit(reason=str(error))
-            )
-    return {"fits": fits}, {}
+    influential = Artefact(bench.root, "calibrate", fitting.star_artefact).record["influential"]
+    fits = jackknife_calibrators(
+        bench.problem(fitting), bench.loaded(task)[1], influential, fitting.error_models
+    )
+    return {"fits": {job.calibrators[index].key: fit for index, fit in fits.items()}}, {}
 
 
-STAGE_FUNCTIONS: dict[str, Callable[[Path, Task], Made]] = {
+STAGE_FUNCTIONS: dict[str, Callable[[Workbench, Task], Made]] = {
     function.__name__: function
     for function in (bootstrap, calibrate, check, fit, jackknife, calibrator_jackknife)
 }

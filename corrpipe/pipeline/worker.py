@@ -13,6 +13,7 @@ from corrpipe.core.threads import one_blas_thread
 from corrpipe.pipeline.jobs import ALGORITHMS, Task, explain
 from corrpipe.pipeline.spool import redeem
 from corrpipe.pipeline.tasks import STAGE_FUNCTIONS, FileFailuresError
+from corrpipe.pipeline.workbench import Workbench
 from corrpipe.store.artefact import Artefact
 from corrpipe.version import __version__
 
@@ -56,21 +57,13 @@ def _provenance(task: Task) -> dict[str, Any]:
     return {"algorithm": ALGORITHMS[task.stage], "versions": software_versions(), "job": decided_by}
 
 
-def perform(root: str, version: str, name: str, ticket: str, *needed: Outcome) -> Outcome:
-    """Make one artefact. Running it twice, even at once, does no harm."""
-    if not all(outcome.made for outcome in needed):
-        return Outcome(name, skipped=True)
-    started = time.perf_counter()
+def _make(bench: Workbench, task: Task) -> Outcome:
+    started, name = time.perf_counter(), task.name
     try:
-        if version != __version__:
-            raise ClusterError(
-                f"the worker on {platform.node()} runs corrpipe {__version__}, not {version}"
-            )
-        task = redeem(Path(root), ticket)
-        artefact = Artefact(Path(root), task.stage, task.key)
+        artefact = Artefact(bench.root, task.stage, task.key)
         if not artefact.is_whole():
             with one_blas_thread(), np.errstate(all="ignore"):
-                record, files = STAGE_FUNCTIONS[task.stage](Path(root), task)
+                record, files = STAGE_FUNCTIONS[task.stage](bench, task)
             artefact.write(record, _provenance(task), files)
         outcome = Outcome(name)
     except FileFailuresError as error:
@@ -84,3 +77,23 @@ def perform(root: str, version: str, name: str, ticket: str, *needed: Outcome) -
     except Exception as error:  # one odd star must not stop a survey
         outcome = Outcome(name, failure=explain(error))
     return outcome._replace(seconds=time.perf_counter() - started)
+
+
+def perform(root: str, version: str, ticket: str, *needed: list[Outcome]) -> list[Outcome]:
+    """Make the artefacts of one bundle, in order. Running it twice, even at once, does no harm."""
+    try:
+        if version != __version__:
+            raise ClusterError(
+                f"the worker on {platform.node()} runs corrpipe {__version__}, not {version}"
+            )
+        tasks = redeem(Path(root), ticket)
+    except ClusterError as error:
+        return [Outcome("", fatal=error)]
+    missing = {o.name for bundle in needed for o in bundle if not o.made}
+    bench, outcomes = Workbench(Path(root)), []
+    for task in tasks:
+        stuck = missing.intersection(task.needs)
+        outcomes.append(Outcome(task.name, skipped=True) if stuck else _make(bench, task))
+        if not outcomes[-1].made:
+            missing.add(task.name)
+    return outcomes

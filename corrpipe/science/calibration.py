@@ -1,5 +1,6 @@
 """From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3)."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,26 +11,53 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.sample import Sample
 from corrpipe.core.survey import Calibrator, SetUp
-from corrpipe.science.covariance import covariance_of
+from corrpipe.science.covariance import covariance_of, single_covariance
 from corrpipe.science.noise import NoiseBuilder, NoiseModel
 from corrpipe.science.resample import spread
 from corrpipe.science.transfer import (
+    ChannelBlocks,
     Interpolated,
-    dense_blocks,
+    Neighbours,
+    divide_by_discs,
+    error_floors,
     interpolate_transfer,
     measure_transfer,
-    transfer_bootstraps,
 )
 
 
 @dataclass(frozen=True, eq=False)
 class StarData:
-    """All that the error models need. The points' errors are the propagated ones (eq 4b)."""
+    """All that the error models need. The points' errors are the propagated ones (eq 4b).
+
+    Σ is computed when first used, unless it is `stored`; `single` allows float32 for it.
+    """
 
     sample: Sample
-    variances: Array  # the diagonal of Σ
-    covariance: Array | None  # Σ, unless there are too many points
     noise: NoiseModel
+    stored: Array | None = None
+    single: bool = False
+
+    @functools.cached_property
+    def deviations(self) -> Array:
+        """Each bootstrap less the data: (point, bootstrap)."""
+        return self.sample.cube - self.sample.cube[:, :1]
+
+    @functools.cached_property
+    def covariance(self) -> Array | None:
+        """Σ, unless there are too many points."""
+        if self.stored is not None or len(self.sample) > MAX_DENSE_POINTS:
+            return self.stored
+        if self.single and not self.sample.points.exact().any():
+            return single_covariance(self.deviations)
+        return covariance_of(self.sample)
+
+    @functools.cached_property
+    def variances(self) -> Array:
+        """The diagonal of Σ."""
+        if not self.single and self.covariance is not None:
+            return self.covariance.diagonal().copy()
+        points = self.sample.points
+        return np.where(points.exact(), points.error, spread(self.deviations)) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +67,13 @@ class Calibration:
     data: StarData
     kept: Array
     transfer: Interpolated  # at every raw point
-    transfer_cube: Array  # (kept point, bootstrap); 1 for input that came calibrated
 
 
 class StarCalibrator:
-    """Calibrates one star's `science` points on the `observed` calibrator points."""
+    """Calibrates one star's `science` points on the `observed` calibrator points.
+
+    The cube of `observed` is overwritten, because it is the largest array of a run.
+    """
 
     def __init__(
         self,
@@ -53,48 +83,40 @@ class StarCalibrator:
         setups: Sequence[SetUp],
         seed: int,
     ) -> None:
-        self._science, self._reference, self._setups = science, observed.points, setups
+        self.science, self.reference = science, observed.points
         self._measured = measure_transfer(observed.points, calibrators)
-        # In this order, the calibrator points of one baseline and channel are one slice.
-        self._order = np.argsort(observed.points.channels(), kind="stable")
-        self._cube = transfer_bootstraps(observed, calibrators, seed, np.argsort(self._order))
+        self._floors = error_floors(observed.points, setups)
+        self._neighbours = Neighbours.find(science.points, observed.points, setups)
+        self._blocks = ChannelBlocks(self._neighbours)
         self._noise = NoiseBuilder(science, observed, calibrators, setups)
+        divide_by_discs(observed, calibrators, seed)
+        self._cube = observed.cube
 
-    def _interpolate_cube(self, transfer: Interpolated) -> Array:
-        """Eq 3a for every bootstrap."""
-        cube = np.empty_like(self._science.cube)
-        cube[self._science.points.calibrated] = 1
-        for rows, span, block in dense_blocks(
-            transfer.weights[:, self._order], self._science.points.channels()
-        ):
-            cube[rows] = block @ self._cube[span]
+    def transfer_cube(self, transfer: Interpolated) -> Array:
+        """Eq 3a for every raw point and bootstrap; 1 for input that came calibrated."""
+        cube = np.empty_like(self.science.cube)
+        cube[self.science.points.calibrated] = 1
+        for rows, columns, block in self._blocks.of(transfer.weights):
+            cube[rows] = block @ self._cube[columns]
         return cube
 
     def calibrate(self, without: int | None = None) -> Calibration:
         """Calibrate every bootstrap, leaving out the calibrator of index `without`."""
-        raw = self._science.points
-        usable = self._reference.calibrator != (-1 if without is None else without)
-        transfer = interpolate_transfer(raw, self._reference, *self._measured, self._setups, usable)
+        raw = self.science.points
+        neighbours = self._neighbours.among(self.reference.calibrator != without)
+        transfer = interpolate_transfer(neighbours, *self._measured, self._floors)
         noise = self._noise.build(transfer.neighbours)
         kept = raw.calibrated | ((transfer.value > 0) & np.isfinite(noise.v2))
         if not kept.any():
             raise DataError("no point has a usable calibrator")
 
-        science = self._science[kept]
-        level = np.where(raw.calibrated, 1, transfer.value)[kept]
-        level_error = np.where(raw.calibrated, 0, transfer.error)[kept]
-        value = science.points.value / level
-        error = np.hypot(science.points.error, value * level_error) / level
-        transfer_cube = self._interpolate_cube(transfer)
-        if not kept.all():
-            transfer_cube, noise = transfer_cube[kept], noise[kept]
-        points = replace(science.points, value=value, error=error)
-        sample = Sample(points, science.cube / transfer_cube, science.links)
-
-        if len(points) <= MAX_DENSE_POINTS:
-            covariance = covariance_of(sample)
-            data = StarData(sample, covariance.diagonal().copy(), covariance, noise)
-        else:
-            drawn = spread(sample.cube - sample.cube[:, :1])
-            data = StarData(sample, np.where(points.exact(), error, drawn) ** 2, None, noise)
-        return Calibration(data, kept, transfer, transfer_cube)
+        level = np.where(raw.calibrated, 1, transfer.value)
+        value = raw.value / level
+        error = np.hypot(raw.error, value * np.where(raw.calibrated, 0, transfer.error)) / level
+        cube = np.empty_like(self.science.cube)
+        cube[raw.calibrated] = self.science.cube[raw.calibrated]
+        for rows, columns, block in self._blocks.of(transfer.weights):
+            cube[rows] = self.science.cube[rows] / (block @ self._cube[columns])
+        sample = Sample(replace(raw, value=value, error=error), cube, self.science.links)
+        data = StarData(sample[kept], noise if kept.all() else noise[kept])
+        return Calibration(data, kept, transfer)

@@ -13,7 +13,7 @@ from corrpipe.core.survey import Calibrator, SetUp
 from corrpipe.science.resample import spread
 from corrpipe.science.sky import wrap_deg
 from corrpipe.science.sources import UNIFORM_DISC, phase_squared
-from corrpipe.science.transfer import Neighbours, dense_blocks, diameters_at, error_floors
+from corrpipe.science.transfer import ChannelBlocks, Neighbours, diameters_at, error_floors
 
 # Instruments leave closure-phase offsets of about this size after calibration.
 SYSTEMATIC_DEG = 1.0
@@ -38,7 +38,7 @@ def calibrate_closure(
     Points that no calibrator reaches are left out.
     """
     points, reference = science.points, observed.points
-    neighbours = Neighbours.find(points, reference, setups, np.ones(len(reference), dtype=bool))
+    neighbours = Neighbours.find(points, reference, setups)
     weights = neighbours.weights(
         np.maximum(np.radians(reference.error), error_floors(reference, setups))
     )
@@ -47,14 +47,14 @@ def calibrate_closure(
     value = wrap_deg(points.value - offset)
     error = np.sqrt(points.error**2 + weights.power(2) @ reference.error**2)
 
-    order = np.argsort(reference.channels(), kind="stable")
     deviations = science.cube.copy()
-    for rows, span, block in dense_blocks(signed[:, order], points.channels()):
-        phase = observed.cube[order[span]] * np.float32(np.pi / 180)
-        offsets = np.arctan2(block @ np.sin(phase), block @ np.cos(phase))
-        deviations[rows] -= offsets * np.float32(180 / np.pi)
-    deviations = wrap_deg(deviations - deviations[:, :1])
     if deviations.shape[1]:
+        for rows, columns, block in ChannelBlocks(neighbours).of(signed):
+            phase = observed.cube[columns] * np.float32(np.pi / 180)
+            offsets = np.arctan2(block @ np.sin(phase), block @ np.cos(phase, out=phase))
+            deviations[rows] -= offsets * np.float32(180 / np.pi)
+        for row in deviations:
+            row[:] = wrap_deg(row - row[0])
         error = np.where(points.exact(), points.error, spread(deviations))
     deviations += value[:, None].astype(np.float32)
     calibrated = Sample(replace(points, value=value, error=error), deviations, science.links)

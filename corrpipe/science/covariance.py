@@ -8,9 +8,7 @@ from corrpipe.core.sample import Sample
 
 def centred(cube: Array) -> Array:
     """The cube in float64, less each point's mean."""
-    deviations = cube.astype(np.float64)
-    deviations -= deviations.mean(axis=1, keepdims=True)
-    return deviations
+    return cube - cube.mean(axis=1, keepdims=True, dtype=np.float64)
 
 
 def sample_covariance(cube: Array) -> Array:
@@ -19,6 +17,16 @@ def sample_covariance(cube: Array) -> Array:
     # NumPy sees the transpose and does a symmetric rank-k update, at half the cost.
     covariance = deviations @ deviations.T
     covariance /= cube.shape[1]
+    return covariance
+
+
+def single_covariance(deviations: Array) -> Array:
+    """Eq 4c in float32, at half the cost, from each bootstrap's deviation from the data."""
+    count = deviations.shape[1]
+    mean = deviations @ np.full(count, 1 / count, dtype=np.float32)
+    covariance = deviations @ deviations.T
+    covariance /= count
+    covariance -= np.outer(mean, mean)
     return covariance
 
 

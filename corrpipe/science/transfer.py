@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from corrpipe.core.arrays import Array, Sparse, group_codes, members
+from corrpipe.core.arrays import Array, Sparse, as_slice, group_codes, members
 from corrpipe.core.keys import random_stream
 from corrpipe.core.points import Points
 from corrpipe.core.sample import Sample
@@ -15,9 +15,11 @@ from corrpipe.core.survey import Calibrator, SetUp
 from corrpipe.science.sky import wrap_deg
 from corrpipe.science.sources import UNIFORM_DISC, phase_squared
 
+# The closeness at two time scales. Further from every calibrator, a point is called far.
+FAR_CLOSENESS = float(np.exp(-4))
 # Keeps the propagated error finite, though useless, many time scales from any calibrator.
 _LEAST_LOG_WEIGHT = -200.0
-_ROWS_PER_PASS = 32  # of a cube: few enough to stay in the processor's cache
+_ROWS_PER_PASS = 16  # of a cube: few enough to stay in the processor's cache
 
 
 def draw_diameters(calibrator: Calibrator, seed: int, n_bootstraps: int) -> Array:
@@ -62,21 +64,15 @@ def measure_transfer(points: Points, calibrators: Sequence[Calibrator]) -> tuple
     return transfer, np.hypot(points.error, transfer * disc_error) / disc
 
 
-def transfer_bootstraps(
-    sample: Sample, calibrators: Sequence[Calibrator], seed: int, places: Array
-) -> Array:
-    """T for every bootstrap (eq 2c): (point, bootstrap), with point k in the row `places[k]`."""
-    cube = np.empty_like(sample.cube)
+def divide_by_discs(sample: Sample, calibrators: Sequence[Calibrator], seed: int) -> None:
+    """Turn the cube of calibrator points into T for every bootstrap (eq 2c), in place."""
     for index in members(sample.points.calibrator):
         calibrator = calibrators[sample.points.calibrator[index[0]]]
-        diameters = draw_diameters(calibrator, seed, cube.shape[1])
+        diameters = draw_diameters(calibrator, seed, sample.cube.shape[1])
         coefficients, basis = disc_expansion(sample.points.frequency[index], diameters)
         for start in range(0, len(index), _ROWS_PER_PASS):
             part = slice(start, start + _ROWS_PER_PASS)
-            rows = sample.cube[index[part]]
-            rows /= coefficients[part] @ basis
-            cube[places[index[part]]] = rows
-    return cube
+            sample.cube[as_slice(index[part])] /= coefficients[part] @ basis
 
 
 def error_floors(points: Points, setups: Sequence[SetUp]) -> Array:
@@ -101,10 +97,8 @@ class Neighbours:
     closeness: Array  # the weight for time and position, in (0, 1]
 
     @classmethod
-    def find(
-        cls, science: Points, calibrators: Points, setups: Sequence[SetUp], usable: Array
-    ) -> "Neighbours":
-        """Pair the points that still need calibration with the `usable` calibrator points."""
+    def find(cls, science: Points, calibrators: Points, setups: Sequence[SetUp]) -> "Neighbours":
+        """Pair the points that still need calibration."""
         codes = group_codes(
             *(
                 np.concatenate([getattr(science, name), getattr(calibrators, name)])
@@ -112,7 +106,7 @@ class Neighbours:
             )
         )
         wanted, offered = codes[: len(science)], codes[len(science) :]
-        order = np.flatnonzero(usable)[np.argsort(offered[usable], kind="stable")]
+        order = np.argsort(offered, kind="stable")
         start = np.searchsorted(offered[order], wanted)
         count = (np.searchsorted(offered[order], wanted, "right") - start) * ~science.calibrated
         i = np.repeat(np.arange(len(science)), count)
@@ -126,6 +120,12 @@ class Neighbours:
         closeness = np.exp(log_weight.clip(min=_LEAST_LOG_WEIGHT))
         return cls((len(science), len(calibrators)), i, j, hours, closeness)
 
+    def among(self, usable: Array) -> "Neighbours":
+        """The pairings with the calibrator points of a mask."""
+        kept = np.flatnonzero(usable[self.calibrator])
+        columns = self.science, self.calibrator, self.hours, self.closeness
+        return Neighbours(self.shape, *(column[kept] for column in columns))
+
     def total(self, values: Array) -> Array:
         """Sum a value per pairing over each science point's calibrators."""
         return np.bincount(self.science, values, minlength=self.shape[0])
@@ -134,7 +134,8 @@ class Neighbours:
         """The (science, calibrator) matrix of weights ∝ closeness/error², each row summing to 1."""
         weight = self.closeness / errors[self.calibrator] ** 2
         weight /= self.total(weight)[self.science]
-        return sparse.csr_array((weight, (self.science, self.calibrator)), shape=self.shape)
+        starts = np.searchsorted(self.science, np.arange(self.shape[0] + 1))
+        return sparse.csr_array((weight, self.calibrator, starts), shape=self.shape)
 
     def propagated_error(self, measured: Array, errors: Array, interpolated: Array) -> Array:
         """ΔT of the interpolation: ΔT² = χ² v (Σw)^(1 − 1/χ⁴), with v = 1/Σ(w/σ²).
@@ -151,20 +152,37 @@ class Neighbours:
             )
 
 
-def dense_blocks(weights: Sparse, channels: Array) -> Iterator[tuple[Array, slice, Array]]:
-    """Each channel's rows of a weight matrix, the span of columns they use, and that block.
+class ChannelBlocks:
+    """Splits weight matrices into a dense block for each baseline and channel.
 
     Dense products of these blocks with a cube are several times faster than one sparse product.
     """
-    entries = weights.tocoo()
-    for group in members(channels[entries.row]):
-        rows, row = np.unique(entries.row[group], return_inverse=True)
-        first, last = entries.col[group].min(), entries.col[group].max()
-        block = np.zeros((len(rows), last + 1 - first), dtype=np.float32)
+
+    def __init__(self, neighbours: Neighbours) -> None:
+        # A channel's science points all have the same neighbours, so the first one names it.
+        paired, starts, counts = np.unique(
+            neighbours.science, return_index=True, return_counts=True
+        )
+        self._groups = []
+        self._row, self._column = (np.zeros(size, dtype=int) for size in neighbours.shape)
+        self._size = 0
+        for group in members(neighbours.calibrator[starts]):
+            rows = paired[group]
+            columns = neighbours.calibrator[starts[group[0]] :][: counts[group[0]]]
+            self._row[rows] = self._size + len(columns) * np.arange(len(rows))
+            self._column[columns] = np.arange(len(columns))
+            span = slice(self._size, self._size + len(rows) * len(columns))
+            self._groups.append((as_slice(rows), as_slice(columns), span, len(rows)))
+            self._size = span.stop
+
+    def of(self, weights: Sparse) -> Iterator[tuple[Array | slice, Array | slice, Array]]:
+        """Each block's science rows, its calibrator rows, and its weights."""
+        entries, flat = weights.tocoo(), np.zeros(self._size, dtype=np.float32)
         # Weights that float32 can barely hold would slow the product a hundredfold.
-        values = entries.data[group]
-        block[row, entries.col[group] - first] = values * (np.abs(values) > 1e-20)
-        yield rows, slice(first, last + 1), block
+        values = entries.data * (np.abs(entries.data) > 1e-20)
+        flat[self._row[entries.row] + self._column[entries.col]] = values
+        for rows, columns, span, height in self._groups:
+            yield rows, columns, flat[span].reshape(height, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,17 +196,12 @@ class Interpolated:
 
 
 def interpolate_transfer(
-    science: Points,
-    calibrators: Points,
-    measured: Array,
-    measured_error: Array,
-    setups: Sequence[SetUp],
-    usable: Array,
+    neighbours: Neighbours, measured: Array, measured_error: Array, floors: Array | float
 ) -> Interpolated:
     """Eqs 3a and 3b on bootstrap 0, which fixes the weights for all bootstraps."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        relative = np.maximum(np.abs(measured_error / measured), error_floors(calibrators, setups))
-    neighbours = Neighbours.find(science, calibrators, setups, usable & np.isfinite(relative))
+        relative = np.maximum(np.abs(measured_error / measured), floors)
+    neighbours = neighbours.among(np.isfinite(relative))
     weights = neighbours.weights(relative)
     value = weights @ measured
     error = neighbours.propagated_error(measured, relative * np.abs(measured), value)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from corrpipe.core.arrays import Array
+from corrpipe.core.arrays import Array, as_slice
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.points import Points
 from corrpipe.core.sample import Sample
 from corrpipe.core.survey import SetUp
-from corrpipe.science.calibration import Calibration, StarData
+from corrpipe.science.calibration import Calibration, StarCalibrator, StarData
 from corrpipe.science.covariance import covariance_of
 from corrpipe.science.noise import NoiseModel
 from corrpipe.store.arrays import Variable
@@ -54,7 +54,11 @@ def setup_coordinates(points: Points, setups: Sequence[SetUp]) -> dict[str, Vari
 
 
 def encode_star(
-    name: str, raw: Sample, calibration: Calibration, closure: Sample, setups: Sequence[SetUp]
+    name: str,
+    calibrator: StarCalibrator,
+    calibration: Calibration,
+    closure: Sample,
+    setups: Sequence[SetUp],
 ) -> Files:
     data, points = calibration.data, calibration.data.sample.points
     transfer, cube, row = calibration.transfer, ("point", "bootstrap"), ("point",)
@@ -70,11 +74,11 @@ def encode_star(
         **sparse_variables("ml_transfer", data.noise.transfer),
     }
     if not points.calibrated.all():
-        level = np.where(raw.points.calibrated, 1, transfer.value)[calibration.kept]
+        raw, kept = calibrator.science, as_slice(np.flatnonzero(calibration.kept))
         variables |= {
-            "transfer": Variable(row, level, "1"),
-            "raw_bootstraps": Variable(cube, raw[calibration.kept].cube, "1"),
-            "transfer_bootstraps": Variable(cube, calibration.transfer_cube, "1"),
+            "transfer": Variable(row, np.where(points.calibrated, 1, transfer.value[kept]), "1"),
+            "raw_bootstraps": Variable(cube, raw.cube[kept], "1"),
+            "transfer_bootstraps": Variable(cube, calibrator.transfer_cube(transfer)[kept], "1"),
         }
     if data.covariance is not None:
         variables["covariance"] = Variable(("point", "other_point"), data.covariance, "1")
@@ -133,7 +137,6 @@ def read_star(artefact: Artefact) -> StarData:
     )
     return StarData(
         Sample(points, group.read("v2_bootstraps"), links),
-        group.read("v2_variance"),
-        group.read("covariance") if "covariance" in group else None,
         NoiseModel(group.read("ml_v2"), scan, transfer, group.read("ml_modes")),
+        group.read("covariance") if "covariance" in group else None,
     )
