@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from benchmarks import harness
 from benchmarks.harness import show, timed
+from corrpipe.science.resample import count_draws
 
 BOOTSTRAPS, SCANS, POINTS, CLOSURES, STARS = 5000, 100, 18, 12, 20
 CORRELATED_MODELS = 7
@@ -22,7 +23,7 @@ def floor(files: list[Path], stars: int) -> tuple[Counter[str], int]:
     seconds: Counter[str] = Counter()
     rng, path = np.random.default_rng(0), harness.SCRATCH / f"floor-{os.getpid()}"
     scans = rng.random((POINTS + 2 * CLOSURES, SCANS), dtype=np.float32)
-    offsets, science = SCANS * np.arange(BOOTSTRAPS)[:, None], []
+    science = []
     last = time.perf_counter()
 
     def lap(part: str) -> None:
@@ -35,11 +36,9 @@ def floor(files: list[Path], stars: int) -> tuple[Counter[str], int]:
             file.read_bytes()
             lap("reading")
             draws = rng.integers(SCANS, size=(BOOTSTRAPS, SCANS), dtype=np.uint16)
-            counts = np.bincount((draws + offsets).ravel(), minlength=draws.size).reshape(
-                draws.shape
-            )
+            counts = count_draws(draws)
             lap("drawing")
-            cube = scans @ counts.T.astype(np.float32)
+            cube = scans @ counts.T
             lap("products")
             stream.write(cube[: POINTS + CLOSURES])
             if "SCI" in file.name:

@@ -35,6 +35,8 @@ class Sample:
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         """Independent samples end to end."""
+        if len(parts) == 1:
+            return parts[0]
         links = None
         if any(part.links is not None for part in parts):
             blocks = [

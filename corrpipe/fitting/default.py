@@ -10,7 +10,7 @@ from scipy import special
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.expansion import minimise, widening
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.reml import Estimate, Likelihood
+from corrpipe.fitting.reml import Estimate, Guess, Likelihood
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.structure import Hidden, Structure
 
@@ -19,6 +19,8 @@ _MOST_OUTLIERS = 3
 _LEAST_BASELINES = 4
 # A baseline is refitted for the exact test when a rough one gives this chance per star.
 _SUSPECT_CHANCE = 0.3
+# Stopping this much sooner leaves a jackknife's θ² within about 0.003σ.
+_JACKKNIFE_SLACK = 10.0
 
 
 def _likelihood(problem: Problem, kept: Array | None = None) -> Likelihood:
@@ -37,7 +39,9 @@ def best_estimate(problem: Problem) -> Estimate:
     guess = None
     if problem.whole is not None:
         with contextlib.suppress(NoFitError):
-            guess = problem.whole.shared(best_estimate).covariance.hidden
+            whole = problem.whole.shared(best_estimate)
+            moved = problem.start.squared_mas2 - problem.whole.start.squared_mas2
+            guess = Guess(whole.squared_mas2 + moved, whole.covariance.hidden, _JACKKNIFE_SLACK)
     return problem.shared(_likelihood).maximise(guess)
 
 
@@ -79,7 +83,7 @@ def examine_baselines(problem: Problem) -> BaselineTest:
             break
         kept = kept & (problem.baseline != worst)
         others = _likelihood(problem, kept)
-        without = others.maximise(estimate.covariance.hidden)
+        without = others.maximise(Guess(problem.start.squared_mas2, estimate.covariance.hidden))
         if not removed:
             result.refits[worst] = without.fit()
         removed.append(worst)

@@ -10,6 +10,7 @@ rᵀP Kⱼ P Kₖ P r/2.
 import contextlib
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -135,6 +136,14 @@ class Estimate:
         )
 
 
+class Guess(NamedTuple):
+    """Where the iteration starts. `slack` multiplies its tolerances."""
+
+    squared_mas2: float
+    hidden: Array
+    slack: float = 1.0
+
+
 class Likelihood:
     """SYS/ML for one set of points, starting from the θ² of an uncorrelated fit."""
 
@@ -186,7 +195,7 @@ class Likelihood:
         hidden[[Hidden.FLOOR, Hidden.BIAS]] = 0.01 * known.min() + 1e-12
         return hidden
 
-    def maximise(self, guess: Array | None = None) -> Estimate:
+    def maximise(self, guess: Guess | None = None) -> Estimate:
         """Update the model and the hidden variances in turn until both settle.
 
         If the star is no disc, they may never settle, or a huge common drift may explain all its
@@ -199,12 +208,11 @@ class Likelihood:
                 return estimate
         return self._iterate(None, cautious=True)
 
-    def _iterate(self, guess: Array | None, cautious: bool) -> Estimate:
-        scaled_at = self.start_mas2
-        hidden = self._first_guess() if guess is None else guess
+    def _iterate(self, guess: Guess | None, cautious: bool) -> Estimate:
+        scaled_at, hidden, slack = guess or Guess(self.start_mas2, self._first_guess())
         active = self.structure.distinct & (len(self.scale) > 1)
         active[[Hidden.FLOOR, Hidden.BIAS]] &= (
-            cautious or self._model(scaled_at)[0].min() < _NEAR_NULL
+            cautious or self._model(self.start_mas2)[0].min() < _NEAR_NULL
         )
         active[Hidden.COMMON] &= not cautious
         hidden = hidden * active
@@ -217,8 +225,8 @@ class Likelihood:
                 information = current.information[np.ix_(active, active)]
                 step[active] = _bounded_step(information, score[active], -hidden[active])
             shift = 0.0 if cautious else current.squared_mas2 - scaled_at
-            settled = shift**2 < _SHIFT_TOLERANCE**2 * current.formal_variance
-            if settled and damping * score @ step < _LIKELIHOOD_TOLERANCE:
+            settled = shift**2 < (slack * _SHIFT_TOLERANCE) ** 2 * current.formal_variance
+            if settled and damping * score @ step < slack * _LIKELIHOOD_TOLERANCE:
                 return current
             if guess is None and iteration < 2:
                 # Far from the answer, scaling each variance by observed/expected is safer.

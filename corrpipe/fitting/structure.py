@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from corrpipe.core.arrays import Array, group_codes, group_mean, members
+from corrpipe.core.arrays import Array, Sparse, as_slice, group_codes, group_mean, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.points import Points
 from corrpipe.fitting.result import NoFitError
@@ -90,6 +90,18 @@ def _spread_out(modes: Array, setup: Array, setups: Array) -> Array:
     return spread.reshape(len(modes), len(setups) * modes.shape[1])
 
 
+def _joined(unit: Array, *matrices: Sparse) -> Array:
+    """A label per point, shared by all the units that the matrices' entries tie together."""
+    ends = []
+    for matrix in matrices:
+        first, second = np.repeat(unit, np.diff(matrix.indptr)), unit[matrix.indices]
+        tied = (first != second) & (matrix.data != 0)
+        ends.append([first[tied], second[tied]])
+    first, second = np.hstack(ends)
+    ties = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(unit.max() + 1,) * 2)
+    return connected_components(ties, directed=False)[1][unit]
+
+
 class Structure:
     """Which points are correlated with which; it does not depend on the model."""
 
@@ -101,18 +113,16 @@ class Structure:
         baseline = points.baselines()
         wavenumber = 1 / points.wavelength_m
         self.colour = np.nan_to_num(wavenumber / group_mean(baseline, wavenumber) - 1).round(12)
-        self._n_baselines, size = baseline.max() + 1, len(points)
+        self._n_baselines = baseline.max() + 1
         small = np.bincount(points.setup)[points.setup] <= _WHOLE_SETUP_POINTS
         unit = group_codes(points.setup, np.where(small, 0, baseline))
-        first = np.unique(unit, return_index=True)[1][unit]
-        ties = sparse.csr_array((np.ones(size), (np.arange(size), first)), shape=(size, size))
-        labels = connected_components(ties + abs(noise.scan) + abs(noise.transfer), directed=False)
-        split = [rows[0] for rows in self.setup_rows if np.ptp(labels[1][rows])]
+        labels = _joined(unit, noise.scan, noise.transfer)
+        split = [rows[0] for rows in self.setup_rows if np.ptp(labels[rows])]
         self.split_setups = points.setup[split]
         rows = group_codes(points.observation, points.stations)
         self.blocks = [
             self._block(index[np.argsort(rows[index], kind="stable")], rows, baseline)
-            for index in members(labels[1])
+            for index in members(labels)
         ]
 
     @property
@@ -144,9 +154,8 @@ class Structure:
         first = index[starts]
         same = baseline[first, None] == baseline[first]
         kernels = np.array([same, same * _drift_kernel(self.points.mjd[first]), np.eye(len(first))])
-        scan, transfer = (
-            m[index][:, index].toarray() for m in (self.noise.scan, self.noise.transfer)
-        )
+        own = as_slice(index)
+        scan, transfer = (m[own][:, own].toarray() for m in (self.noise.scan, self.noise.transfer))
         membership = (baseline[index, None] == np.unique(baseline[first])).astype(float)
         whole = np.setdiff1d(self.points.setup[first], self.split_setups)
         return _Block(index, scan, transfer, row, starts, kernels, membership, whole)

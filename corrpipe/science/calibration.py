@@ -24,6 +24,9 @@ from corrpipe.science.transfer import (
     measure_transfer,
 )
 
+# With less of the weight left, subtracting a calibrator from T would magnify float32's rounding.
+_LEAST_SHARE_LEFT = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class StarData:
@@ -91,20 +94,41 @@ class StarCalibrator:
         self._noise = NoiseBuilder(science, observed, calibrators, setups)
         divide_by_discs(observed, calibrators, seed)
         self._cube = observed.cube
+        self._transfer = interpolate_transfer(self._neighbours, *self._measured, self._floors)
+        # Eq 3a for every raw point and bootstrap; 1 for input that came calibrated.
+        self.transfer_cube = np.ones_like(science.cube)
+        for rows, columns, block in self._blocks.of(self._transfer.weights):
+            self.transfer_cube[rows] = block @ self._cube[columns]
 
-    def transfer_cube(self, transfer: Interpolated) -> Array:
-        """Eq 3a for every raw point and bootstrap; 1 for input that came calibrated."""
-        cube = np.empty_like(self.science.cube)
-        cube[self.science.points.calibrated] = 1
-        for rows, columns, block in self._blocks.of(transfer.weights):
-            cube[rows] = block @ self._cube[columns]
+    def _cube_without(self, calibrator: int, transfer: Interpolated) -> Array:
+        """The V² bootstraps. Taking one calibrator out of T spares reading all the others."""
+        raw, cube = self.science.cube, np.empty_like(self.science.cube)
+        cube[self.science.points.calibrated] = raw[self.science.points.calibrated]
+        index, dropped = np.arange(len(self._cube)), self.reference.calibrator == calibrator
+        for (rows, columns, before), (_, _, after) in zip(
+            self._blocks.of(self._transfer.weights), self._blocks.of(transfer.weights), strict=True
+        ):
+            own = dropped[columns]
+            left = before[:, ~own].sum(axis=1, keepdims=True)
+            if left.min() > _LEAST_SHARE_LEFT:
+                level = before[:, own] @ self._cube[index[columns][own]]
+                np.subtract(self.transfer_cube[rows], level, out=level)
+                level /= left
+            else:
+                level = after @ self._cube[columns]
+            cube[rows] = np.divide(raw[rows], level, out=level)
         return cube
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def calibrate(self, without: int | None = None) -> Calibration:
         """Calibrate every bootstrap, leaving out the calibrator of index `without`."""
-        raw = self.science.points
-        neighbours = self._neighbours.among(self.reference.calibrator != without)
-        transfer = interpolate_transfer(neighbours, *self._measured, self._floors)
+        raw, transfer = self.science.points, self._transfer
+        if without is None:
+            cube = self.science.cube / self.transfer_cube
+        else:
+            neighbours = self._neighbours.among(self.reference.calibrator != without)
+            transfer = interpolate_transfer(neighbours, *self._measured, self._floors)
+            cube = self._cube_without(without, transfer)
         noise = self._noise.build(transfer.neighbours)
         kept = raw.calibrated | ((transfer.value > 0) & np.isfinite(noise.v2))
         if not kept.any():
@@ -113,10 +137,6 @@ class StarCalibrator:
         level = np.where(raw.calibrated, 1, transfer.value)
         value = raw.value / level
         error = np.hypot(raw.error, value * np.where(raw.calibrated, 0, transfer.error)) / level
-        cube = np.empty_like(self.science.cube)
-        cube[raw.calibrated] = self.science.cube[raw.calibrated]
-        for rows, columns, block in self._blocks.of(transfer.weights):
-            cube[rows] = self.science.cube[rows] / (block @ self._cube[columns])
         sample = Sample(replace(raw, value=value, error=error), cube, self.science.links)
         data = StarData(sample[kept], noise if kept.all() else noise[kept])
         return Calibration(data, kept, transfer)

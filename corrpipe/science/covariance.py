@@ -1,6 +1,7 @@
 """Covariance matrices of bootstrap cubes."""
 
 import numpy as np
+from scipy.linalg import blas
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.sample import Sample
@@ -8,7 +9,12 @@ from corrpipe.core.sample import Sample
 
 def centred(cube: Array) -> Array:
     """The cube in float64, less each point's mean."""
-    return cube - cube.mean(axis=1, keepdims=True, dtype=np.float64)
+    deviations = np.empty(cube.shape)
+    # A row at a time stays in the processor's cache.
+    for row, values in zip(deviations, cube, strict=True):
+        row[:] = values
+        row -= row.sum() / len(row)
+    return deviations
 
 
 def sample_covariance(cube: Array) -> Array:
@@ -26,7 +32,7 @@ def single_covariance(deviations: Array) -> Array:
     mean = deviations @ np.full(count, 1 / count, dtype=np.float32)
     covariance = deviations @ deviations.T
     covariance /= count
-    covariance -= np.outer(mean, mean)
+    blas.sger(-1.0, mean, mean, a=covariance.T, overwrite_a=True)
     return covariance
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import linalg, sparse
 
-from corrpipe.core.arrays import Array, Sparse, group_codes, group_mean, members
+from corrpipe.core.arrays import Array, Sparse, as_slice, group_codes, group_mean, members
 from corrpipe.core.points import Points
 from corrpipe.core.sample import Sample
 from corrpipe.core.survey import Calibrator, SetUp
-from corrpipe.science.covariance import centred
+from corrpipe.science.covariance import centred, single_covariance
 from corrpipe.science.sources import UNIFORM_DISC, phase_squared
 from corrpipe.science.transfer import Neighbours, diameters_at, error_floors
 
@@ -47,23 +47,28 @@ def _assemble(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:
     """A sparse matrix from dense blocks, each with the indices of its rows and columns."""
     if not blocks:
         return sparse.csr_array((size, size))
-    rows = np.concatenate([np.repeat(index, len(index)) for index, _ in blocks])
-    columns = np.concatenate([np.tile(index, len(index)) for index, _ in blocks])
+    rows = np.concatenate([index for index, _ in blocks])
+    widths = np.concatenate([np.full(len(index), len(index)) for index, _ in blocks])
+    columns = np.concatenate([np.tile(index.astype(np.int32), len(index)) for index, _ in blocks])
     values = np.concatenate([block.ravel() for _, block in blocks])
-    return sparse.csr_array((values, (rows, columns)), shape=(size, size))
+    if np.array_equal(rows, np.arange(size)) and len(values) < 2**31:
+        starts = np.append(0, np.cumsum(widths)).astype(np.int32)
+        return sparse.csr_array((values, columns, starts), shape=(size, size))
+    return sparse.csr_array((values, (np.repeat(rows, widths), columns)), shape=(size, size))
 
 
 def _propagate(weights: Sparse, covariance: Sparse, setups: Array) -> Sparse:
     """W Σ Wᵀ. Where calibrators correlate a whole set-up, dense products are much faster."""
     blocks = []
     for rows in members(setups):
-        part = weights[rows]
-        used = np.unique(part.indices)
-        if len(rows) * len(used) > 30 * part.nnz:
+        part = weights[as_slice(rows)]
+        if not part.nnz:
+            continue
+        used = slice(part.indices.min(), part.indices.max() + 1)
+        if len(rows) * (used.stop - used.start) > 40 * part.nnz:
             return sparse.csr_array(weights @ covariance @ weights.T)
-        dense = part[:, used].toarray()
-        if len(used):
-            blocks.append((rows, dense @ (covariance[used][:, used] @ dense.T)))
+        part = part[:, used]
+        blocks.append((rows, part @ (covariance[used, used] @ part.T.toarray(order="C"))))
     product = _assemble(len(setups), blocks)
     product.eliminate_zeros()
     return product
@@ -93,9 +98,8 @@ def _pooled_correlations(sample: Sample, pool: Array) -> list[tuple[Array, Array
     observations = members(points.observation[pool])
     total = np.zeros((size, size))
     for rows in observations:
-        deviations = sample.cube[pool[rows]]
-        deviations -= deviations.mean(axis=1, keepdims=True)
-        products = (deviations @ deviations.T).astype(float)
+        cube = sample.cube[as_slice(pool[rows])]
+        products = single_covariance(cube - cube[:, :1]).astype(float)
         norm = np.sqrt(products.diagonal())
         total[np.ix_(column[rows], column[rows])] += products / np.outer(norm, norm)
     norm = np.sqrt(total.diagonal())
@@ -176,11 +180,12 @@ class NoiseBuilder:
         calibrators: Sequence[Calibrator],
         setups: Sequence[SetUp],
     ) -> None:
-        self._science, self._reference = science, observed.points
-        self._n_calibrators = len(calibrators)
+        self._science = science
         self._scan = scan_covariance(science)
-        disc, self._disc_spread = _disc_moments(observed.points, calibrators)
+        disc, disc_spread = _disc_moments(observed.points, calibrators)
         self._measured = observed.points.value / disc
+        own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
+        self._shifts = own * (self._measured * disc_spread)[:, None]
         scale = sparse.diags_array(1 / disc)
         self._covariance = sparse.csr_array(scale @ scan_covariance(observed) @ scale)
 
@@ -190,7 +195,7 @@ class NoiseBuilder:
         typical, limit = group_mean(channel, self._measured), _SMOOTHING_SIGMAS * noise
         level = np.abs(typical.clip(self._measured - limit, self._measured + limit))
         with np.errstate(divide="ignore"):
-            relative = np.hypot(noise / level, self._disc_spread).clip(max=1e6)
+            relative = np.hypot(noise / level, disc_spread).clip(max=1e6)
         self._weight_error = np.maximum(relative, error_floors(points, setups))
 
     def build(self, neighbours: Neighbours) -> NoiseModel:
@@ -203,11 +208,7 @@ class NoiseBuilder:
         shared = _propagate(relative, self._covariance, points.setup)
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + shared.diagonal()
-        shifts = np.zeros((len(self._reference), self._n_calibrators))
-        shifts[np.arange(len(shifts)), self._reference.calibrator] = (
-            self._measured * self._disc_spread
-        )
-        modes = relative @ shifts
+        modes = relative @ self._shifts
 
         ready = points.calibrated & (points.n_scans > 0)
         scale = sparse.diags_array(inverse * ~ready)
@@ -218,4 +219,6 @@ class NoiseBuilder:
             )
             scan, shared, modes = scan + additive, shared + blocks, np.hstack([modes, unnamed])
         v2 = np.where(transfer > 0, points.value * inverse, np.nan)
-        return NoiseModel(v2, sparse.csr_array(scan), sparse.csr_array(shared), modes)
+        # In the order that the store returns, so that sums over them are the same to the bit.
+        scan, shared = (sparse.csr_array(matrix).sorted_indices() for matrix in (scan, shared))
+        return NoiseModel(v2, scan, shared, modes)

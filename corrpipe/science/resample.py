@@ -16,8 +16,6 @@ from corrpipe.core.points import Points
 from corrpipe.core.sample import Sample
 from corrpipe.science.sky import wrap_deg
 
-# Counting this many draws at a time keeps the counters in the processor's cache.
-_DRAWS_PER_PASS = 50_000
 # Scans behind bootstraps that came ready-made; only the smoothing of errors uses it.
 _TYPICAL_SCANS = 100
 
@@ -47,17 +45,13 @@ def draw_scans(stream: str, n_scans: int, settings: Resampling) -> Array:
     return draws
 
 
-def _drawn_means(draws: Array, columns: Array) -> Array:
-    """The mean of each of `columns` (scan, column) over each draw: (column, bootstrap)."""
-    n_bootstraps, n_scans = draws.shape
-    step = max(1, _DRAWS_PER_PASS // n_scans)
-    offsets = np.arange(step)[:, None] * n_scans
-    counts = np.empty(draws.shape, dtype=np.float32)
-    for start in range(0, n_bootstraps, step):
-        part = draws[start : start + step]
-        flat = (part + offsets[: len(part)]).ravel()
-        counts[start : start + step] = np.bincount(flat, minlength=part.size).reshape(part.shape)
-    return (columns.T / n_scans).astype(np.float32) @ counts.T
+def count_draws(draws: Array) -> Array:
+    """How often each bootstrap drew each scan, in float32: (bootstrap, scan)."""
+    # A sparse matrix adds up repeated entries, at twice the speed of bincount.
+    index = np.int32 if draws.size < 2**31 else np.int64
+    starts = np.arange(0, draws.size + 1, draws.shape[1], dtype=index)
+    ones = np.ones(draws.size, dtype=np.float32)
+    return sparse.csr_array((ones, draws.ravel().astype(index), starts), draws.shape).toarray()
 
 
 def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Array, Array]:
@@ -73,9 +67,8 @@ def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Ar
     turned /= np.abs(turned).max(axis=0)
     columns = [turned.real, turned.imag]
     columns += [residual] if v2.weights is None else [residual * v2.weights, v2.weights]
-    means = _drawn_means(
-        draw_scans(observation.stream, len(residual), settings), np.hstack(columns)
-    )
+    counts = count_draws(draw_scans(observation.stream, len(residual), settings))
+    means = (np.hstack(columns).T / len(residual)).astype(np.float32) @ counts.T
     real, imaginary, deviation, total = np.split(
         means, np.cumsum([turned.shape[1], turned.shape[1], residual.shape[1]])
     )

@@ -78,7 +78,7 @@ def encode_star(
         variables |= {
             "transfer": Variable(row, np.where(points.calibrated, 1, transfer.value[kept]), "1"),
             "raw_bootstraps": Variable(cube, raw.cube[kept], "1"),
-            "transfer_bootstraps": Variable(cube, calibrator.transfer_cube(transfer)[kept], "1"),
+            "transfer_bootstraps": Variable(cube, calibrator.transfer_cube[kept], "1"),
         }
     if data.covariance is not None:
         variables["covariance"] = Variable(("point", "other_point"), data.covariance, "1")
