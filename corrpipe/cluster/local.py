@@ -12,8 +12,9 @@ from typing import Any
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # By default, freed arrays go back to the system at once, and each new one pays in page faults.
 _WORKER_ENVIRONMENT = ONE_THREAD | {
-    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
-    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
+    "MALLOC_ARENA_MAX": "1",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
 }
 BYTES_PER_WORKER = 2 * 2**30
 
@@ -80,6 +81,10 @@ def local_cluster(workers: int) -> Iterator[Any]:
     settings = {
         "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
         "distributed.worker.profile.enabled": False,
+        # At their usual pace, Dask's timers take a tenth of a core from the workers.
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.interval": "3s",
+        "distributed.scheduler.work-stealing-interval": "1s",
     }
     with contextlib.ExitStack() as stack:
         # Dask sets the workers' variables in this process too.

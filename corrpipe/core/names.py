@@ -15,6 +15,7 @@ def name_key(name: str) -> str:
     ).casefold()
 
 
+@functools.lru_cache(maxsize=4096)
 def clean_name(name: str) -> str:
     """The name on one line, without padding or control characters."""
     return " ".join("".join(c if c.isprintable() else " " for c in name).split())

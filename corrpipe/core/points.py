@@ -86,3 +86,6 @@ class Points:
     def exact(self) -> Array:
         """True where the covariance is the file's own, and is not estimated from draws."""
         return self.calibrated & (self.n_scans == 0)
+
+
+NO_POINTS = Points.build(0)

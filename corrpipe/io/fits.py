@@ -4,6 +4,7 @@ A survey has thousands of small files, and astropy spends ten times longer on th
 than everything else here does. Tests compare this reader with astropy on every real file.
 """
 
+import contextlib
 import functools
 import gzip
 import io
@@ -11,6 +12,7 @@ import math
 import re
 import zlib
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_BYTES
 
-_BLOCK, _CARD = 2880, 80
+BLOCK, _CARD = 2880, 80
 _END, _MOST_CARDS = b"END     ", 100_000
 _GZIP = b"\x1f\x8b"
 _FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
@@ -52,13 +54,21 @@ def _value(raw: str) -> str:
     return raw.partition("/")[0].strip()
 
 
-class Hdu:
-    """A header, and the bytes that follow it."""
+class Column(NamedTuple):
+    code: str
+    repeat: int
+    offset: int  # in the row, in bytes
+    dtype: np.dtype
+    scaling: tuple[float, float] | None  # TSCAL and TZERO
+    unit: str
 
-    def __init__(self, cards: dict[str, str], position: int) -> None:
-        self._cards, self.position = cards, position
+
+class Header:
+    """Cards, parsed as they are asked for. A night's files repeat their tables' headers."""
+
+    def __init__(self, content: bytes, position: int) -> None:
+        self._cards, self.position = _cards(content), position
         self.name = self.text("EXTNAME").upper()
-        self.data = memoryview(b"")
 
     def __str__(self) -> str:
         return f"HDU {self.position} ({self.name})" if self.name else f"HDU {self.position}"
@@ -79,6 +89,7 @@ class Hdu:
             raise DataError(f"{self}: {keyword} is missing or is not a count")
         return int(value)
 
+    @functools.cached_property
     def data_size(self) -> int:
         axes = [self.count(f"NAXIS{k + 1}") for k in range(min(self.count("NAXIS"), 999))]
         bits = abs(self.number("BITPIX"))
@@ -88,55 +99,78 @@ class Hdu:
         return int(bits) // 8 * self.count("GCOUNT", 1) * values
 
     @functools.cached_property
-    def _layout(self) -> dict[str, tuple[int, str, int, int]]:
-        """Per column name: its number, type code, repeat count and offset in the row."""
+    def shape(self) -> tuple[int, int]:
+        """A table's rows, and the bytes of each."""
+        return self.count("NAXIS2"), self.count("NAXIS1")
+
+    @functools.cached_property
+    def columns(self) -> dict[str, Column]:
         if self.text("XTENSION") != "BINTABLE":
             raise DataError(f"{self} is not a binary table")
-        layout, offset = {}, 0
+        columns, offset = {}, 0
         for number in range(1, min(self.count("TFIELDS"), 999) + 1):
             form = _FORMAT.match(self.text(f"TFORM{number}"))
             if not form:
                 raise DataError(f"{self}: TFORM{number} is missing or wrong")
-            repeat = int(form[1] or 1)
-            layout[self.text(f"TTYPE{number}").upper()] = number, form[2], repeat, offset
-            offset += -(-repeat // 8) if form[2] == "X" else repeat * int(_TYPES[form[2]][1:])
-        if offset != self.count("NAXIS1") or offset * self.rows > len(self.data) or not offset:
+            code, repeat, dtype = form[2], int(form[1] or 1), np.dtype(">" + _TYPES[form[2]])
+            scaling = self.number(f"TSCAL{number}", 1), self.number(f"TZERO{number}", 0)
+            unit = self.text(f"TUNIT{number}")
+            columns[self.text(f"TTYPE{number}").upper()] = Column(
+                code, repeat, offset, dtype, None if scaling == (1, 0) else scaling, unit
+            )
+            offset += -(-repeat // 8) if code == "X" else repeat * dtype.itemsize
+        rows, width = self.shape
+        if offset != width or width * rows > self.data_size or not width:
             raise DataError(f"{self}: its columns do not add up to NAXIS1")
-        return layout
+        return columns
 
-    @functools.cached_property
+
+class Hdu:
+    """A header, and the bytes that follow it."""
+
+    def __init__(self, header: Header, data: memoryview) -> None:
+        self._header, self.data = header, data
+        self.name, self.position = header.name, header.position
+        self.text, self.number = header.text, header.number
+
+    def __str__(self) -> str:
+        return str(self._header)
+
+    @property
     def rows(self) -> int:
-        return self.count("NAXIS2")
+        return self._header.shape[0]
 
     def __contains__(self, column: str) -> bool:
-        return column in self._layout
+        return column in self._header.columns
 
-    def unit(self, column: str) -> str:
-        return self.text(f"TUNIT{self._layout[column][0]}")
+    def column(self, name: str, codes: str = "LBIJKED") -> Column:
+        """How a column is stored, which must be as one of the type `codes`."""
+        column = self._header.columns.get(name)
+        if column is None:
+            raise DataError(f"{self} has no column {name}")
+        if column.code not in codes or not column.repeat:
+            raise DataError(
+                f"{self}: column {name} has the unusable format {column.repeat}{column.code}"
+            )
+        return column
 
-    def _raw(self, column: str, codes: str) -> Array:
-        if column not in self:
-            raise DataError(f"{self} has no column {column}")
-        _, code, repeat, offset = self._layout[column]
-        if code not in codes or not repeat:
-            raise DataError(f"{self}: column {column} has the unusable format {repeat}{code}")
-        dtype = np.dtype(">" + _TYPES[code])
-        if not self.rows:
-            return np.empty((0, repeat), dtype)
-        strides = self.count("NAXIS1"), dtype.itemsize
-        return np.ndarray((self.rows, repeat), dtype, self.data, offset, strides)
+    def _raw(self, column: Column) -> Array:
+        (rows, width), dtype = self._header.shape, column.dtype
+        if not rows:
+            return np.empty((0, column.repeat), dtype)
+        strides = width, dtype.itemsize
+        return np.ndarray((rows, column.repeat), dtype, self.data, column.offset, strides)
 
-    def numbers(self, column: str) -> Array:
+    def numbers(self, name: str) -> Array:
         """A numeric or logical column as (row, repeat) float64."""
-        raw = self._raw(column, "LBIJKED")
-        number, code, _, _ = self._layout[column]
-        if code == "L":
+        column = self.column(name)
+        raw = self._raw(column)
+        if column.code == "L":
             return ((raw == ord("T")) | (raw == 1)).astype(float)
-        with np.errstate(invalid="ignore"):
+        # Widening a signalling NaN would warn.
+        with np.errstate(invalid="ignore") if column.code == "E" else contextlib.nullcontext():
             values = raw.astype(float)
-        if f"TSCAL{number}" in self._cards or f"TZERO{number}" in self._cards:
-            return values * self.number(f"TSCAL{number}", 1) + self.number(f"TZERO{number}", 0)
-        return values
+        return values if column.scaling is None else values * column.scaling[0] + column.scaling[1]
 
     def scalars(self, column: str, default: float | None = None) -> Array:
         """One number per row; with a `default`, the column may be absent."""
@@ -145,12 +179,14 @@ class Hdu:
         return self.numbers(column)[:, 0]
 
     def strings(self, column: str) -> list[str]:
-        return [_decode(row.tobytes()) for row in self._raw(column, "A")]
+        return [_decode(row.tobytes()) for row in self._raw(self.column(column, "A"))]
 
 
-@functools.lru_cache(maxsize=256)
+_header = functools.lru_cache(maxsize=256)(Header)
+
+
 def _cards(header: bytes) -> dict[str, str]:
-    """Values as written, by keyword. A night's files repeat their tables' headers."""
+    """Values as written, by keyword."""
     text, cards = header.decode("latin-1"), {}
     for at in range(len(text) - _CARD, -1, -_CARD):
         if text[at + 8] == "=":
@@ -161,16 +197,16 @@ def _cards(header: bytes) -> dict[str, str]:
     return cards
 
 
-def _read_header(content: bytes, start: int, position: int) -> tuple[Hdu, int]:
+def _read_header(content: bytes, start: int, position: int) -> tuple[Header, int]:
     end = content.find(_END, start)
     while end >= 0 and end % _CARD:
         end = content.find(_END, end + 1)
-    after = (end // _BLOCK + 1) * _BLOCK
+    after = (end // BLOCK + 1) * BLOCK
     if end < 0 or after > len(content):
         raise DataError(f"truncated: the file ends inside the header of HDU {position}")
     if end - start > _MOST_CARDS * _CARD:
         raise DataError(f"the header of HDU {position} has over {_MOST_CARDS} cards")
-    return Hdu(_cards(content[start:end]), position), after
+    return _header(content[start:end], position), after
 
 
 def looks_like_fits(start: bytes) -> bool:
@@ -218,13 +254,13 @@ def parse_fits(content: bytes) -> list[Hdu]:
             if content[start:].strip(b"\0 \r\n"):
                 raise DataError(f"damaged: what follows {hdus[-1]} is not a FITS extension")
             break
-        hdu, start = _read_header(content, start, len(hdus))
-        size = hdu.data_size()
+        header, start = _read_header(content, start, len(hdus))
+        size = header.data_size
         if start + size > len(content):
             raise DataError(
-                f"truncated: {hdu} claims {size} bytes of data, and {len(content) - start} remain"
+                f"truncated: {header} claims {size} bytes of data, "
+                f"and {len(content) - start} remain"
             )
-        hdu.data = memoryview(content)[start : start + size]
-        hdus.append(hdu)
-        start += -(-size // _BLOCK) * _BLOCK
+        hdus.append(Hdu(header, memoryview(content)[start : start + size]))
+        start += -(-size // BLOCK) * BLOCK
     return hdus

@@ -1,5 +1,6 @@
 """From table rows to the points of each observation."""
 
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +13,10 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MIN_SCANS
 from corrpipe.core.names import name_key
 from corrpipe.core.observation import Measurements
-from corrpipe.core.points import Points
+from corrpipe.core.points import NO_POINTS, Points
 from corrpipe.io.oifits_rows import Rows, Target
+from corrpipe.science.sky import DAY_S
 
-_DAY_S = 86400.0
 _SAME_SCAN_S = 5e-4
 _GAP_STEPS, _LEAST_GAP_S = 10, 20.0
 # One exposure's rows may carry different times, each the middle of its own good frames.
@@ -50,7 +51,7 @@ class Losses(Counter[tuple[str, str]]):
         """The mask of what no reason hits; a point is counted under its first reason."""
         kept = np.ones(reasons[0][1].shape, dtype=bool)
         for reason, hit in reasons:
-            self[table.hdu.name, reason] += int((kept & hit).sum())
+            self[table.hdu.name, reason] += int(np.count_nonzero(kept & hit))
             kept &= ~hit
         return kept
 
@@ -87,11 +88,12 @@ def _defects(table: Rows) -> list[tuple[str, Array]]:
 def _by_star(table: Rows) -> Iterator[tuple[Target, Array]]:
     """Each star's dated rows in time order, even if it has several IDs."""
     keys = [name_key(target.name) for target in table.targets]
-    star = np.array([keys.index(key) for key in keys])[table.target]
-    for first in np.unique(star):
-        rows = np.flatnonzero((star == first) & np.isfinite(table.mjd))
+    firsts = [keys.index(key) for key in keys]
+    star = np.array(firsts)[table.target]
+    for first in sorted(set(firsts)):
+        (rows,) = ((star == first) & np.isfinite(table.mjd)).nonzero()
         if len(rows):
-            yield table.targets[first], rows[np.argsort(table.mjd[rows], kind="stable")]
+            yield table.targets[first], rows[table.mjd[rows].argsort(kind="stable")]
 
 
 def _series(table: Rows, target: Target) -> tuple[str, bytes, str]:
@@ -126,7 +128,7 @@ def _usable_rows(tables: Sequence[Rows], losses: Losses) -> dict[tuple, list[_Ro
 
 def _exposure(refs: list[_RowRef]) -> Measurements:
     if not refs:
-        return Measurements(Points.build(0))
+        return Measurements(NO_POINTS)
     refs = sorted(refs, key=lambda ref: ref.label)
     table, usable = refs[0].table, np.array([ref.usable for ref in refs])
 
@@ -163,7 +165,7 @@ def group_exposures(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses)
         for ref in refs:
             while first_open < len(exposures):
                 opened = exposures[first_open][0]
-                if (ref.mjd - opened.mjd) * _DAY_S <= _span_s(opened):
+                if (ref.mjd - opened.mjd) * DAY_S <= _span_s(opened):
                     break
                 first_open += 1
             # The nearest in time comes first; of equals, the earliest in the file.
@@ -178,7 +180,7 @@ def group_exposures(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses)
         times = np.array([np.mean([ref.mjd for ref in exposure]) for exposure in exposures])
         phases: list[list[_RowRef]] = [[] for _ in exposures]
         for ref in triangles.pop(series, []):
-            distance_s = np.abs(times - ref.mjd) * _DAY_S
+            distance_s = np.abs(times - ref.mjd) * DAY_S
             near = np.flatnonzero(distance_s < _CLOSURE_SLACK_S + _span_s(ref))
             home = next(
                 (phases[i] for i in near[np.argsort(distance_s[near])] if _admits(phases[i], ref)),
@@ -198,16 +200,18 @@ def group_exposures(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses)
 
 def _scan_numbers(mjd: Array) -> tuple[Array, Array]:
     """For ascending times: each one's scan, and each scan's time."""
-    new = np.append(True, np.diff(mjd) * _DAY_S > _SAME_SCAN_S)
-    return np.cumsum(new) - 1, mjd[new]
+    new = np.concatenate([[True], (mjd[1:] - mjd[:-1]) * DAY_S > _SAME_SCAN_S])
+    return new.cumsum() - 1, mjd[new]
 
 
 def _runs(table: Rows) -> Iterator[tuple[Target, Array]]:
     """Each star's rows, cut wherever there is a long gap."""
     for target, rows in _by_star(table):
-        steps_s = np.diff(table.mjd[rows]) * _DAY_S
-        between = steps_s[steps_s > _SAME_SCAN_S]
-        gap_s = max(_LEAST_GAP_S, _GAP_STEPS * np.median(between)) if len(between) else np.inf
+        steps_s = np.diff(table.mjd[rows]) * DAY_S
+        if not (steps_s > _LEAST_GAP_S).any():
+            yield target, rows
+            continue
+        gap_s = max(_LEAST_GAP_S, _GAP_STEPS * np.median(steps_s[steps_s > _SAME_SCAN_S]))
         for run in np.split(rows, np.flatnonzero(steps_s > gap_s) + 1):
             yield target, run
 
@@ -221,7 +225,7 @@ def looks_like_scans(table: Rows) -> bool:
     """Whether a star has many rows only seconds apart."""
     for _, rows in _runs(table):
         times = _scan_numbers(table.mjd[rows])[1]
-        if len(times) >= 2 * MIN_SCANS and np.median(np.diff(times)) * _DAY_S < 5:
+        if len(times) >= 2 * MIN_SCANS and np.median(np.diff(times)) * DAY_S < 5:
             return True
     return False
 
@@ -229,17 +233,18 @@ def looks_like_scans(table: Rows) -> bool:
 def _scans(table: Rows, rows: Array, scan: Array, times: Array, losses: Losses) -> Measurements:
     """Arrange rows as (scan, point), and take the mean that is bootstrap 0."""
     is_triangle = table.hdu.name == "OI_T3"
-    present, label = np.unique(table.label[rows], return_inverse=True)
-    flagged, no_value, zero = (hit[rows] for _, hit in _defects(table))
+    used_labels = np.bincount(table.label[rows], minlength=len(table.labels)) > 0
+    present, label = used_labels.nonzero()[0], (used_labels.cumsum() - 1)[table.label[rows]]
+    flagged, no_value, zero = (hit.take(rows, axis=0) for _, hit in _defects(table))
     good = ~(flagged | no_value | zero)
-    values, weight = table.value[rows], np.ones(good.shape)
+    values, weight = table.value.take(rows, axis=0), np.ones(good.shape)
     if is_triangle:
-        amplitude = weight if table.weight is None else table.weight[rows]
+        amplitude = weight if table.weight is None else table.weight.take(rows, axis=0)
         amplitude = amplitude if (amplitude > 0).any() else weight
         good &= np.isfinite(amplitude)
         values = np.where(good, amplitude, 0) * np.exp(1j * np.radians(np.where(good, values, 0)))
     elif table.weight is not None:
-        weight = table.weight[rows]
+        weight = table.weight.take(rows, axis=0)
         good &= np.isfinite(weight) & (weight != 0)
     values = np.where(good, values, 0)
 
@@ -256,7 +261,8 @@ def _scans(table: Rows, rows: Array, scan: Array, times: Array, losses: Losses) 
     kept = losses.keep(
         table, (FEW_SCANS, n_scans < MIN_SCANS), (NO_VALUE, total <= 0), (NO_SCATTER, ~varies)
     )
-    losses[table.hdu.name + " scan", NO_VALUE] += int((~good & ~flagged & kept[label]).sum())
+    if not good.all():
+        losses[table.hdu.name + " scan", NO_VALUE] += int((~good & ~flagged & kept[label]).sum())
 
     used = good.any(axis=1)
     share = (label[used] == np.arange(len(present))[:, None]).astype(float)
@@ -304,8 +310,8 @@ def group_scans(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses) -> 
             visibilities = _scans(table, rows, scan, times, losses)
             if not len(visibilities.points):
                 continue
-            step_days = float(np.median(np.diff(times)))
-            phases = Measurements(Points.build(0), np.empty((len(times), 0), dtype=complex))
+            step_days = statistics.median(np.diff(times).tolist())
+            phases = Measurements(NO_POINTS, np.empty((len(times), 0), dtype=complex))
             matches = [
                 (*_match_scans(other.mjd[its_rows], times, step_days), other, its_rows, taken)
                 for other, its_rows, taken in triangles[_series(table, target)]
@@ -315,7 +321,7 @@ def group_scans(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses) -> 
                 if len(found):
                     taken[found] = True
                     phases = _scans(other, its_rows[found], its_scan, times, losses)
-            span_s = float(np.ptp(times)) * _DAY_S
+            span_s = float(np.ptp(times)) * DAY_S
             groups.append(Group(table, target, times[0], span_s, visibilities, phases))
     losses["OI_T3 scan", UNMATCHED] += sum(
         int((~table.flagged[rows[~taken]]).sum())

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,15 +15,27 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.names import clean_name
 from corrpipe.io.fits import Hdu
 from corrpipe.io.headers import arm_of, site_of
-from corrpipe.science.sky import JD_MINUS_MJD, Site, mjd_of
+from corrpipe.science.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
 
 _WAVELENGTH_UNITS_M = {"um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
+# The values, their errors and their weights.
+_COLUMNS = {
+    "OI_VIS2": ("VIS2DATA", "VIS2ERR", "NS_VIS2NORM"),
+    "OI_T3": ("T3PHI", "T3PHIERR", "T3AMP"),
+}
 
 
 class Target(NamedTuple):
     name: str
     ra_deg: float
     dec_deg: float
+
+
+class _Stations(NamedTuple):
+    labels: list[str]  # sorted
+    label: Array  # (row,) index into `labels`
+    order: Array  # (row, station) flat indices that sort each row's stations
+    sign: Array  # (row, 1): −1 where sorting turns a triangle over
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +46,8 @@ class Rows:
     """
 
     hdu: Hdu
+    channels: Array  # their order in the file
+    sign: Array  # (row, 1): −1 where a triangle was turned over
     insname: str
     arm: str
     array: str
@@ -44,28 +59,55 @@ class Rows:
     labels: list[str]
     label: Array  # index into `labels`, which are sorted
     mjd: Array
-    duration_s: Array
     sides_m: Array  # (row, 1 or 2): u + iv
     value: Array  # V², or degrees
-    error: Array
     flagged: Array
     weight: Array | None  # NS_VIS2NORM, or T3AMP
-    correlation_index: Array  # 1-based, 0 for none, negative where the sign was flipped
     bootstraps: Array | None  # (row, channel, bootstrap), if the wavelengths repeat
 
     @functools.cached_property
     def spectrum(self) -> bytes:
         return self.wavelength_m.astype(np.float32).tobytes()
 
+    # Scans need none of the following.
+
+    @functools.cached_property
+    def error(self) -> Array:
+        return _per_channel(self.hdu, _COLUMNS[self.hdu.name][1], self.channels, math.nan)
+
+    @functools.cached_property
+    def duration_s(self) -> Array:
+        seconds = np.nan_to_num(self.hdu.scalars("INT_TIME", 0)).clip(min=0)
+        # Older pndrs wrote milliseconds.
+        return np.where(seconds > 3600, seconds / 1000, seconds).clip(max=3600)
+
+    @functools.cached_property
+    def correlation_index(self) -> Array:
+        """1-based, 0 for none, negative where the sign was flipped."""
+        first = self.hdu.scalars(f"CORRINDX_{_COLUMNS[self.hdu.name][0]}", 0)
+        first = np.nan_to_num(first).astype(int)[:, None]
+        return self.sign * np.where(first > 0, first + self.channels, 0)
+
+
+def _per_channel(table: Hdu, column: str, channels: Array, default: float) -> Array:
+    """A column that may be absent, or hold one value for all channels."""
+    if column not in table:
+        return np.full((table.rows, len(channels)), default)
+    values = table.numbers(column)
+    return values.take(channels if values.shape[1] > 1 else 0 * channels, axis=1)
+
 
 def _times(table: Hdu) -> Array:
     """MJD per row, wherever the file put it."""
-    mjd, days = table.scalars("MJD", math.nan), table.scalars("TIME", 0) / 86400
+    mjd = table.scalars("MJD", math.nan)
+    if 1000 < mjd.min() < mjd.max() < 1e6:
+        return mjd
     mjd = np.where(mjd > JD_MINUS_MJD, mjd - JD_MINUS_MJD, mjd)
     if not (mjd > 1000).any():
         mjd = np.nan_to_num(mjd)
         with contextlib.suppress(ValueError):
             mjd = mjd + mjd_of(table.text("DATE-OBS")[:10])
+    days = table.scalars("TIME", 0) / DAY_S
     if np.ptp(mjd) == 0 and np.isfinite(days).all():
         if mjd[0] % 1 == 0:
             mjd = mjd + days
@@ -76,10 +118,49 @@ def _times(table: Hdu) -> Array:
     return np.where((mjd >= 0) & (mjd < 1e6), mjd, np.nan)
 
 
-def _durations_s(table: Hdu) -> Array:
-    seconds = np.nan_to_num(table.scalars("INT_TIME", 0)).clip(min=0)
-    # Older pndrs wrote milliseconds.
-    return np.where(seconds > 3600, seconds / 1000, seconds).clip(max=3600)
+@functools.lru_cache(maxsize=16)
+def _station_names(indices: bytes, names: tuple[tuple[float, str], ...], count: int) -> _Stations:
+    """Cached, because a night's files repeat their stations. Later `names` win."""
+    numbers, name = np.frombuffer(indices).reshape(-1, count), dict(names)
+    _, first, kind = np.unique(
+        numbers @ 2.0 ** (16 * np.arange(count)), return_index=True, return_inverse=True
+    )
+    stations = [[name.get(i, f"#{i:g}") for i in row] for row in numbers[first]]
+    if any(len(set(row)) < len(set(at)) for row, at in zip(stations, numbers[first], strict=True)):
+        stations = [[f"{name.get(i, '')}#{i:g}" for i in row] for row in numbers[first]]
+    texts = ["-".join(sorted(row)) for row in stations]
+    labels = sorted(set(texts))
+    order = np.argsort(stations, axis=1, kind="stable")[kind]
+    turned = (order[:, 1:2] - order[:, :1]) % 3 != 1
+    return _Stations(
+        labels,
+        np.array([labels.index(text) for text in texts])[kind],
+        order + count * np.arange(len(order))[:, None],
+        np.where(turned & (count == 3), -1, 1),
+    )
+
+
+def _listed_targets(table: Hdu) -> dict[float, list[Target]]:
+    """The rows of OI_TARGET by their TARGET_ID."""
+    ra, dec = (table.scalars(name, math.nan).tolist() for name in ("RAEP0", "DECEP0"))
+    numbers, listed = table.scalars("TARGET_ID").tolist(), defaultdict(list)
+    for number, name, *position in zip(numbers, table.strings("TARGET"), ra, dec, strict=True):
+        known = any(position) and math.isfinite(sum(position))
+        listed[number].append(Target(clean_name(name), *(position if known else [math.nan] * 2)))
+    return listed
+
+
+def _listed_stations(array: Hdu | None) -> tuple[tuple[float, str], ...]:
+    """Each index with its telescope's name, and then with its station's."""
+    return tuple(
+        (index, clean_name(name).replace("-", "_"))
+        for column in ("TEL_NAME", "STA_NAME")
+        if array is not None and column in array
+        for index, name in zip(
+            array.scalars("STA_INDEX").tolist(), array.strings(column), strict=True
+        )
+        if name
+    )
 
 
 class Resolver:
@@ -87,15 +168,17 @@ class Resolver:
 
     def __init__(self, hdus: Sequence[Hdu], notes: list[str]) -> None:
         self._hdus, self._notes = hdus, notes
-
-    def _named(self, name: str) -> list[Hdu]:
-        return [hdu for hdu in self._hdus if hdu.name == name]
+        self._by_name: dict[str, list[Hdu]] = defaultdict(list)
+        for hdu in hdus:
+            self._by_name[hdu.name].append(hdu)
+        self._listed_targets = functools.cache(_listed_targets)
+        self._listed_stations = functools.cache(_listed_stations)
 
     def _choose(self, table: Hdu, candidates: list[Hdu], is_peer: Callable[[Hdu], bool]) -> Hdu:
         """Among tables of one name, take the one that the order of the file pairs with `table`."""
         if all(other.data == candidates[0].data for other in candidates[1:]):
             return candidates[0]
-        peers = [hdu for hdu in self._named(table.name) if is_peer(hdu)]
+        peers = [hdu for hdu in self._by_name[table.name] if is_peer(hdu)]
         if len(peers) == len(candidates):
             return candidates[peers.index(table)]
         before = [c for c in candidates if c.position < table.position]
@@ -103,15 +186,15 @@ class Resolver:
             len(before) == 1
             or any(
                 before[-2].position < hdu.position < before[-1].position
-                for hdu in self._named("OI_VIS2")
+                for hdu in self._by_name["OI_VIS2"]
             )
         ):
             return before[-1]
         raise DataError(f"{table}: cannot tell which {candidates[0].name} table is its own")
 
     def _wavelengths(self, table: Hdu, column: str) -> tuple[Array, Array]:
-        name, width = table.text("INSNAME"), table.numbers(column).shape[1]
-        fitting = [hdu for hdu in self._named("OI_WAVELENGTH") if hdu.rows == width]
+        name, width = table.text("INSNAME"), table.column(column).repeat
+        fitting = [hdu for hdu in self._by_name["OI_WAVELENGTH"] if hdu.rows == width]
         named = [hdu for hdu in fitting if hdu.text("INSNAME").upper() == name.upper()]
         if not named:
             if not fitting or any(other.data != fitting[0].data for other in fitting):
@@ -125,11 +208,11 @@ class Resolver:
         chosen = self._choose(
             table,
             named,
-            lambda t: t.text("INSNAME") == name and t.numbers(column).shape[1] == width,
+            lambda t: t.text("INSNAME") == name and t.column(column).repeat == width,
         )
         wavelength, bandwidth = chosen.scalars("EFF_WAVE"), chosen.scalars("EFF_BAND", math.nan)
         if wavelength.max() > 1e-2:
-            unit = _WAVELENGTH_UNITS_M.get(chosen.unit("EFF_WAVE").lower())
+            unit = _WAVELENGTH_UNITS_M.get(chosen.column("EFF_WAVE").unit.lower())
             if unit is None:
                 raise DataError(
                     f"{chosen}: EFF_WAVE is {wavelength.max():g}, which is not in metres"
@@ -138,7 +221,7 @@ class Resolver:
         return wavelength, bandwidth
 
     def _array(self, table: Hdu) -> Hdu | None:
-        arrays, name = self._named("OI_ARRAY"), table.text("ARRNAME")
+        arrays, name = self._by_name["OI_ARRAY"], table.text("ARRNAME")
         candidates = [
             hdu for hdu in arrays if hdu.text("ARRNAME").upper() == name.upper()
         ] or arrays
@@ -147,94 +230,60 @@ class Resolver:
         return self._choose(table, candidates, lambda t: t.text("ARRNAME") == name)
 
     def _targets(self, table: Hdu) -> tuple[list[Target], Array]:
-        tables = self._named("OI_TARGET")
+        tables = self._by_name["OI_TARGET"]
         if not tables:
             raise DataError("there is no OI_TARGET table")
-        listed = self._choose(table, tables, lambda _: True)
-        numbers, names = listed.scalars("TARGET_ID"), listed.strings("TARGET")
-        ra, dec = listed.scalars("RAEP0", math.nan), listed.scalars("DECEP0", math.nan)
-        used, target = np.unique(table.scalars("TARGET_ID"), return_inverse=True)
-        targets = []
-        for number in used:
-            rows = np.flatnonzero(numbers == number)
-            found = {clean_name(names[row]) for row in rows} - {""}
-            if len(found) != 1:
-                problem = "more than one name" if found else "no name"
+        listed = self._listed_targets(self._choose(table, tables, lambda _: True))
+        numbers = table.scalars("TARGET_ID")
+        used, targets = np.unique(numbers), []
+        for number in used.tolist():
+            names = {target.name for target in listed[number]} - {""}
+            if len(names) != 1:
+                problem = "more than one name" if names else "no name"
                 raise DataError(f"{table}: TARGET_ID {number:g} has {problem} in OI_TARGET")
-            position = float(ra[rows[0]]), float(dec[rows[0]])
-            known = any(position) and math.isfinite(sum(position))
-            targets.append(Target(found.pop(), *(position if known else (math.nan, math.nan))))
-        return targets, target
+            targets.append(listed[number][0]._replace(name=names.pop()))
+        return targets, used.searchsorted(numbers)
 
-    def _stations(
-        self, table: Hdu, array: Hdu | None, count: int
-    ) -> tuple[list[str], Array, Array]:
-        """The sorted labels, each row's label, and the order that sorts each row's stations."""
+    def _stations(self, table: Hdu, array: Hdu | None, count: int) -> _Stations:
         indices = table.numbers("STA_INDEX")
-        if indices.shape[1] != count or not (np.abs(indices) < 2**15).all():
+        if indices.shape[1] != count or not np.abs(indices).max() < 2**15:
             raise DataError(f"{table}: STA_INDEX must hold {count} station numbers per row")
-        _, first, kind = np.unique(
-            indices @ 2.0 ** (16 * np.arange(count)), return_index=True, return_inverse=True
-        )
-        names: dict[float, str] = {}
-        for column in ("TEL_NAME", "STA_NAME"):
-            if array is not None and column in array:
-                listed = zip(array.scalars("STA_INDEX"), array.strings(column), strict=True)
-                names |= {i: clean_name(name).replace("-", "_") for i, name in listed if name}
-        stations = [[names.get(i, f"#{i:g}") for i in row] for row in indices[first]]
-        if any(
-            len(set(row)) < len(set(at)) for row, at in zip(stations, indices[first], strict=True)
-        ):
-            stations = [[f"{names.get(i, '')}#{i:g}" for i in row] for row in indices[first]]
+        stations = _station_names(indices.tobytes(), self._listed_stations(array), count)
         note = "OI_ARRAY does not name all its stations; those are called by their index, as #5"
-        if "#" in "".join(map("".join, stations)) and note not in self._notes:
+        if "#" in "".join(stations.labels) and note not in self._notes:
             self._notes.append(note)
-        texts = ["-".join(sorted(row)) for row in stations]
-        labels = sorted(set(texts))
-        label = np.array([labels.index(text) for text in texts])[kind]
-        return labels, label, np.argsort(stations, axis=1, kind="stable")[kind]
+        return stations
 
     def rows(self, table: Hdu) -> Rows:
-        is_triangle = table.name == "OI_T3"
-        data, errors, weights = (
-            ("T3PHI", "T3PHIERR", "T3AMP")
-            if is_triangle
-            else ("VIS2DATA", "VIS2ERR", "NS_VIS2NORM")
-        )
+        is_triangle, (data, errors, weights) = table.name == "OI_T3", _COLUMNS[table.name]
         wavelength, bandwidth = self._wavelengths(table, data)
+        for column in (errors, "FLAG", weights):
+            if column in table and table.column(column).repeat not in (1, len(wavelength)):
+                raise DataError(f"{table}: {column} and {data} have different numbers of channels")
         array = self._array(table)
-        labels, label, order = self._stations(table, array, 3 if is_triangle else 2)
+        labels, label, order, sign = self._stations(table, array, 3 if is_triangle else 2)
 
         # Each station's position gives the sides of the sorted pair or triangle.
         corners = np.zeros(order.shape, dtype=complex)
         for k, side in enumerate(("1", "2") if is_triangle else ("",)):
             corners[:, k + 1] = corners[:, k] + table.scalars(f"U{side}COORD")
             corners.imag[:, k + 1] += table.scalars(f"V{side}COORD")
-        sides = np.diff(np.take_along_axis(corners, order, axis=1), axis=1)
-        sign = np.ones((table.rows, 1), dtype=int)
-        if is_triangle:
-            sign[(order[:, 1] - order[:, 0]) % 3 != 1] = -1
+        corners = corners.take(order)
 
-        def per_channel(column: str, default: float) -> Array:
-            shape = table.rows, len(wavelength)
-            values = table.numbers(column) if column in table else np.full(shape, default)
-            if values.shape[1] not in (1, len(wavelength)):
-                raise DataError(f"{table}: {column} and {data} have different numbers of channels")
-            return np.broadcast_to(values, shape)
-
-        value, bootstraps = sign * per_channel(data, math.nan), None
-        distinct = len(np.unique(wavelength))
+        value, bootstraps = sign * table.numbers(data), None
+        distinct = len(set(wavelength.tolist()))
         runs = len(wavelength) // distinct
         if runs > 2 and np.array_equal(wavelength, np.tile(wavelength[:distinct], runs)):
             channels = np.argsort(wavelength[:distinct])
             bootstraps = value.reshape(table.rows, runs, distinct).transpose(0, 2, 1)[:, channels]
         else:
-            channels = np.argsort(wavelength, kind="stable")
-        first = np.nan_to_num(table.scalars(f"CORRINDX_{data}", 0)).astype(int)[:, None]
+            channels = wavelength.argsort(kind="stable")
         name = table.text("ARRNAME") or (array.text("ARRNAME") if array else "")
         targets, target = self._targets(table)
         return Rows(
             hdu=table,
+            channels=channels,
+            sign=sign,
             insname=table.text("INSNAME"),
             arm=arm_of(table.text("INSNAME")),
             array=name,
@@ -246,21 +295,18 @@ class Resolver:
             labels=labels,
             label=label,
             mjd=_times(table),
-            duration_s=_durations_s(table),
-            sides_m=sides,
-            value=value[:, channels],
-            error=per_channel(errors, math.nan)[:, channels],
-            flagged=per_channel("FLAG", 0)[:, channels] != 0,
-            weight=per_channel(weights, 1)[:, channels] if weights in table else None,
-            correlation_index=sign * np.where(first > 0, first + channels, 0),
+            sides_m=corners[:, 1:] - corners[:, :-1],
+            value=value.take(channels, axis=1),
+            flagged=_per_channel(table, "FLAG", channels, 0) != 0,
+            weight=_per_channel(table, weights, channels, 1) if weights in table else None,
             bootstraps=bootstraps,
         )
 
     def all_rows(self) -> tuple[list[Rows], list[Rows]]:
         """The V² tables and the closure-phase tables."""
-        v2 = [self.rows(table) for table in self._named("OI_VIS2") if table.rows]
+        v2 = [self.rows(table) for table in self._by_name["OI_VIS2"] if table.rows]
         closure = []
-        for table in self._named("OI_T3"):
+        for table in self._by_name["OI_T3"]:
             try:
                 closure += [self.rows(table)] if table.rows else []
             except DataError as error:

@@ -17,7 +17,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
 from corrpipe.core.scans import Scans
 from corrpipe.io.files import write_atomically
-from corrpipe.io.fits import to_ascii
+from corrpipe.io.fits import BLOCK, to_ascii
 from corrpipe.io.oifits_rows import Target
 from corrpipe.science.sky import date_of
 from corrpipe.version import __version__
@@ -29,7 +29,7 @@ _UNITS |= dict.fromkeys(("EFF_WAVE", "EFF_BAND", "DIAMETER", "STAXYZ", "UCOORD",
 _UNITS |= dict.fromkeys(("U1COORD", "V1COORD", "U2COORD", "V2COORD"), "m")
 _UNITS |= {"SYSVEL": "m/s", "EQUINOX": "yr", "FOV": "arcsec"}
 _CODES = {"b1": "L", "i2": "I", "i4": "J", "f4": "E", "f8": "D"}
-_WIDTH, _BLOCK = 16, 2880
+_WIDTH = 16
 
 
 @functools.lru_cache(maxsize=64)
@@ -64,7 +64,7 @@ class _Table:
         shape |= {"NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(arrays)}
         named = {"EXTNAME": self.name, "EXTVER": version, **self.keywords}
         header = _header((*shape.items(), *cards, *named.items()))
-        return header + rows.tobytes() + bytes(-rows.nbytes % _BLOCK)
+        return header + rows.tobytes() + bytes(-rows.nbytes % BLOCK)
 
 
 def _table(name: str, columns: Mapping[str, Any], revision: int = 2, **keywords: Any) -> _Table:

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from corrpipe.core.notice import Notice, exclusion_advice
 from corrpipe.core.observation import Row
 from corrpipe.pipeline.entry import Entry
+from corrpipe.science.sky import DAY_S
 
-_DAY_S = 86400.0
 _SAME_TIME_S = 1.0
 _SAME_LENGTH = 0.005
 
@@ -25,7 +25,7 @@ def _simultaneous(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Entry]]:
     longest_s = max((entry.info.duration_s for entry in dated), default=0) + _SAME_TIME_S
     for k, first in enumerate(dated):
         for second in (dated[later] for later in range(k + 1, len(dated))):
-            apart_s = (second.info.mjd - first.info.mjd) * _DAY_S
+            apart_s = (second.info.mjd - first.info.mjd) * DAY_S
             if apart_s > longest_s:
                 break
             half_s = max(first.info.duration_s, second.info.duration_s) / 2

@@ -9,6 +9,7 @@ import numpy as np
 MAS_RAD = math.pi / 180 / 3.6e6
 _MJD_ZERO = datetime.date(1858, 11, 17)
 JD_MINUS_MJD = 2_400_000.5
+DAY_S = 86400.0
 UNDATED = "undated"
 
 
