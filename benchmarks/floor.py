@@ -68,6 +68,8 @@ def _cube_bytes(store: Path) -> int:
 def survey() -> None:
     catalog, store = harness.survey("paper"), harness.empty_store()
     files = sorted(catalog.parent.glob("nights/*/*.fits"))
+    for file in files:  # so that both sides find them in the page cache
+        file.read_bytes()
     one = harness.command("run", catalog, "--store", store, "--workers", 1, cores=1)
     stages, results = harness.run_json(store)["seconds"], (store / "results.ecsv").read_bytes()
     parts, written = floor(files, STARS)

@@ -19,8 +19,6 @@ _MOST_OUTLIERS = 3
 _LEAST_BASELINES = 4
 # A baseline is refitted for the exact test when a rough one gives this chance per star.
 _SUSPECT_CHANCE = 0.3
-# Stopping this much sooner leaves a jackknife's θ² within about 0.003σ.
-_JACKKNIFE_SLACK = 10.0
 
 
 def _likelihood(problem: Problem, kept: Array | None = None) -> Likelihood:
@@ -41,7 +39,7 @@ def best_estimate(problem: Problem) -> Estimate:
         with contextlib.suppress(NoFitError):
             whole = problem.whole.shared(best_estimate)
             moved = problem.start.squared_mas2 - problem.whole.start.squared_mas2
-            guess = Guess(whole.squared_mas2 + moved, whole.covariance.hidden, _JACKKNIFE_SLACK)
+            guess = Guess(whole.squared_mas2 + moved, whole.covariance.hidden)
     return problem.shared(_likelihood).maximise(guess)
 
 

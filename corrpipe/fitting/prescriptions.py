@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.fitting.cholesky import cholesky
 from corrpipe.fitting.expansion import LEVELS, Expansion, powers
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import NoFitError
-from corrpipe.fitting.solvers import Terms, diagonalise
+from corrpipe.fitting.solvers import Terms
 from corrpipe.fitting.tuning import tune
 
 SYSTEMATIC_CORRELATION = 0.95
@@ -58,11 +60,8 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
     """Fit each baseline alone with its block of Σ, raising σ_bl until χ²r = 1 (§3.2)."""
     sigma, points = covariances(problem).fixed, problem.points
     term = (points.value * ~points.final) ** 2
-    rotations = [
-        (term[rows] / sigma.variances[rows], sigma.variances[rows] ** -0.5)
-        if sigma.dense is None
-        else diagonalise(sigma.dense[np.ix_(rows, rows)].astype(float), np.diag(term[rows]))
-        for rows in problem.baselines
+    blocks = [
+        None if sigma.dense is None else sigma.dense[rows][:, rows] for rows in problem.baselines
     ]
     reach = np.array([problem.scale[rows].max() for rows in problem.baselines])[problem.baseline]
     freedom = np.array([(len(rows) - 1) * term[rows].any() for rows in problem.baselines])
@@ -72,14 +71,15 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
         x = Expansion(
             problem.source, problem.scale, points.value, problem.start.squared_mas2, level, reach
         ).residuals
-        cases = []
-        for b in pending:
-            (strengths, axes), part = rotations[b], x[problem.baselines[b]]
-            cases.append((strengths, axes[:, None] * part if axes.ndim == 1 else axes.T @ part))
 
-        def gram(case: int, strength: float, cases: list[tuple[Array, Array]] = cases) -> Array:
-            strengths, rotated = cases[case]
-            return rotated.T / (1 + strength * strengths) @ rotated
+        def gram(case: int, strength: float, x: Array = x, cases: Array = pending) -> Array:
+            rows, block = problem.baselines[cases[case]], blocks[cases[case]]
+            diagonal = sigma.variances[rows] + strength * term[rows]
+            if block is None:
+                return x[rows].T / diagonal @ x[rows]
+            # Σ may be all but singular, as long as σ_bl then mends it.
+            factor = cholesky(block + np.diag(diagonal), least_pivot=0)
+            return x[rows].T @ lapack.dpotrs(factor, x[rows], lower=True)[0]
 
         strength, minimum = tune(gram, freedom[pending])
         for b, s, z in zip(pending, strength, minimum.z, strict=True):

@@ -23,7 +23,7 @@ from corrpipe.science.sources import SourceModel, phase_squared
 
 _ONE_SIGMA = float(special.ndtr(1.0))
 _LIKELIHOOD_TOLERANCE = 1e-4
-_SHIFT_TOLERANCE = 1e-3  # in σ
+_SHIFT_TOLERANCE = 5e-3  # in σ, of the θ² that scales C; the fit moves by far less
 _MOST_ITERATIONS = 50
 _MOST_COMMON_DRIFT = 0.15
 _LEAST_FREEDOM = 2.0
@@ -137,11 +137,10 @@ class Estimate:
 
 
 class Guess(NamedTuple):
-    """Where the iteration starts. `slack` multiplies its tolerances."""
+    """Where the iteration starts."""
 
     squared_mas2: float
     hidden: Array
-    slack: float = 1.0
 
 
 class Likelihood:
@@ -209,7 +208,7 @@ class Likelihood:
         return self._iterate(None, cautious=True)
 
     def _iterate(self, guess: Guess | None, cautious: bool) -> Estimate:
-        scaled_at, hidden, slack = guess or Guess(self.start_mas2, self._first_guess())
+        scaled_at, hidden = guess or Guess(self.start_mas2, self._first_guess())
         active = self.structure.distinct & (len(self.scale) > 1)
         active[[Hidden.FLOOR, Hidden.BIAS]] &= (
             cautious or self._model(self.start_mas2)[0].min() < _NEAR_NULL
@@ -225,18 +224,20 @@ class Likelihood:
                 information = current.information[np.ix_(active, active)]
                 step[active] = _bounded_step(information, score[active], -hidden[active])
             shift = 0.0 if cautious else current.squared_mas2 - scaled_at
-            settled = shift**2 < (slack * _SHIFT_TOLERANCE) ** 2 * current.formal_variance
-            if settled and damping * score @ step < slack * _LIKELIHOOD_TOLERANCE:
+            settled = shift**2 < _SHIFT_TOLERANCE**2 * current.formal_variance
+            if settled and damping * score @ step < _LIKELIHOOD_TOLERANCE:
                 return current
             if guess is None and iteration < 2:
                 # Far from the answer, scaling each variance by observed/expected is safer.
                 step = hidden * ((observed / expected.clip(min=1e-300)).clip(0.02, 50) - 1)
             scaled_at += shift * (1 if iteration < 10 else 0.5)
-            hidden, current, damping = self._advance(current, scaled_at, step, damping)
+            # A first few steps of under 1σ can do no harm, and checking costs a factorisation.
+            trusted = guess is not None and iteration < 3 and score @ step < 1
+            hidden, current, damping = self._advance(current, scaled_at, step, damping, trusted)
         raise NoFitError("the likelihood of the hidden errors did not converge")
 
     def _advance(
-        self, current: Estimate, scaled_at: float, step: Array, damping: float
+        self, current: Estimate, scaled_at: float, step: Array, damping: float, trusted: bool
     ) -> tuple[Array, Estimate, float]:
         """Take as much of the step as raises the likelihood; return the share to try next."""
         start = current.covariance.hidden
@@ -249,7 +250,7 @@ class Likelihood:
             except NoFitError:
                 damping /= 3
                 continue
-            if reference is None and trial.log_likelihood < current.log_likelihood:
+            if not trusted and reference is None and trial.log_likelihood < current.log_likelihood:
                 # The model moved as well, so compare under the new one before blaming the step.
                 reference = self.estimate(scaled_at, start)
             if reference is None or trial.log_likelihood >= reference.log_likelihood - 1e-9:

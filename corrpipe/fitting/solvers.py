@@ -9,17 +9,12 @@ from typing import Protocol
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
 
 from corrpipe.core.arrays import Array
+from corrpipe.fitting.cholesky import cholesky, inverse
 from corrpipe.fitting.result import NoFitError
 
 NOTHING = np.empty(0, dtype=int)
-_SINGULAR = "the covariance matrix is singular"
-# A point that the others predict to this share of its variance holds only rounding noise.
-_LEAST_PIVOT = 1e-11
-# Rounding moves a fit by about ε√n/pivot σ, which this keeps to 0.001σ in single precision.
-_SINGLE_MARGIN = 500
 _SERIES_TOLERANCE = 1e-6  # the relative error that it leaves in χ²
 _MOST_TERMS = 9
 
@@ -49,10 +44,14 @@ class Terms:
         product = self.variances[:, None] * x
         return product if self.modes is None else product + self.modes @ (self.modes.T @ x)
 
-    def matrix(self) -> Array:
-        """The whole matrix, in the precision of `dense`."""
+    def matrix(self, dtype: type | None = None) -> Array:
+        """The whole matrix, by default in the precision of `dense`."""
         size = len(self.variances)
-        total = np.zeros((size, size)) if self.dense is None else self.dense.copy()
+        total = (
+            np.zeros((size, size), dtype)
+            if self.dense is None
+            else np.array(self.dense, dtype, order="C")
+        )
         if self.modes is not None:
             # In place, through the transpose, which BLAS sees as the same symmetric matrix.
             gemm = linalg.get_blas_funcs("gemm", (total,))
@@ -79,33 +78,6 @@ class Solver(Protocol):
 
     def release(self) -> None:
         """Free the factorisations. Asking again for each case's last strength stays cheap."""
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower factor, overwriting the symmetric `matrix`."""
-    diagonal, least = matrix.diagonal().copy(), _LEAST_PIVOT
-    if matrix.dtype == np.float32:
-        least = _SINGLE_MARGIN * np.finfo(np.float32).eps * np.sqrt(len(matrix))
-    # The transpose is the same matrix in Fortran order, which LAPACK need not copy.
-    potrf = linalg.get_lapack_funcs("potrf", (matrix,))
-    factor, failed = potrf(matrix.T, lower=True, overwrite_a=True)
-    if failed or not (factor.diagonal() ** 2 > least * diagonal).all():
-        raise NoFitError(_SINGULAR)
-    return factor
-
-
-def inverse_cholesky(matrix: Array) -> Array:
-    """L⁻¹ with L Lᵀ = `matrix`, which is overwritten."""
-    return lapack.dtrtri(cholesky(matrix), lower=True, overwrite_c=True)[0]
-
-
-def diagonalise(fixed: Array, tuned: Array) -> tuple[Array, Array]:
-    """λ and Q with Qᵀ·fixed·Q = I and Qᵀ·tuned·Q = diag(λ)."""
-    try:
-        strengths, axes = linalg.eigh(tuned, fixed, check_finite=False)
-    except linalg.LinAlgError:
-        raise NoFitError(_SINGULAR) from None
-    return strengths.clip(min=0), axes
 
 
 class _Woodbury:
@@ -153,18 +125,23 @@ def _divide_one(terms: Terms, left_out: Array) -> Divide:
 
 
 def _divide_many(terms: Terms, left_out: Sequence[Array]) -> Divide:
-    """Leaving out the points J turns P = C⁻¹ into P − P[:, J] P[J, J]⁻¹ P[J, :]."""
-    lower = lapack.dpotri(cholesky(terms.matrix()), lower=True, overwrite_c=True)[0]
-    precision = lower + lower.T
-    np.fill_diagonal(precision, lower.diagonal())
+    """Leaving out the points J turns P = C⁻¹ into P − P[:, J] P[J, J]⁻¹ P[J, :].
+
+    P is in float32 where that is precise enough, which halves the time.
+    """
+    try:
+        precision = inverse(terms.matrix(np.float32))[0]
+    except NoFitError:
+        precision = inverse(terms.matrix())[0]
 
     def divide(y: Array) -> Array:
-        result = np.tensordot(y, precision, (1, 0)).transpose(0, 2, 1)
+        columns = np.ascontiguousarray(y.mT, precision.dtype)
+        result = (columns.reshape(-1, len(precision)) @ precision).reshape(columns.shape).mT
         for part, rows in zip(result, left_out, strict=True):
             strip = precision[rows]
             part -= strip.T @ np.linalg.solve(strip[:, rows], part[rows])
             part[rows] = 0
-        return result
+        return result.astype(float)
 
     return divide
 

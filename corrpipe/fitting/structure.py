@@ -18,8 +18,8 @@ from scipy.sparse.csgraph import connected_components
 from corrpipe.core.arrays import Array, Sparse, as_slice, group_codes, group_mean, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.points import Points
+from corrpipe.fitting import cholesky
 from corrpipe.fitting.result import NoFitError
-from corrpipe.fitting.solvers import inverse_cholesky
 from corrpipe.science.noise import NoiseModel
 
 # About one calibrator–star–calibrator sequence: the span over which an interpolation errs alike.
@@ -53,13 +53,10 @@ class _Block:
     scan: Array
     transfer: Array
     row: Array  # (point,) ascending from 0
-    starts: Array  # (row,) its first point
+    rows: Sparse  # (row, point) 1 or 0
     kernels: Array  # (3, row, row) correlations of BASELINE, DRIFT and PAIR
     membership: Array  # (point, baseline) 1 or 0
     whole_setups: Array  # those with no point in another block
-
-    def by_row(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.starts, axis=0)
 
 
 def _drift_kernel(mjd: Array) -> Array:
@@ -139,7 +136,7 @@ class Structure:
         distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.BASELINE)
         distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.PAIR)
         distinct[Hidden.PAIR] &= differ(Hidden.PAIR, Hidden.BASELINE)
-        distinct[Hidden.POINT] &= any(len(k.starts) < len(k.row) for k in self.blocks)
+        distinct[Hidden.POINT] &= any(k.rows.shape[0] < len(k.row) for k in self.blocks)
         several_pairs = self._n_baselines > len(self.setup_rows)
         distinct[Hidden.COMMON] &= several_pairs and self.common.any()
         distinct[Hidden.TILT] &= self.colour.any()
@@ -158,7 +155,8 @@ class Structure:
         scan, transfer = (m[own][:, own].toarray() for m in (self.noise.scan, self.noise.transfer))
         membership = (baseline[index, None] == np.unique(baseline[first])).astype(float)
         whole = np.setdiff1d(self.points.setup[first], self.split_setups)
-        return _Block(index, scan, transfer, row, starts, kernels, membership, whole)
+        sums = sparse.csr_array((np.ones(len(row)), np.arange(len(row)), [*starts, len(row)]))
+        return _Block(index, scan, transfer, row, sums, kernels, membership, whole)
 
 
 class Covariance:
@@ -191,13 +189,13 @@ class Covariance:
         for block in structure.blocks:
             level = model[block.index]
             self._known.append(block.scan + level[:, None] * block.transfer * level)
-            root = inverse_cholesky(self._block_matrix(block, self._known[-1]))
-            self.log_determinant -= 2 * np.log(root.diagonal()).sum()
-            self._inverses.append(root.T @ root)
+            inverse, log_determinant = cholesky.inverse(self._block_matrix(block, self._known[-1]))
+            self.log_determinant += log_determinant
+            self._inverses.append(inverse)
         # Woodbury: C⁻¹ = B⁻¹ − H Hᵀ.
         weighted = self._solve_blocks(self._modes)
         root = np.eye(weighted.shape[1]) + self._modes.T @ weighted
-        root = inverse_cholesky(root) if len(root) else root
+        root = cholesky.inverse_cholesky(root) if len(root) else root
         self.log_determinant -= 2 * np.log(root.diagonal()).sum()
         self._correction = weighted @ root.T
 
@@ -256,7 +254,7 @@ class Covariance:
         result = np.empty((len(x), len(Hidden)))
         for block, known in zip(self.structure.blocks, self._known, strict=True):
             index = block.index
-            spread = (block.kernels @ block.by_row((amplitude * x)[index]))[:, block.row]
+            spread = (block.kernels @ (block.rows @ (amplitude * x)[index]))[:, block.row]
             result[index, : len(_BY_ROW)] = (amplitude[index] * spread).T
             result[index, Hidden.SCALE] = self._scalable(block, known) @ x[index]
             for kind, pattern in self._per_baseline.items():
@@ -283,10 +281,8 @@ class Covariance:
             for kind, pattern in self._per_baseline.items():
                 modes = pattern[block.index, None] * block.membership
                 traces[kind] += np.vdot(modes, precision @ modes)
-            rows = sparse.csr_array(
-                (amplitude, np.arange(len(amplitude)), np.append(block.starts, len(amplitude)))
-            )
-            summed = rows @ np.ascontiguousarray((rows @ precision).T)
+            precision *= amplitude[:, None]
+            summed = block.rows @ (amplitude[:, None] * (block.rows @ precision).T)
             traces[: len(_BY_ROW)] += block.kernels.reshape(len(_BY_ROW), -1) @ summed.ravel()
             setup = self.structure.points.setup[block.index]
             common = _spread_out(self._common[block.index], setup, np.unique(setup))

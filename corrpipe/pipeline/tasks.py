@@ -22,7 +22,7 @@ from corrpipe.fitting.models import (
 from corrpipe.fitting.result import NoFitError
 from corrpipe.io import readers
 from corrpipe.pipeline import facts
-from corrpipe.pipeline.jobs import FileToBootstrap, Task
+from corrpipe.pipeline.jobs import FileToBootstrap, StarJob, Task
 from corrpipe.pipeline.loading import Loader
 from corrpipe.pipeline.spool import redeem
 from corrpipe.pipeline.workbench import Workbench
@@ -88,19 +88,23 @@ def bootstrap(bench: Workbench, task: Task) -> Made:
     return record | {"autocorrelation": [autocorrelation(o.v2) for o in observations]}, files
 
 
+def _closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:
+    """The calibrated closure phases, and the number of raw ones."""
+    phases, observed = loader.samples("closure")
+    return calibrate_closure(phases, observed, job.calibrators, job.setups), len(phases)
+
+
 def calibrate(bench: Workbench, task: Task) -> Made:
     job = task.star
     assert job is not None
-    loader, calibrator = bench.loaded(task)
+    loader = bench.loader(task)
+    # First, so that the calibrators' phases are gone before their V² are loaded.
+    closure, n_phases = _closure(loader, job)
+    calibrator = bench.calibrator(task)
     calibration = calibrator.calibrate()
     bench.data = calibration.data
     record = facts.of_calibration(job, calibrator.science.points, calibrator.reference, calibration)
-
-    phases, observed = loader.samples("closure")
-    closure = calibrate_closure(phases, observed, job.calibrators, job.setups)
-    record |= facts.of_closure(closure.points, len(phases)) | facts.of_scans(
-        loader.autocorrelations()
-    )
+    record |= facts.of_closure(closure.points, n_phases) | facts.of_scans(loader.autocorrelations())
     record |= {
         "binned_by": loader.binned_by,
         "n_bootstraps": loader.n_bootstraps,
@@ -167,7 +171,7 @@ def calibrator_jackknife(bench: Workbench, task: Task) -> Made:
     assert job is not None and fitting is not None
     influential = Artefact(bench.root, "calibrate", fitting.star_artefact).record["influential"]
     fits = jackknife_calibrators(
-        bench.problem(fitting), bench.loaded(task)[1], influential, fitting.error_models
+        bench.problem(fitting), bench.calibrator(task), influential, fitting.error_models
     )
     return {"fits": {job.calibrators[index].key: fit for index, fit in fits.items()}}, {}
 

@@ -16,19 +16,25 @@ class Workbench:
     def __init__(self, root: Path) -> None:
         self.root = root
         self.data: StarData | None = None
-        self._loaded: tuple[Loader, StarCalibrator] | None = None
+        self._loader: Loader | None = None
+        self._calibrator: StarCalibrator | None = None
         self._problem: Problem | None = None
 
-    def loaded(self, task: Task) -> tuple[Loader, StarCalibrator]:
+    def loader(self, task: Task) -> Loader:
+        assert task.star is not None
+        if self._loader is None:
+            loader = Loader(self.root, task.star, task.packs)
+            loader.bin_if_needed()
+            self._loader = loader
+        return self._loader
+
+    def calibrator(self, task: Task) -> StarCalibrator:
         job = task.star
         assert job is not None
-        if self._loaded is None:
-            loader = Loader(self.root, job, task.packs)
-            loader.bin_if_needed()
-            raw, observed = loader.samples("v2")
-            calibrator = StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed)
-            self._loaded = loader, calibrator
-        return self._loaded
+        if self._calibrator is None:
+            raw, observed = self.loader(task).samples("v2")
+            self._calibrator = StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed)
+        return self._calibrator
 
     def problem(self, job: FitJob) -> Problem:
         if self._problem is None:

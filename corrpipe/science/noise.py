@@ -67,8 +67,11 @@ def _propagate(weights: Sparse, covariance: Sparse, setups: Array) -> Sparse:
         used = slice(part.indices.min(), part.indices.max() + 1)
         if len(rows) * (used.stop - used.start) > 40 * part.nnz:
             return sparse.csr_array(weights @ covariance @ weights.T)
-        part = part[:, used]
-        blocks.append((rows, part @ (covariance[used, used] @ part.T.toarray(order="C"))))
+        # float32 is as precise as Σ, but would be slow on weights that it can barely hold.
+        part, own = part[:, used].astype(np.float32), covariance[used, used].astype(np.float32)
+        part.data[np.abs(part.data) < 1e-12] = 0
+        block = (part @ (own @ part.T.toarray(order="C"))).astype(float)
+        blocks.append((rows, (block + block.T) / 2))
     product = _assemble(len(setups), blocks)
     product.eliminate_zeros()
     return product

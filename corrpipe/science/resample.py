@@ -150,7 +150,8 @@ def _gaussian(
 
 def spread(deviations: Array) -> Array:
     """The standard deviation of each row of small deviations (eq 1b)."""
-    mean = deviations.mean(axis=1).astype(float)
+    ones = np.ones(deviations.shape[1], deviations.dtype)
+    mean = np.vecdot(deviations, ones).astype(float) / deviations.shape[1]
     square = np.vecdot(deviations, deviations).astype(float) / deviations.shape[1]
     return np.sqrt((square - mean**2).clip(min=0))
 
