@@ -130,10 +130,10 @@ def minimise_bootstraps(gram: Array, projections: Array, z: float) -> Array:
     """Refit every bootstrap, starting from the data's minimum `z`.
 
     A bootstrap's deviation δ adds 2 Σₖ zᵏ δᵀC⁻¹Xₖ to χ²; `projections` holds the
-    (power, bootstrap) products δᵀC⁻¹Xₖ.
+    (power, bootstrap) products δᵀC⁻¹Xₖ for k ≥ 1.
     """
     common = _derivative(_chi2_coefficients(gram[None]))[0]
-    own = 2 * np.arange(1, len(gram))[:, None] * projections[1:]
+    own = 2 * np.arange(1, len(gram))[:, None] * projections
     own += common[: len(own), None]
     result = np.full(projections.shape[1], z)
     moving = np.arange(len(result))
@@ -152,5 +152,5 @@ def minimise_bootstraps(gram: Array, projections: Array, z: float) -> Array:
         if not unsettled.any():
             break
         if not unsettled.all():
-            moving, own = moving[unsettled], own[:, unsettled]
+            moving, own = moving[unsettled], own.compress(unsettled, axis=1)
     return result

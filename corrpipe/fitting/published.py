@@ -25,6 +25,7 @@ from corrpipe.fitting.tuning import TYPICAL_STRENGTH, tune
 
 Prescribe = Callable[[Problem], Prescription]
 _ONE_SIGMA_PERCENTILES = (15.865525, 50, 84.134475)
+_MOST_CANCELLATION = 4.0
 
 
 class _Solution(NamedTuple):
@@ -60,6 +61,11 @@ def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) 
     solver = solver_for(fixed, tuned, expansion.residuals, left_out, start)
     freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
     strength, minimum = tune(solver.gram, freedom * (tuned is not None), start)
+    if fixed.dense is not None and fixed.dense.dtype == np.float32:
+        # Far from the centre of its expansion, χ² is a small difference of large terms.
+        at_centre = solver.gram(0, strength[0])[0, 0]
+        if at_centre > _MOST_CANCELLATION * max(minimum.chi2[0], freedom[0]):
+            raise NoFitError("float32 is too coarse")
     solver.release()
     return _Solution(expansion, solver, left_out, strength, minimum)
 
@@ -110,8 +116,8 @@ def refit_bootstraps(
         solution = problem.shared(_solve, prescribe, jackknife, level)
         x, z = solution.expansion.residuals, solution.minimum.check_range().z
         solver, cases = solution.solver, list(enumerate(solution.strength))
-        weights = np.hstack([solver.weights(*case) for case in cases], dtype=np.float32)
-        projections = (weights.T @ problem.data.deviations).reshape(len(z), x.shape[1], -1)
+        weights = np.hstack([solver.weights(*case)[:, 1:] for case in cases], dtype=np.float32)
+        projections = (weights.T @ problem.data.deviations).reshape(len(z), x.shape[1] - 1, -1)
         refits = np.array(
             [
                 minimise_bootstraps(solver.gram(*case), projection, start)
@@ -121,7 +127,7 @@ def refit_bootstraps(
         # At the widest level a few stray bootstraps cannot move the percentiles.
         if (np.abs(refits) >= 1).mean(axis=1).max() > (0.1 if level == LEVELS - 1 else 0):
             raise OutOfRangeError
-        gain = power_slopes(z, x.shape[1]) * solution.minimum.variance[:, None]
+        gain = power_slopes(z, x.shape[1])[:, 1:] * solution.minimum.variance[:, None]
         linear = (gain[:, None].astype(np.float32) @ projections)[:, 0]
         held = solution.expansion.half_width_mas2**2 * linear.var(axis=1, dtype=float)
         return solution.expansion.squared_mas2(refits), held

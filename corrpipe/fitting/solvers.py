@@ -12,7 +12,6 @@ from scipy import linalg
 
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.cholesky import cholesky, inverse
-from corrpipe.fitting.result import NoFitError
 
 NOTHING = np.empty(0, dtype=int)
 _SERIES_TOLERANCE = 1e-6  # the relative error that it leaves in χ²
@@ -44,14 +43,10 @@ class Terms:
         product = self.variances[:, None] * x
         return product if self.modes is None else product + self.modes @ (self.modes.T @ x)
 
-    def matrix(self, dtype: type | None = None) -> Array:
-        """The whole matrix, by default in the precision of `dense`."""
+    def matrix(self) -> Array:
+        """The whole matrix, in the precision of `dense`."""
         size = len(self.variances)
-        total = (
-            np.zeros((size, size), dtype)
-            if self.dense is None
-            else np.array(self.dense, dtype, order="C")
-        )
+        total = np.zeros((size, size)) if self.dense is None else self.dense.copy()
         if self.modes is not None:
             # In place, through the transpose, which BLAS sees as the same symmetric matrix.
             gemm = linalg.get_blas_funcs("gemm", (total,))
@@ -125,23 +120,16 @@ def _divide_one(terms: Terms, left_out: Array) -> Divide:
 
 
 def _divide_many(terms: Terms, left_out: Sequence[Array]) -> Divide:
-    """Leaving out the points J turns P = C⁻¹ into P − P[:, J] P[J, J]⁻¹ P[J, :].
-
-    P is in float32 where that is precise enough, which halves the time.
-    """
-    try:
-        precision = inverse(terms.matrix(np.float32))[0]
-    except NoFitError:
-        precision = inverse(terms.matrix())[0]
+    """Leaving out the points J turns P = C⁻¹ into P − P[:, J] P[J, J]⁻¹ P[J, :]."""
+    precision = inverse(terms.matrix())[0]
 
     def divide(y: Array) -> Array:
-        columns = np.ascontiguousarray(y.mT, precision.dtype)
-        result = (columns.reshape(-1, len(precision)) @ precision).reshape(columns.shape).mT
+        result = np.tensordot(y, precision, (1, 0)).mT
         for part, rows in zip(result, left_out, strict=True):
             strip = precision[rows]
             part -= strip.T @ np.linalg.solve(strip[:, rows], part[rows])
             part[rows] = 0
-        return result.astype(float)
+        return result
 
     return divide
 

@@ -67,10 +67,10 @@ def _propagate(weights: Sparse, covariance: Sparse, setups: Array) -> Sparse:
         used = slice(part.indices.min(), part.indices.max() + 1)
         if len(rows) * (used.stop - used.start) > 40 * part.nnz:
             return sparse.csr_array(weights @ covariance @ weights.T)
+        part = part[:, used]
         # float32 is as precise as Σ, but would be slow on weights that it can barely hold.
-        part, own = part[:, used].astype(np.float32), covariance[used, used].astype(np.float32)
-        part.data[np.abs(part.data) < 1e-12] = 0
-        block = (part @ (own @ part.T.toarray(order="C"))).astype(float)
+        part.data = np.where(np.abs(part.data) > 1e-12, part.data, 0).astype(np.float32)
+        block = (part @ (covariance[used, used] @ part.T.toarray(order="C"))).astype(float)
         blocks.append((rows, (block + block.T) / 2))
     product = _assemble(len(setups), blocks)
     product.eliminate_zeros()
@@ -190,7 +190,9 @@ class NoiseBuilder:
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
         self._shifts = own * (self._measured * disc_spread)[:, None]
         scale = sparse.diags_array(1 / disc)
-        self._covariance = sparse.csr_array(scale @ scan_covariance(observed) @ scale)
+        self._covariance = sparse.csr_array(
+            scale @ scan_covariance(observed) @ scale, dtype=np.float32
+        )
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         points, noise = observed.points, np.sqrt(self._covariance.diagonal())
