@@ -71,8 +71,11 @@ def survey() -> None:
     for file in files:  # so that both sides find them in the page cache
         file.read_bytes()
     one = harness.command("run", catalog, "--store", store, "--workers", 1, cores=1)
-    stages, results = harness.run_json(store)["seconds"], (store / "results.ecsv").read_bytes()
+    results = (store / "results.ecsv").read_bytes()
+    os.sync()
     parts, written = floor(files, STARS)
+    harness.show_profile("one core", one, store)
+    harness.show_seconds("the floor", parts)
     assert written == _cube_bytes(store), "the floor must write the store's cubes"
     least = parts.total()
     show(
@@ -105,14 +108,7 @@ def survey() -> None:
         f"{again.seconds / two.seconds:.1%}",
         "under 5%",
     )
-    tasks = sum(1 for _ in store.glob("*/*/manifest.json"))
+    tasks = sum(len(os.listdir(store / stage)) for stage in ("bootstrap", "calibrate", "check"))
     size = sum(path.stat().st_size for path in store.rglob("*"))
-    print(
-        "  seconds per stage, one core:", {stage: round(value) for stage, value in stages.items()}
-    )
-    print("  seconds of the floor:", {part: round(value, 1) for part, value in parts.items()})
     print(f"  the floor itself runs {least / paired_s:.2f}× faster in two processes")
-    print(
-        f"  {tasks} tasks of {stages['elapsed'] / tasks:.2f} s on average; the store holds "
-        f"{size / 1e9:.1f} GB"
-    )
+    print(f"  {tasks} tasks of {one.seconds / tasks:.2f} s on average; {size / 1e9:.1f} GB stored")

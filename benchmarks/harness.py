@@ -25,6 +25,7 @@ CORES = sorted(os.sched_getaffinity(0))[:2]
 class Run(NamedTuple):
     seconds: float
     peak_bytes: int  # of the largest worker, or of the process itself if it has none
+    machine_s: dict[str, float]  # what all the cores did meanwhile
 
 
 def timed(function: Callable[[], T]) -> tuple[float, T]:
@@ -35,7 +36,8 @@ def timed(function: Callable[[], T]) -> tuple[float, T]:
 
 def command(*arguments: Any, cores: int = 2) -> Run:
     """Run corrpipe on some cores, from the start of the interpreter to its exit."""
-    started, peaks = time.perf_counter(), {}
+    os.sync()  # or this run would pay for writing out the one before
+    started, before, peaks = time.perf_counter(), psutil.cpu_times(), {}
     with subprocess.Popen(
         [sys.executable, "-m", "corrpipe", *map(str, arguments)],
         stdout=subprocess.DEVNULL,
@@ -50,7 +52,10 @@ def command(*arguments: Any, cores: int = 2) -> Run:
                     status = Path(f"/proc/{each.pid}/status").read_text()
                     peaks[each.pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
     assert process.returncode == 0, f"corrpipe {arguments} failed"
-    return Run(time.perf_counter() - started, max(peaks.values(), default=0))
+    seconds, after = time.perf_counter() - started, psutil.cpu_times()
+    states = "user", "system", "iowait", "steal", "idle"
+    machine_s = {state: getattr(after, state) - getattr(before, state) for state in states}
+    return Run(seconds, max(peaks.values(), default=0), machine_s)
 
 
 def survey(name: str, settings: str = "", **design: Any) -> Path:
@@ -68,8 +73,13 @@ def empty_store(name: str = "store") -> Path:
     return SCRATCH / name
 
 
-def run_json(store: Path) -> dict[str, Any]:
-    return json.loads((store / "run.json").read_text())
+def show_seconds(what: str, seconds: dict[str, float]) -> None:
+    print(f"  {what}:", ", ".join(f"{name} {s:.1f}" for name, s in seconds.items()), flush=True)
+
+
+def show_profile(what: str, run: Run, store: Path) -> None:
+    show_seconds(f"{what}, by stage", json.loads((store / "run.json").read_text())["seconds"])
+    show_seconds(f"{what}, by the cores' state", run.machine_s)
 
 
 def show(work: str, ours: str, other: str, ratio: str, target: str) -> None:

@@ -1,5 +1,6 @@
 """How time and memory grow with the survey, and with one star."""
 
+import shutil
 import tracemalloc
 
 import corrpipe
@@ -11,18 +12,21 @@ from corrpipe.science.sources import UNIFORM_DISC
 from corrpipe.store.reader import star_internals
 from corrpipe.store.stars import read_star
 
-# Just more than a star's points, so that every model applies; 5000 would need 40 GB of disk.
-BOOTSTRAPS = 1200
+# With 5000 bootstraps the larger store takes 37 GB. 1200 are just more than a star's points.
+ROOM_FOR_5000_BYTES = 45e9
 
 
 def tenfold() -> None:
     runs, tables = [], []
+    harness.empty_store()
+    bootstraps = 5000 if shutil.disk_usage(harness.SCRATCH).free > ROOM_FOR_5000_BYTES else 1200
     for stars in (20, 200):
-        settings = f"bootstraps: {BOOTSTRAPS}\n"
+        settings = f"bootstraps: {bootstraps}\n"
         catalog = harness.survey(f"stars-{stars}", settings, stars=stars, file_per_star=True)
         store = harness.empty_store()
         runs.append(harness.command("run", catalog, "--store", store, "--workers", 2))
         tables.append(set((store / "results.ecsv").read_text().splitlines()))
+        harness.show_profile(f"{stars} stars, {bootstraps} bootstraps", runs[-1], store)
     assert tables[0] < tables[1], "the first 20 stars are the same in both surveys"
     small, large = runs
     show(

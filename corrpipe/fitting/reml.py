@@ -23,7 +23,7 @@ from corrpipe.science.sources import SourceModel, phase_squared
 
 _ONE_SIGMA = float(special.ndtr(1.0))
 _LIKELIHOOD_TOLERANCE = 1e-4
-_SHIFT_TOLERANCE = 5e-3  # in σ, of the θ² that scales C; the fit moves by far less
+_SHIFT_TOLERANCE = 1e-3  # in σ
 _MOST_ITERATIONS = 50
 _MOST_COMMON_DRIFT = 0.15
 _LEAST_FREEDOM = 2.0
