@@ -51,7 +51,7 @@ def test_figure_4(case):
                 median, abs=4 * (spread or 0.02) / np.sqrt(trials)
             )
             if error:
-                assert np.median(values[:, 1]) == pytest.approx(error, rel=0.12, abs=5e-4)
+                assert np.median(values[:, 1]) == pytest.approx(error, rel=0.07, abs=5e-4)
 
 
 @pytest.mark.parametrize(

@@ -10,11 +10,14 @@ import subprocess
 import sys
 import time
 
+import dask
+import distributed
 import psutil
 import pytest
 
 import corrpipe
-from tests.helpers import COMMAND, Survey, artefacts, cli, numbers, running, wait_for
+from corrpipe.cluster.local import local_cluster
+from tests.helpers import COMMAND, Survey, artefacts, cli, messages, numbers, running, wait_for
 
 
 def alive(processes):
@@ -165,3 +168,24 @@ def test_a_script_needs_no_main_guard(survey, tmp_path):
         timeout=120,
     )
     assert done.stdout == "True\n"
+
+
+def test_a_stage_that_always_kills_its_worker_spares_the_stages_before_it(survey):
+    class Sabotage(distributed.WorkerPlugin):
+        def setup(self, worker):
+            from corrpipe.pipeline.tasks import STAGE_FUNCTIONS
+
+            STAGE_FUNCTIONS["calibrator_jackknife"] = lambda *_: os._exit(1)
+
+    survey.edit(exclude=[{"star": "SCI 02"}], error_models=["VAR"])
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(1) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        client.register_plugin(Sabotage())
+        run = corrpipe.run(survey.catalog, survey.store_path, client=client)
+    assert "SCI 01: its calibrator_jackknife failed: it killed its worker" in messages(run.failures)
+    assert survey.computed() == {"fit": 1, "jackknife": 1}
+    assert survey.run().ok
+    assert survey.computed() == {"calibrator_jackknife": 1}

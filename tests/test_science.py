@@ -100,7 +100,7 @@ def test_every_solver_equals_the_inverse(seed, dense, tunable, leaving_out, stre
             expected[kept] = np.linalg.solve(full[kept][:, kept], x[kept])
             gram = x.T @ expected
             np.testing.assert_allclose(solver.gram(case, s), gram, atol=2e-6 * np.abs(gram).max())
-            error = solver.weights(case, s) - expected
+            error = solver.weights(np.full(len(cases), s))(case) - expected
             assert np.trace(error.T @ full @ error) < 2e-6 * np.trace(gram)
 
 

@@ -13,7 +13,7 @@ from corrpipe.core.survey import Interpolation, SetUp
 from corrpipe.figures import style
 from corrpipe.science.transfer import FAR_CLOSENESS, Neighbours, interpolate_transfer
 from corrpipe.store.groups import GroupReader
-from corrpipe.store.reader import Store, remembered, star_internals, store_state
+from corrpipe.store.reader import Store, remembered, setups_of, star_internals, store_state
 
 _MOST_LABELS = 14
 
@@ -36,17 +36,13 @@ def _science_points(store: Store, night: str) -> list[Any]:
     for entry in store_state(store)["stars"].values():
         if night in entry["nights"] and "calibrate" in entry["artefacts"]:
             artefact = star_internals(store.star(entry["name"]))[0]["calibrate"]
-            group, setups = (
-                GroupReader(artefact),
-                artefact.manifest["provenance"]["job"]["star"]["setups"],
-            )
+            group = GroupReader(artefact)
             if "transfer" in group:
                 table = Table(
                     {n: group.read(n) for n in ("stations", "channel", "mjd", "transfer")}
                 )
-                table["setup"] = np.array([setup["key"][:6] for setup in setups])[
-                    group.read("setup")
-                ]
+                keys = np.array([setup.short_key for setup in setups_of(artefact)])
+                table["setup"] = keys[group.read("setup")]
                 tables.append(table)
     return tables
 

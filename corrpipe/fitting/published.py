@@ -20,7 +20,7 @@ from corrpipe.fitting.expansion import (
 from corrpipe.fitting.prescriptions import Prescription, variances
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.fitting.solvers import NOTHING, Solver, solver_for
+from corrpipe.fitting.solvers import NOTHING, solver_for
 from corrpipe.fitting.tuning import TYPICAL_STRENGTH, tune
 
 Prescribe = Callable[[Problem], Prescription]
@@ -32,7 +32,8 @@ class _Solution(NamedTuple):
     """One fit per case: of all the points, or without each baseline."""
 
     expansion: Expansion
-    solver: Solver
+    weights: Callable[[int], Array]  # C⁻¹X
+    grams: Array
     left_out: list[Array]
     strength: Array
     minimum: Minimum
@@ -61,13 +62,12 @@ def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) 
     solver = solver_for(fixed, tuned, expansion.residuals, left_out, start)
     freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
     strength, minimum = tune(solver.gram, freedom * (tuned is not None), start)
-    if fixed.dense is not None and fixed.dense.dtype == np.float32:
-        # Far from the centre of its expansion, χ² is a small difference of large terms.
-        at_centre = solver.gram(0, strength[0])[0, 0]
-        if at_centre > _MOST_CANCELLATION * max(minimum.chi2[0], freedom[0]):
-            raise NoFitError("float32 is too coarse")
-    solver.release()
-    return _Solution(expansion, solver, left_out, strength, minimum)
+    grams = np.array([solver.gram(case, s) for case, s in enumerate(strength)])
+    # Far from the centre of its expansion, χ² is a small difference of large terms.
+    cancels = grams[:, 0, 0] > _MOST_CANCELLATION * np.maximum(minimum.chi2, freedom)
+    if fixed.dense is not None and fixed.dense.dtype == np.float32 and cancels.any():
+        raise NoFitError("float32 is too coarse")
+    return _Solution(expansion, solver.weights(strength), grams, left_out, strength, minimum)
 
 
 def _solution(problem: Problem, prescribe: Prescribe, jackknife: bool) -> _Solution:
@@ -115,15 +115,9 @@ def refit_bootstraps(
     def attempt(level: int) -> tuple[Array, Array]:
         solution = problem.shared(_solve, prescribe, jackknife, level)
         x, z = solution.expansion.residuals, solution.minimum.check_range().z
-        solver, cases = solution.solver, list(enumerate(solution.strength))
-        weights = np.hstack([solver.weights(*case)[:, 1:] for case in cases], dtype=np.float32)
+        weights = np.hstack([solution.weights(c)[:, 1:] for c in range(len(z))], dtype=np.float32)
         projections = (weights.T @ problem.data.deviations).reshape(len(z), x.shape[1] - 1, -1)
-        refits = np.array(
-            [
-                minimise_bootstraps(solver.gram(*case), projection, start)
-                for case, projection, start in zip(cases, projections, z, strict=True)
-            ]
-        )
+        refits = np.array(list(map(minimise_bootstraps, solution.grams, projections, z)))
         # At the widest level a few stray bootstraps cannot move the percentiles.
         if (np.abs(refits) >= 1).mean(axis=1).max() > (0.1 if level == LEVELS - 1 else 0):
             raise OutOfRangeError

@@ -68,11 +68,8 @@ class Solver(Protocol):
     def gram(self, case: int, strength: float) -> Array:
         """XᵀC⁻¹X."""
 
-    def weights(self, case: int, strength: float) -> Array:
-        """C⁻¹X."""
-
-    def release(self) -> None:
-        """Free the factorisations. Asking again for each case's last strength stays cheap."""
+    def weights(self, strengths: Array) -> Callable[[int], Array]:
+        """C⁻¹X by case, at each case's strength. The function holds on to no large matrix."""
 
 
 class _Woodbury:
@@ -83,7 +80,7 @@ class _Woodbury:
     ) -> None:
         self._fixed, self._tuned, self._x, self._left_out = fixed, tuned, x, left_out
 
-    def weights(self, case: int, strength: float) -> Array:
+    def _divide(self, case: int, strength: float) -> Array:
         terms = self._fixed.plus(strength, self._tuned)
         precision, u = 1 / terms.variances[:, None], terms.modes
         precision[self._left_out[case]] = 0
@@ -96,13 +93,13 @@ class _Woodbury:
         )
 
     def gram(self, case: int, strength: float) -> Array:
-        return self._x.T @ self.weights(case, strength)
+        return self._x.T @ self._divide(case, strength)
 
-    def release(self) -> None:
-        pass
+    def weights(self, strengths: Array) -> Callable[[int], Array]:
+        return lambda case: self._divide(case, strengths[case])
 
 
-Divide = Callable[[Array], Array]  # y to C⁻¹y, both (case, point, column)
+Divide = Callable[[Array], Array]  # y to C⁻¹y, as (case, point, column); cases may share one y
 
 
 def _divide_one(terms: Terms, left_out: Array) -> Divide:
@@ -125,6 +122,8 @@ def _divide_many(terms: Terms, left_out: Sequence[Array]) -> Divide:
 
     def divide(y: Array) -> Array:
         result = np.tensordot(y, precision, (1, 0)).mT
+        if len(y) == 1:
+            result = result.repeat(len(left_out), axis=0)
         for part, rows in zip(result, left_out, strict=True):
             strip = precision[rows]
             part -= strip.T @ np.linalg.solve(strip[:, rows], part[rows])
@@ -145,19 +144,18 @@ class _Series:
         self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
     ) -> None:
         terms = fixed.plus(start, tuned)
-        self.divide: Divide | None = (
+        self._divide = (
             _divide_many(terms, left_out) if len(left_out) > 1 else _divide_one(terms, left_out[0])
         )
         self._tuned, self._start = tuned, start
-        self._next = np.broadcast_to(x, (len(left_out), *x.shape))
+        self._next = x[None]
         self._vectors: list[Array] = []
         self._moments: list[Array] = []
         self._grow()
 
     def _grow(self) -> None:
-        assert self.divide is not None
-        vectors = self.divide(self._next)
-        self._vectors.append(vectors)
+        vectors = self._divide(self._next)
+        self._vectors.append(vectors.astype(np.float32))  # they only weight float32 cubes
         self._moments.append(vectors.mT @ self._next)
         if self._tuned is not None:
             self._next = self._tuned.times(vectors)
@@ -173,7 +171,7 @@ class _Series:
                 break
             ratio = min(step * (last / before.clip(min=1e-300)).max(), 1)
             best = size * ratio ** (2 * (_MOST_TERMS - len(self._vectors)))
-            if self.divide is None or not best <= _SERIES_TOLERANCE:
+            if not best <= _SERIES_TOLERANCE:
                 return False
             self._grow()
         return True
@@ -212,13 +210,12 @@ class _Dense:
         series, number = self._reaching(case, strength)
         return series.gram(number, strength)
 
-    def weights(self, case: int, strength: float) -> Array:
-        series, number = self._reaching(case, strength)
-        return series.weights(number, strength)
-
-    def release(self) -> None:
-        for series, _ in self._series:
-            series.divide = None
+    def weights(self, strengths: Array) -> Callable[[int], Array]:
+        found = []
+        for case, strength in enumerate(strengths.tolist()):
+            series, number = self._reaching(case, strength)
+            found.append(series.weights(number, strength))
+        return found.__getitem__
 
 
 def solver_for(

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from corrpipe.cluster.executor import Executor, Venue
 from corrpipe.core.errors import StoreError, UsageError
-from corrpipe.core.notice import Notice
 from corrpipe.io.catalog import Catalog, DataFile
 from corrpipe.io.files import writing_to
 from corrpipe.pipeline.explain import explain_plan
@@ -41,11 +40,6 @@ class Driver:
         whole = [rule for rule in catalog.exclusions if rule.is_whole_file]
         self.files = [
             f for f in catalog.files if not any(rule.matches_file(f.label) for rule in whole)
-        ]
-        self.ledger.warnings += [
-            Notice(rule.place, "matches no data", "Check its spelling.")
-            for rule in whole
-            if not any(rule.matches_file(file.label) for file in catalog.files)
         ]
 
     def read(self, executor: Executor, writing: bool = True) -> None:

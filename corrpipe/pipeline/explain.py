@@ -72,5 +72,5 @@ def explain_plan(
 
         lines += ["", "Each batch job would run:", "", job_script(venue.batch)]
     failed = [Notice(label, cause) for label, cause in sorted(failures.items())]
-    warnings = ledger.warnings + plan.warnings
+    warnings = plan.warnings
     return RunResult(root, stages, roles_of(catalog, plan), warnings, failed, "\n".join(lines))

@@ -14,12 +14,12 @@ from corrpipe.science.sources import Disc
 # Raise a stage's number whenever its results change: its artefacts are then made again.
 ALGORITHMS = {
     "index": 1,
-    "bootstrap": 1,
-    "calibrate": 1,
-    "check": 1,
-    "fit": 1,
-    "jackknife": 1,
-    "calibrator_jackknife": 1,
+    "bootstrap": 2,
+    "calibrate": 2,
+    "check": 2,
+    "fit": 2,
+    "jackknife": 2,
+    "calibrator_jackknife": 2,
 }
 
 

@@ -35,7 +35,6 @@ class Ledger:
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     attempted: set[str] = field(default_factory=set)  # tasks not to be tried again in this run
     task_failures: dict[str, str] = field(default_factory=dict)
-    warnings: list[Notice] = field(default_factory=list)
 
 
 def fingerprints(subject: Subject) -> dict[str, str]:
@@ -134,7 +133,7 @@ def publish(
 ) -> RunResult:
     started = time.perf_counter()
     records = Records(root, plan, ledger.task_failures)
-    warnings = ledger.warnings + plan.warnings + findings(records, catalog)
+    warnings = plan.warnings + findings(records, catalog)
     warnings += [Notice(c.name, c.failure) for c in records.calibrators.values() if c.failure]
     failures = [Notice(label, cause) for label, cause in sorted(file_failures.items())]
     failures += [Notice(star.name, star.failure) for star in records.stars.values() if star.failure]

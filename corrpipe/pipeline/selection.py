@@ -28,7 +28,11 @@ class Selector:
 
     def __init__(self, catalog: Catalog, survey: Survey) -> None:
         self._catalog, self._survey = catalog, survey
-        self._unused = {rule for rule in catalog.exclusions if not rule.is_whole_file}
+        self._unused = {
+            rule
+            for rule in catalog.exclusions
+            if not (rule.is_whole_file and any(rule.matches_file(f.label) for f in catalog.files))
+        }
         self._rules: dict[str, list[Exclusion]] = defaultdict(list)
         for rule in catalog.exclusions:
             if not rule.is_whole_file:
@@ -130,5 +134,8 @@ class Selector:
         return job, [entry for _, entry, _ in used]
 
     def unused_rules(self) -> list[Notice]:
-        unused = (rule for rule in self._catalog.exclusions if rule in self._unused)
-        return [Notice(rule.place, "matches no data", "Check its spelling.") for rule in unused]
+        return [
+            Notice(rule.place, "matches no data", "Check its spelling.")
+            for rule in self._catalog.exclusions
+            if rule in self._unused
+        ]

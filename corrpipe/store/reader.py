@@ -13,6 +13,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.names import name_key, suggestion
 from corrpipe.core.notice import Notice
+from corrpipe.core.survey import SetUp
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.groups import GroupReader
@@ -184,9 +185,9 @@ class Store:
             GroupReader(artefact),
             units | {"pointing_deg": "deg", "transfer": "", "transfer_err": ""},
         )
-        setups = artefact.manifest["provenance"]["job"]["star"]["setups"]
-        table["night"] = [setups[index]["night"] for index in table["setup"]]
-        table["setup"] = [setups[index]["key"][:6] for index in table["setup"]]
+        setups = setups_of(artefact)
+        table["night"] = [setups[index].night for index in table["setup"]]
+        table["setup"] = [setups[index].short_key for index in table["setup"]]
         return table
 
 
@@ -225,6 +226,12 @@ def read_run(root: Path) -> dict[str, Any]:
 def star_internals(star: Star) -> tuple[dict[str, Artefact], dict[str, Any]]:
     """A star's artefacts by stage and its entry in the state, for corrpipe's own use."""
     return star._artefacts, star._entry
+
+
+def setups_of(artefact: Artefact) -> list[SetUp]:
+    """The key and night of each set-up that a star's or a calibrator's points refer to."""
+    stored = artefact.manifest["provenance"]["job"]["star"]["setups"]
+    return [SetUp(setup["key"], setup["night"]) for setup in stored]
 
 
 def store_state(store: Store) -> dict[str, Any]:
