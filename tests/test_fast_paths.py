@@ -26,6 +26,7 @@ REGIMES = {
     "past the null": ({"smallest_mas": 4.0, "largest_mas": 4.0}, True),
     "precise": ({"scan_noise": 0.002, "additive_noise": 1e-4, "calibrator_error": 0.3}, False),
     "barely more bootstraps than points": ({"bootstraps": 146}, False),
+    "both": ({"scan_noise": 0.01, "additive_noise": 5e-4, "bootstraps": 155}, False),
 }
 
 

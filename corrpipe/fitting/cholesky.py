@@ -8,16 +8,12 @@ from corrpipe.fitting.result import NoFitError
 
 # A point that the others predict to this share of its variance holds only rounding noise.
 _LEAST_PIVOT = 1e-11
-# In float32, rounding moves a fit by up to about ε√n/pivot of its σ; this keeps it to 0.002σ.
-_SINGLE_MARGIN = 500
 _SMALL_TRIANGLE = 80
 
 
 def cholesky(matrix: Array, least_pivot: float = _LEAST_PIVOT) -> Array:
     """The lower factor, overwriting the symmetric `matrix`."""
     diagonal = matrix.diagonal().copy()
-    if matrix.dtype == np.float32:
-        least_pivot = _SINGLE_MARGIN * np.finfo(np.float32).eps * np.sqrt(len(matrix))
     # The transpose is the same matrix in Fortran order, which LAPACK need not copy.
     potrf = linalg.get_lapack_funcs("potrf", (matrix,))
     factor, failed = potrf(matrix.T, lower=True, overwrite_a=True)

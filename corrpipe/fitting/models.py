@@ -83,7 +83,7 @@ def jackknife_calibrators(
     """For each calibrator left out, a new calibration and a fit under each named model.
 
     Each needs a new Σ, which is the costliest step of a survey. It is therefore tried in float32,
-    until a factorisation finds that too coarse for this star.
+    until a fit finds that too coarse for this star.
     """
 
     def refit(data: StarData, single: bool) -> dict[str, Fit]:

@@ -20,12 +20,12 @@ from corrpipe.fitting.expansion import (
 from corrpipe.fitting.prescriptions import Prescription, variances
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.fitting.solvers import NOTHING, solver_for
+from corrpipe.fitting.solvers import NOTHING, Terms, solver_for
 from corrpipe.fitting.tuning import TYPICAL_STRENGTH, tune
 
 Prescribe = Callable[[Problem], Prescription]
 _ONE_SIGMA_PERCENTILES = (15.865525, 50, 84.134475)
-_MOST_CANCELLATION = 4.0
+_MOST_ROUNDING = 0.002  # in σ
 
 
 class _Solution(NamedTuple):
@@ -54,6 +54,18 @@ def _first_strength(problem: Problem, prescribe: Prescribe, jackknife: bool) -> 
     return TYPICAL_STRENGTH
 
 
+def _check_rounding(solution: _Solution, covariance: Terms, freedom: int) -> None:
+    """Refuse a fit that float32's rounding of C may have moved.
+
+    Errors of ε √(Cᵢᵢ Cⱼⱼ) in C change xᵀC⁻¹x by a fraction ε κ, with κ = Σᵢ Cᵢᵢ (C⁻¹x)ᵢ² / xᵀC⁻¹x.
+    They move the fit by ε κ √(χ²₀/χ²r) of its σ, where χ²₀ is that at the expansion's centre.
+    """
+    gram, chi2 = solution.grams[0], solution.minimum.chi2[0]
+    kappa = (covariance.diagonal() @ solution.weights(0) ** 2 / gram.diagonal()).max()
+    if not np.finfo(np.float32).eps * kappa * np.sqrt(gram[0, 0] * freedom / chi2) < _MOST_ROUNDING:
+        raise NoFitError("float32 is too coarse for this covariance")
+
+
 def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) -> _Solution:
     fixed, tuned = prescribe(problem)
     expansion = problem.shared(_expansion, level)
@@ -63,11 +75,10 @@ def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) 
     freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
     strength, minimum = tune(solver.gram, freedom * (tuned is not None), start)
     grams = np.array([solver.gram(case, s) for case, s in enumerate(strength)])
-    # Far from the centre of its expansion, χ² is a small difference of large terms.
-    cancels = grams[:, 0, 0] > _MOST_CANCELLATION * np.maximum(minimum.chi2, freedom)
-    if fixed.dense is not None and fixed.dense.dtype == np.float32 and cancels.any():
-        raise NoFitError("float32 is too coarse")
-    return _Solution(expansion, solver.weights(strength), grams, left_out, strength, minimum)
+    solution = _Solution(expansion, solver.weights(strength), grams, left_out, strength, minimum)
+    if fixed.dense is not None and fixed.dense.dtype == np.float32:
+        _check_rounding(solution, fixed.plus(strength[0], tuned), freedom[0])
+    return solution
 
 
 def _solution(problem: Problem, prescribe: Prescribe, jackknife: bool) -> _Solution:

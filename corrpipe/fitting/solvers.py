@@ -43,6 +43,10 @@ class Terms:
         product = self.variances[:, None] * x
         return product if self.modes is None else product + self.modes @ (self.modes.T @ x)
 
+    def diagonal(self) -> Array:
+        total = self.variances + (0 if self.dense is None else self.dense.diagonal())
+        return total if self.modes is None else total + np.vecdot(self.modes, self.modes)
+
     def matrix(self) -> Array:
         """The whole matrix, in the precision of `dense`."""
         size = len(self.variances)

@@ -25,7 +25,7 @@ from corrpipe.science.transfer import (
 )
 
 # With less of the weight left, subtracting a calibrator from T would magnify float32's rounding.
-_LEAST_SHARE_LEFT = 0.1
+_LEAST_SHARE_LEFT = 0.3
 
 
 @dataclass(frozen=True, eq=False)

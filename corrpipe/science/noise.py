@@ -68,10 +68,7 @@ def _propagate(weights: Sparse, covariance: Sparse, setups: Array) -> Sparse:
         if len(rows) * (used.stop - used.start) > 40 * part.nnz:
             return sparse.csr_array(weights @ covariance @ weights.T)
         part = part[:, used]
-        # float32 is as precise as Σ, but would be slow on weights that it can barely hold.
-        part.data = np.where(np.abs(part.data) > 1e-12, part.data, 0).astype(np.float32)
-        block = (part @ (covariance[used, used] @ part.T.toarray(order="C"))).astype(float)
-        blocks.append((rows, (block + block.T) / 2))
+        blocks.append((rows, part @ (covariance[used, used] @ part.T.toarray(order="C"))))
     product = _assemble(len(setups), blocks)
     product.eliminate_zeros()
     return product
@@ -190,9 +187,7 @@ class NoiseBuilder:
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
         self._shifts = own * (self._measured * disc_spread)[:, None]
         scale = sparse.diags_array(1 / disc)
-        self._covariance = sparse.csr_array(
-            scale @ scan_covariance(observed) @ scale, dtype=np.float32
-        )
+        self._covariance = sparse.csr_array(scale @ scan_covariance(observed) @ scale)
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         points, noise = observed.points, np.sqrt(self._covariance.diagonal())
