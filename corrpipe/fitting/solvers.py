@@ -113,8 +113,10 @@ def _divide_one(terms: Terms, left_out: Array) -> Divide:
     potrs = linalg.get_lapack_funcs("potrs", (factor,))
 
     def divide(y: Array) -> Array:
-        result = np.zeros(y.shape)
-        result[0, kept] = potrs(factor, y[0, kept], lower=True)[0]
+        # The late terms of a series are beyond the range of float32.
+        result, unit = np.zeros(y.shape), np.abs(y).max() or 1.0
+        result[0, kept] = potrs(factor, y[0, kept] / unit, lower=True)[0]
+        result *= unit
         return result
 
     return divide
@@ -148,7 +150,7 @@ class _Series:
         self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
     ) -> None:
         terms = fixed.plus(start, tuned)
-        self._divide = (
+        self._divide: Divide | None = (
             _divide_many(terms, left_out) if len(left_out) > 1 else _divide_one(terms, left_out[0])
         )
         self._tuned, self._start = tuned, start
@@ -158,12 +160,19 @@ class _Series:
         self._grow()
 
     def _grow(self) -> None:
+        assert self._divide is not None
         vectors = self._divide(self._next)
-        self._vectors.append(vectors.astype(np.float32))  # they only weight float32 cubes
+        self._vectors.append(vectors)
         self._moments.append(vectors.mT @ self._next)
         if self._tuned is not None:
             self._next = self._tuned.times(vectors)
             self._moments.append(vectors.mT @ self._next)
+
+    def complete(self) -> None:
+        """Compute all the terms now, and free the factorisation."""
+        while len(self._vectors) < _MOST_TERMS:
+            self._grow()
+        self._divide = None
 
     def reaches(self, case: int, strength: float) -> bool:
         """Add terms until the last is negligible; give up once they shrink too slowly for that."""
@@ -175,7 +184,7 @@ class _Series:
                 break
             ratio = min(step * (last / before.clip(min=1e-300)).max(), 1)
             best = size * ratio ** (2 * (_MOST_TERMS - len(self._vectors)))
-            if not best <= _SERIES_TOLERANCE:
+            if self._divide is None or not best <= _SERIES_TOLERANCE:
                 return False
             self._grow()
         return True
@@ -207,7 +216,10 @@ class _Dense:
     def _reaching(self, case: int, strength: float) -> tuple[_Series, int]:
         series, number = self._series[case]
         if not series.reaches(number, strength):
-            self._series[case] = _Series(*self._problem, [self._left_out[case]], strength), 0
+            own = _Series(*self._problem, [self._left_out[case]], strength)
+            if len(self._left_out) > 1:  # too many to keep a factor for each
+                own.complete()
+            self._series[case] = own, 0
         return self._series[case]
 
     def gram(self, case: int, strength: float) -> Array:
@@ -218,7 +230,7 @@ class _Dense:
         found = []
         for case, strength in enumerate(strengths.tolist()):
             series, number = self._reaching(case, strength)
-            found.append(series.weights(number, strength))
+            found.append(series.weights(number, strength).astype(np.float32))
         return found.__getitem__
 
 
