@@ -142,11 +142,12 @@ def test_numbers_survive_either_decimal_mark(value):
 
 
 TABLE = (
-    "MJD,B (m),wavelength "
-    "(um),V2,V2_err\n60000.25,100.5,1.65,0.85,0.02\n60000.26,200.25,1.65,0.5,0.015\n"
+    "MJD,B (m),wavelength (um),V2,V2_err\n"
+    "60000.25,100.5,1.65,0.85,0.02\n60000.26,200.25,1.65,0.5,0.015\n"
 )
 LAID_OUT = {
     "semicolons": lambda text: text.replace(",", ";").replace(".", ","),
+    "comments": lambda text: text + "#60000.27,1,1,1,1\n# CLOUDS!, stopped\n#END!\n",
     "tabs": lambda text: text.replace(",", "\t"),
     "spaces": lambda text: text.replace(",", "   "),
     "bars over spaces": lambda text: "#" + text.replace(",", "|", 4).replace(",", " "),
@@ -181,12 +182,18 @@ def test_visibility_table_however_saved(how):
         (" (um)", "", "with units"),
         ("0.85", "0.8S", "line 2, column V2: '0.8S' is not a number"),
         ("0.85", "0,85", "line 2 has 6 cells"),
+        ("60000.25", "#DIV/0!", "line 2, column MJD: '#DIV/0!' is not a number"),
+        ("60000.26", "#¿NOMBRE?", "line 3, column MJD"),
         ("B (m),wavelength (um)", "B/lambda,x", "with units"),
     ],
 )
 def test_tables_are_never_guessed_at(old, new, said):
     with pytest.raises(DataError, match=said):
         points_of(TABLE.replace(old, new))
+
+
+def test_a_row_that_starts_with_a_missing_value_is_kept():
+    assert sorted(points_of(TABLE.replace("60000.25", "#N/A"))[:, 2]) == [0.5, 0.85]
 
 
 def test_visibility_is_squared_with_its_error():

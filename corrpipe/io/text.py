@@ -24,6 +24,8 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf", re.ASC
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 _UNIT = re.compile(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]")
+# A row whose first cell is a spreadsheet's error, in any language, is no comment: #DIV/0!, #NAME?
+_COMMENT = re.compile(r"\s*#(?!([^\sa-z,;|#]{3,16}[!?]|N/[ADB]|NV)([\t,;|]| +[\d.+-]))")
 _MOST_TITLE_LINES = 2000
 
 
@@ -164,7 +166,7 @@ def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> Tex
     body = [
         (number, line)
         for number, line in enumerate(lines[start + 1 :], start + 2)
-        if line.strip(' \t;,|"\xa0') and not line.lstrip().startswith("#")
+        if line.strip(' \t;,|"\xa0') and not _COMMENT.match(line)
     ]
     if body and delimiter not in body[0][1]:
         delimiter = " "
