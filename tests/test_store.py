@@ -215,7 +215,7 @@ def test_full_and_read_only_file_systems(survey, tmp_path, options, said):
     "archive", sorted((ROOT / "tests/stores").glob("*.tar.xz")), ids=lambda path: path.name
 )
 def test_stores_of_every_released_format_open(archive, tmp_path):
-    """Each archive is a released corrpipe's store of a simulated star, with its catalogue."""
+    """Each archive is an earlier corrpipe's store of a simulated star, with its catalogue."""
     with tarfile.open(archive) as files:
         files.extractall(tmp_path, filter="data")
     survey = Survey(tmp_path)
