@@ -1,7 +1,7 @@
 """The paper-size survey against the machine's floor, a second worker and a second run."""
 
-import multiprocessing
 import os
+import statistics
 import time
 from collections import Counter
 from pathlib import Path
@@ -10,12 +10,14 @@ import numpy as np
 import zarr
 from scipy.linalg import lapack
 
+import corrpipe
 from benchmarks import harness
-from benchmarks.harness import show, timed
+from benchmarks.harness import show
 from corrpipe.science.resample import count_draws
 
 BOOTSTRAPS, SCANS, POINTS, CLOSURES, STARS = 5000, 100, 18, 12, 20
-CORRELATED_MODELS = 7
+STAR_POINTS, CORRELATED_MODELS = 1080, 7
+ROUNDS = 3
 
 
 def floor(files: list[Path], stars: int) -> tuple[Counter[str], int]:
@@ -65,50 +67,55 @@ def _cube_bytes(store: Path) -> int:
     return sum(zarr.open_array(path, mode="r").nbytes for path in cubes)
 
 
-def survey() -> None:
-    catalog, store = harness.survey("paper"), harness.empty_store()
-    files = sorted(catalog.parent.glob("nights/*/*.fits"))
-    for file in files:  # so that both sides find them in the page cache
+def recalibration_algebra_s(cases: int) -> float:
+    """What the floor leaves out: for each calibrator left out, a float32 Σ and four factors."""
+    cube = np.random.default_rng(0).standard_normal((STAR_POINTS, BOOTSTRAPS), dtype=np.float32)
+    started = time.perf_counter()
+    for _ in range(cases):
+        covariance = cube @ cube.T
+        for _ in ("COV", "COV/BL", "SYS", "SYS/PPP"):
+            lapack.spotrf(covariance.T, lower=True)
+    return time.perf_counter() - started
+
+
+def _round(catalog: Path, files: list[Path]) -> dict[str, float]:
+    """The seconds of each side, measured one straight after the other."""
+    store = harness.empty_store()
+    for file in files:  # so that every side finds them in the page cache
         file.read_bytes()
     one = harness.command("run", catalog, "--store", store, "--workers", 1, cores=1)
     results = (store / "results.ecsv").read_bytes()
     os.sync()
     parts, written = floor(files, STARS)
+    assert written == _cube_bytes(store), "the floor must write the store's cubes"
     harness.show_profile("one core", one, store)
     harness.show_seconds("the floor", parts)
-    assert written == _cube_bytes(store), "the floor must write the store's cubes"
-    least = parts.total()
-    show(
-        "paper-size survey from cold, one core",
-        f"{one.seconds:.0f} s",
-        f"floor, {least:.0f} s",
-        f"{one.seconds / least:.1f}×",
-        "within 2×",
-    )
 
-    two = harness.command("run", catalog, "--store", harness.empty_store(), "--workers", 2)
-    assert (store / "results.ecsv").read_bytes() == results
-    halves = [(files[k::2], STARS // 2) for k in range(2)]
-    with multiprocessing.get_context("fork").Pool(2) as pool:
-        paired_s, _ = timed(lambda: pool.starmap(floor, halves))
-    show(
-        "the same with 2 workers",
-        f"{two.seconds:.0f} s",
-        f"1 worker, {one.seconds:.0f} s",
-        f"{one.seconds / two.seconds:.2f}× faster",
-        "1.7×",
-    )
+    seconds = {"one": one.seconds, "floor": parts.total()}
+    harness.empty_store()
+    for name in ("two", "again"):
+        seconds[name] = harness.command("run", catalog, "--store", store, "--workers", 2).seconds
+        assert (store / "results.ecsv").read_bytes() == results
+    harness.show_seconds("this round", seconds)
+    return seconds
 
-    again = harness.command("run", catalog, "--store", store, "--workers", 2)
-    assert (store / "results.ecsv").read_bytes() == results
-    show(
-        "the same again, nothing changed",
-        f"{again.seconds:.1f} s",
-        f"cold, {two.seconds:.0f} s",
-        f"{again.seconds / two.seconds:.1%}",
-        "under 5%",
-    )
+
+def survey() -> None:
+    catalog = harness.survey("paper")
+    files = sorted(catalog.parent.glob("nights/*/*.fits"))
+    rounds = [_round(catalog, files) for _ in range(ROUNDS)]
+    one, least, two, again = (statistics.median(r[side] for r in rounds) for side in rounds[0])
+    work, ratio = "paper-size survey from cold, one core", f"{one / least:.1f}×"
+    show(work, f"{one:.0f} s", f"floor, {least:.0f} s", ratio, "within 2×")
+    work, ratio = "the same with 2 workers", f"{one / two:.2f}× faster"
+    show(work, f"{two:.0f} s", f"1 worker, {one:.0f} s", ratio, "1.7×")
+    work, ratio = "the same again, nothing changed", f"{again / two:.1%}"
+    show(work, f"{again:.1f} s", f"cold, {two:.0f} s", ratio, "under 5%")
+
+    store = harness.SCRATCH / "store"
+    rows = corrpipe.Store(store).table("jackknife")
+    cases = int(((rows["kind"] == "calibrator") & (rows["error_model"] == "COV")).sum())
+    print(f"  Σ and its factors for {cases} calibrators: {recalibration_algebra_s(cases):.1f} s")
     tasks = sum(len(os.listdir(store / stage)) for stage in ("bootstrap", "calibrate", "check"))
     size = sum(path.stat().st_size for path in store.rglob("*"))
-    print(f"  the floor itself runs {least / paired_s:.2f}× faster in two processes")
-    print(f"  {tasks} tasks of {one.seconds / tasks:.2f} s on average; {size / 1e9:.1f} GB stored")
+    print(f"  {tasks} tasks of {one / tasks:.2f} s on average; {size / 1e9:.1f} GB stored")
