@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 
 import pytest
 from distributed import Client, LocalCluster, Security
@@ -14,6 +15,7 @@ from hypothesis import strategies as st
 import corrpipe
 from corrpipe.cluster.batch import job_script, lifetime_s
 from corrpipe.cluster.config import read_cluster_config
+from corrpipe.cluster.executor import Executor, Venue
 from corrpipe.cluster.local import default_workers
 from tests.helpers import ROOT, cli, isolated, numbers
 
@@ -185,3 +187,17 @@ def test_workers_that_cannot_see_the_files(survey, hidden, said):
             )
     assert done.returncode == 1
     assert said in done.stderr
+
+
+def test_a_worker_takes_tasks_in_order_of_priority(tmp_path):
+    def clock(*_):
+        time.sleep(0.1)  # so that the rest have reached the worker before it chooses
+        return time.monotonic()
+
+    ranks = {"a": 0, "b": -1, "c": 3, "d": 1, "e": -2, "f": 2}
+    graph = {"first": (clock,)} | dict.fromkeys(ranks, (clock, "first"))
+    ended = {}
+    with Executor(Venue(workers=1), tmp_path, [], print) as executor:
+        executor.run(graph, ended.__setitem__, small=False, priorities=ranks | {"first": 0})
+    waited = sorted(ended, key=ended.get)[2:]
+    assert waited == sorted(waited, key=ranks.get, reverse=True)

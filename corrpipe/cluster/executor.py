@@ -139,12 +139,17 @@ class Executor(contextlib.ExitStack):
             self._checked |= set(new)
 
     def _run_distributed(
-        self, graph: dict[str, Any], on_result: Callable[[str, Any], None]
+        self,
+        graph: dict[str, Any],
+        on_result: Callable[[str, Any], None],
+        priorities: dict[str, int] | None,
     ) -> None:
+        import dask
         from distributed import KilledWorker
 
         self._await_workers()
-        futures = self._client.get(graph, list(graph), sync=False)
+        with dask.annotate(priority=priorities.get) if priorities else contextlib.nullcontext():
+            futures = self._client.get(graph, list(graph), sync=False)
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             for future in futures:
@@ -176,11 +181,16 @@ class Executor(contextlib.ExitStack):
                 self._client.cancel(futures)
 
     def run(
-        self, graph: dict[str, Any], on_result: Callable[[str, Any], None], small: bool
+        self,
+        graph: dict[str, Any],
+        on_result: Callable[[str, Any], None],
+        small: bool,
+        priorities: dict[str, int] | None = None,
     ) -> None:
         """Call `on_result(key, result)` as tasks end; the result is None if one kills its workers.
 
         A `small` graph runs in this process, unless a venue was named or is already running.
+        A worker takes the ready task with the highest of `priorities`.
         """
         if not graph:
             return
@@ -195,6 +205,6 @@ class Executor(contextlib.ExitStack):
         if self._client is None:
             self._client = self._connect()
         try:
-            self._run_distributed(graph, on_result)
+            self._run_distributed(graph, on_result, priorities)
         except OSError as error:
             raise ClusterError(f"lost the connection to the scheduler: {error}") from None

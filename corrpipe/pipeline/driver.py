@@ -12,7 +12,7 @@ from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.io.catalog import Catalog, DataFile
 from corrpipe.io.files import writing_to
 from corrpipe.pipeline.explain import explain_plan
-from corrpipe.pipeline.graph import index_graph, work_graph
+from corrpipe.pipeline.graph import index_graph, priorities, work_graph
 from corrpipe.pipeline.index import Index, Reading, hash_files
 from corrpipe.pipeline.jobs import Task
 from corrpipe.pipeline.plan import Plan, make_plan, oversized_files
@@ -116,7 +116,7 @@ class Driver:
                 self.progress.advance(task.stage, task.size)
 
         small = plan.values_to_draw + plan.bytes_needed / 16 < _SMALL_CUBE_VALUES
-        executor.run(graph, note, small and len(plan.todo) < _SMALL_TASKS)
+        executor.run(graph, note, small and len(plan.todo) < _SMALL_TASKS, priorities(bundles))
 
         again = False
         for task in plan.todo:

@@ -59,3 +59,9 @@ def work_graph(root: Path, tasks: Sequence[Task]) -> tuple[Graph, dict[str, list
         needed = {keys[name] for task in bundle for name in task.needs if name in keys} - {key}
         graph[key] = (perform, str(root), __version__, ticket, *sorted(needed))
     return graph, bundles
+
+
+def priorities(bundles: dict[str, list[Task]]) -> dict[str, int]:
+    """All else waits for bootstraps. Checks are short, so they fill the gaps at the end."""
+    ranks = {"bootstrap": 1, "check": -1}
+    return {key: ranks.get(bundle[0].stage, 0) for key, bundle in bundles.items()}
