@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 
 import corrpipe
 from benchmarks import harness
-from benchmarks.harness import show
+from benchmarks.harness import show, timed
 from corrpipe.science.resample import count_draws
 
 BOOTSTRAPS, SCANS, POINTS, CLOSURES, STARS = 5000, 100, 18, 12, 20
@@ -70,12 +70,13 @@ def _cube_bytes(store: Path) -> int:
 def recalibration_algebra_s(cases: int) -> float:
     """What the floor leaves out: for each calibrator left out, a float32 Σ and four factors."""
     cube = np.random.default_rng(0).standard_normal((STAR_POINTS, BOOTSTRAPS), dtype=np.float32)
-    started = time.perf_counter()
-    for _ in range(cases):
+
+    def one_case() -> None:
         covariance = cube @ cube.T
         for _ in ("COV", "COV/BL", "SYS", "SYS/PPP"):
             lapack.spotrf(covariance.T, lower=True)
-    return time.perf_counter() - started
+
+    return sum(timed(one_case)[0] for _ in range(cases))
 
 
 def _round(catalog: Path, files: list[Path]) -> dict[str, float]:

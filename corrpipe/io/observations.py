@@ -10,6 +10,7 @@ import numpy as np
 from corrpipe.core.keys import content_key
 from corrpipe.core.names import name_key
 from corrpipe.core.observation import Measurements, Mode, Observation, ObservationInfo, Row
+from corrpipe.science.sky import DAY_S
 
 
 def _digest(*parts: Measurements) -> str:
@@ -67,7 +68,7 @@ def make_observation(
         for part in (v2, closure)
     )
     # The offset keeps round times away from the edge between two seconds.
-    second = round(start_mjd * 86400 + 0.237) if math.isfinite(start_mjd) else 0
+    second = round(start_mjd * DAY_S + 0.237) if math.isfinite(start_mjd) else 0
     # Scans of one star at one time are the same light, and share their draws.
     own = None if v2.scans is not None else np.sort(v2.points.value.astype(np.float32))
     stream = content_key(name_key(target), second, mode.arm, own)

@@ -19,7 +19,7 @@ from corrpipe.core.scans import Scans
 from corrpipe.io.files import write_atomically
 from corrpipe.io.fits import BLOCK, to_ascii
 from corrpipe.io.oifits_rows import Target
-from corrpipe.science.sky import date_of
+from corrpipe.science.sky import DAY_S, date_of
 from corrpipe.version import __version__
 
 _UNITS = {"TIME": "s", "MJD": "day", "INT_TIME": "s", "T3PHI": "deg", "T3PHIERR": "deg"}
@@ -211,7 +211,7 @@ def _add_scans(builder: OifitsBuilder, scans: Scans) -> None:
     n, pairs, channels = len(mjd), [tuple(pair) for pair in scans.pairs], len(wavelength)
     insname = builder.spectrum(wavelength, _shaped(scans, "bandwidth_m", channels))
     target = Target(scans.target, scans.ra_deg, scans.dec_deg)
-    step_s = float(np.median(np.diff(mjd))) * 86400 if n > 1 else 0.0
+    step_s = float(np.median(np.diff(mjd))) * DAY_S if n > 1 else 0.0
     uv = _shaped(scans, "u_m", n, len(pairs)) + 1j * _shaped(scans, "v_m", n, len(pairs))
 
     def scatter(values: Array) -> Array:

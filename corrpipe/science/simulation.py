@@ -12,7 +12,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.keys import random_stream
 from corrpipe.core.scans import Scans
 from corrpipe.science.design import SCAN_S, Design
-from corrpipe.science.sky import MAS_RAD, PARANAL, night_of, sidereal_deg
+from corrpipe.science.sky import DAY_S, MAS_RAD, PARANAL, night_of, sidereal_deg
 
 # East and north of the array's centre, in metres.
 _STATIONS = {
@@ -97,7 +97,7 @@ class _Night:
         self, star: SimulatedStar, start_mjd: float, systematic: Array, rng: np.random.Generator
     ) -> Scans:
         design, channels = self.design, self.design.channels
-        mjd = start_mjd + np.arange(design.scans) * SCAN_S / 86400
+        mjd = start_mjd + np.arange(design.scans) * SCAN_S / DAY_S
         u, v = _projected_m(self.stations, star, mjd)
         true = _visibility(
             star, *(c.mean(axis=0)[:, None] / self.true_wavelength_m for c in (u, v))

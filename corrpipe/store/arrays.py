@@ -41,19 +41,23 @@ def chunk_name(number: int, n_dimensions: int) -> str:
 def array_metadata(variable: Variable) -> dict[str, Any]:
     values = variable.values
     is_text = values.dtype.kind == "U"
-    chunk_shape = [_chunk_rows(values), *(max(size, 1) for size in values.shape[1:])]
+    chunks = [_chunk_rows(values), *(max(size, 1) for size in values.shape[1:])]
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": values.shape,
         "data_type": "string" if is_text else values.dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": _FILL[values.dtype.kind],
         "codecs": _TEXT_CODECS if is_text else NUMBER_CODECS,
         "dimension_names": variable.dimensions,
         "attributes": {"units": variable.units} if variable.units else {},
     }
+
+
+def chunk_shape(metadata: dict[str, Any]) -> list[int]:
+    return metadata["chunk_grid"]["configuration"]["chunk_shape"]
 
 
 def _encode_text(values: Array) -> bytes:
@@ -83,4 +87,4 @@ def encode_chunks(values: Array) -> dict[str, list[Any]]:
 def decode_chunk(content: bytes, metadata: dict[str, Any]) -> Array:
     """A read-only view of a chunk that has `NUMBER_CODECS`, padding included."""
     dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-    return np.ndarray(metadata["chunk_grid"]["configuration"]["chunk_shape"], dtype, content)
+    return np.ndarray(chunk_shape(metadata), dtype, content)

@@ -12,6 +12,7 @@ from corrpipe.store.arrays import (
     Variable,
     array_metadata,
     chunk_name,
+    chunk_shape,
     decode_chunk,
     encode_chunks,
 )
@@ -58,7 +59,7 @@ class GroupReader:
         metadata = json.loads(self._file(name, "zarr.json"))
         shape, is_text = metadata["shape"], metadata["data_type"] == "string"
         values = np.empty(shape, object if is_text else metadata["data_type"])
-        step = metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
+        step = chunk_shape(metadata)[0]
         for start in range(0, len(values) if values.size else 0, step):
             part = values[start : start + step]
             part[:] = self._chunk(name, metadata, start // step)[: len(part)]
@@ -67,9 +68,7 @@ class GroupReader:
     def read_rows(self, name: str, rows: Array, out: Array, places: Array) -> None:
         """Set `out[places]` to some rows of a cube, cut to its width, one chunk at a time."""
         metadata = json.loads(self._file(name, "zarr.json"))
-        numbers, offsets = np.divmod(
-            rows, metadata["chunk_grid"]["configuration"]["chunk_shape"][0]
-        )
+        numbers, offsets = np.divmod(rows, chunk_shape(metadata)[0])
         for group in members(numbers):
             chunk = self._chunk(name, metadata, numbers[group[0]])
             # Copying runs of rows as slices saves the temporary array of fancy indexing.
@@ -84,7 +83,7 @@ def _decode_with_zarr(content: bytes, metadata: dict[str, Any]) -> Array:
     import zarr
     from zarr.core.buffer import default_buffer_prototype
 
-    shape = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+    shape = chunk_shape(metadata)
     files = {
         "zarr.json": json.dumps(metadata | {"shape": shape}).encode(),
         chunk_name(0, len(shape)): content,
