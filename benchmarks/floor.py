@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 import corrpipe
 from benchmarks import harness
 from benchmarks.harness import show, timed
-from corrpipe.science.resample import count_draws
+from corrpipe.calibration.resample import count_draws
 
 BOOTSTRAPS, SCANS, POINTS, CLOSURES, STARS = 5000, 100, 18, 12, 20
 STAR_POINTS, CORRELATED_MODELS = 1080, 7

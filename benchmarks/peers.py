@@ -12,7 +12,7 @@ from benchmarks.direct import direct_star
 from benchmarks.harness import show, timed
 from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_baselines
 from corrpipe.fitting.problem import Problem
-from corrpipe.science.sources import UNIFORM_DISC
+from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.store.reader import star_internals
 from corrpipe.store.stars import read_star
 

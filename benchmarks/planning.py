@@ -11,14 +11,14 @@ from distributed import Client
 import corrpipe
 from benchmarks import harness
 from benchmarks.harness import timed
-from corrpipe.cluster.local import local_cluster
+from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.keys import content_key
-from corrpipe.io.catalog import read_catalog
-from corrpipe.pipeline.graph import work_graph
-from corrpipe.pipeline.index import read_files
-from corrpipe.pipeline.plan import make_plan
-from corrpipe.pipeline.worker import Outcome
-from corrpipe.science.sky import date_of, mjd_of
+from corrpipe.data.sky import date_of, mjd_of
+from corrpipe.engine.clusters.local import local_cluster
+from corrpipe.engine.graph import work_graph
+from corrpipe.engine.plan import make_plan
+from corrpipe.engine.worker import Outcome
+from corrpipe.survey.index import read_files
 
 OBSERVATIONS = 100_000
 

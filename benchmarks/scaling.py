@@ -8,7 +8,7 @@ from benchmarks import harness
 from benchmarks.harness import show, timed
 from corrpipe.fitting.models import fit_models
 from corrpipe.fitting.problem import Problem
-from corrpipe.science.sources import UNIFORM_DISC
+from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.store.reader import star_internals
 from corrpipe.store.stars import read_star
 

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from corrpipe.commands.simulate import simulate
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
     from corrpipe.core.notice import Notice
-    from corrpipe.core.scans import Scans
-    from corrpipe.io.oifits_writer import write_scans
-    from corrpipe.pipeline.result import RunResult
-    from corrpipe.site.build import report
+    from corrpipe.data.scans import Scans
+    from corrpipe.engine.result import RunResult
+    from corrpipe.formats.oifits_writer import write_scans
+    from corrpipe.results.site.build import report
     from corrpipe.store.maintenance import Status, clean, status, verify
     from corrpipe.store.reader import Star, Store
 
@@ -32,10 +32,10 @@ _HOMES = {
     "commands.simulate": ("simulate",),
     "core.errors": ("CorrpipeError", "StoreError", "UsageError"),
     "core.notice": ("Notice",),
-    "core.scans": ("Scans",),
-    "io.oifits_writer": ("write_scans",),
-    "pipeline.result": ("RunResult",),
-    "site.build": ("report",),
+    "data.scans": ("Scans",),
+    "formats.oifits_writer": ("write_scans",),
+    "engine.result": ("RunResult",),
+    "results.site.build": ("report",),
     "store.maintenance": ("Status", "clean", "status", "verify"),
     "store.reader": ("Star", "Store"),
 }

@@ -17,7 +17,7 @@ from astropy.table import Table
 
 import corrpipe
 from benchmarks.direct import disc
-from corrpipe.core.names import name_key
+from corrpipe.data.names import name_key
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "corrpipe"]

@@ -5,8 +5,18 @@ import ast
 import corrpipe
 from tests.helpers import ROOT
 
-LAYERS = ["version", "core", "science", "fitting", "peelle", "io", "store", "cluster"]
-LAYERS += ["pipeline", "commands", "figures", "site", "cli"]
+LAYERS = [[name] for name in ("version", "core", "data", "sources", "calibration", "pionier")]
+LAYERS += [
+    ["fitting"],
+    ["simulation"],
+    ["peelle"],
+    ["formats"],
+    ["catalog"],
+    ["store"],
+    ["figures"],
+]
+LAYERS += [["survey", "stages", "engine", "results"], ["commands"], ["cli"]]
+RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 EDGE_LIBRARIES = {"dask", "distributed", "zarr", "astropy", "yaml", "matplotlib"}
 
 
@@ -19,12 +29,12 @@ def imports(path):
 
 
 def test_imports_point_only_down():
-    for path in (ROOT / "corrpipe").glob("*/*.py"):
-        layer = LAYERS.index(path.parent.name)
+    for path in (ROOT / "corrpipe").glob("*/**/*.py"):
+        layer = RANKS[path.relative_to(ROOT).parts[1]]
         for parts in imports(path):
-            if parts[0] == "corrpipe" and parts[1:] and parts[1] in LAYERS:
-                assert LAYERS.index(parts[1]) <= layer, (path, parts)
-            assert layer > LAYERS.index("peelle") or parts[0] not in EDGE_LIBRARIES, (path, parts)
+            if parts[0] == "corrpipe" and parts[1:] and parts[1] in RANKS:
+                assert RANKS[parts[1]] <= layer, (path, parts)
+            assert layer > RANKS["peelle"] or parts[0] not in EDGE_LIBRARIES, (path, parts)
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import corrpipe
-from corrpipe.cluster.config import read_cluster_config
-from corrpipe.io.catalog import read_catalog
+from corrpipe.catalog.catalog import read_catalog
+from corrpipe.engine.clusters.config import read_cluster_config
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

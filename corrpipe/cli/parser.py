@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import fields
 
-from corrpipe.science.design import PRESETS, Design
+from corrpipe.simulation.design import PRESETS, Design
 from corrpipe.version import __version__
 
 _EXIT_STATUS = """exit status:

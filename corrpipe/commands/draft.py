@@ -6,18 +6,18 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from corrpipe.catalog.catalog import PLACEHOLDER
 from corrpipe.core.errors import DataError, UsageError
-from corrpipe.core.names import clean_name, name_key
 from corrpipe.core.notice import quoted
-from corrpipe.core.observation import FileContent
-from corrpipe.io import readers
-from corrpipe.io.calibrator_table import CalibratorTable
-from corrpipe.io.catalog import PLACEHOLDER
-from corrpipe.io.files import write_atomically
-from corrpipe.io.fits import parse_fits
-from corrpipe.io.headers import marked_calibrators
-from corrpipe.io.oifits import propose_kind
-from corrpipe.io.visibility_table import TableOptions, UnnamedColumnsError
+from corrpipe.data.names import clean_name, name_key
+from corrpipe.data.observation import FileContent
+from corrpipe.formats import readers
+from corrpipe.formats.calibrator_table import CalibratorTable
+from corrpipe.formats.files import write_atomically
+from corrpipe.formats.fits import parse_fits
+from corrpipe.formats.headers import marked_calibrators
+from corrpipe.formats.oifits import propose_kind
+from corrpipe.formats.visibility_table import TableOptions, UnnamedColumnsError
 from corrpipe.store.layout import MARKER
 
 CATALOG_NAME = "data_catalog.yaml"

@@ -9,16 +9,16 @@ import numpy as np
 from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.core.errors import UsageError
 from corrpipe.core.limits import MAX_DENSE_POINTS
-from corrpipe.core.names import suggestion
-from corrpipe.core.points import Points
 from corrpipe.core.threads import one_blas_thread
+from corrpipe.data.names import suggestion
+from corrpipe.data.points import Points
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import NoFitError
-from corrpipe.io.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
-from corrpipe.io.oifits_rows import Target
-from corrpipe.io.oifits_writer import OifitsBuilder
-from corrpipe.science.sources import Disc
+from corrpipe.formats.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
+from corrpipe.formats.oifits_rows import Target
+from corrpipe.formats.oifits_writer import OifitsBuilder
+from corrpipe.sources.discs import Disc
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, star_internals
 from corrpipe.store.stars import read_closure_points, read_star

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import UsageError
-from corrpipe.io.files import write_atomically
+from corrpipe.formats.files import write_atomically
 from corrpipe.store.reader import Store
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from corrpipe.cluster.config import read_cluster_config
-from corrpipe.cluster.executor import Venue
-from corrpipe.io.catalog import Selection, catalog_of_files, read_catalog
-from corrpipe.pipeline.driver import reduce_survey
-from corrpipe.pipeline.result import RunResult
-from corrpipe.science.resample import Resampling
+from corrpipe.calibration.resample import Resampling
+from corrpipe.catalog.catalog import Selection, catalog_of_files, read_catalog
+from corrpipe.engine.clusters.config import read_cluster_config
+from corrpipe.engine.clusters.executor import Venue
+from corrpipe.engine.driver import reduce_survey
+from corrpipe.engine.result import RunResult
 
 if TYPE_CHECKING:
     from distributed import Client

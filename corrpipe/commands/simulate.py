@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import UsageError
-from corrpipe.core.names import suggestion
-from corrpipe.io.ecsv import Schema, ecsv_text
-from corrpipe.io.files import write_atomically, writing_to
-from corrpipe.io.oifits_writer import write_scans
-from corrpipe.science.design import PRESETS, Design
-from corrpipe.science.simulation import SimulatedSurvey
+from corrpipe.data.names import suggestion
+from corrpipe.formats.ecsv import Schema, ecsv_text
+from corrpipe.formats.files import write_atomically, writing_to
+from corrpipe.formats.oifits_writer import write_scans
+from corrpipe.simulation.design import PRESETS, Design
+from corrpipe.simulation.observing import SimulatedSurvey
 
 _TRUTH: Schema = {
     "target": (str, ""),

@@ -1,1 +1,1 @@
-"""The vocabulary that every other layer shares."""
+"""Arrays, errors, keys and limits, which every other layer uses."""

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from corrpipe.core.arrays import Array
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.figures import style
-from corrpipe.science.sources import Disc, phase_squared
+from corrpipe.sources.discs import Disc, phase_squared
 from corrpipe.store.reader import Store
 
 _CURVES = {"VAR": "--", "COV/BL": "-.", "SYS": ":", "SYS/ML": "-"}

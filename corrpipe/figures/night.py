@@ -6,12 +6,12 @@ import numpy as np
 from astropy.table import Table, vstack
 from matplotlib.axes import Axes
 
+from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours, interpolate_transfer
 from corrpipe.core.errors import UsageError
-from corrpipe.core.names import some
-from corrpipe.core.points import Points
-from corrpipe.core.survey import Interpolation, SetUp
+from corrpipe.data.names import some
+from corrpipe.data.points import Points
+from corrpipe.data.setups import Interpolation, SetUp
 from corrpipe.figures import style
-from corrpipe.science.transfer import FAR_CLOSENESS, Neighbours, interpolate_transfer
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, remembered, setups_of, star_internals, store_state
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from corrpipe.core.arrays import Array
+from corrpipe.data.sky import MAS_RAD
 from corrpipe.figures import style
-from corrpipe.science.sky import MAS_RAD
 from corrpipe.store.reader import Store, star_internals
 
 _COMPARED = {"VAR/PROP": "s", "COV": "^", "SYS": "D"}

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from corrpipe.core.sample import Sample
-from corrpipe.core.survey import Calibrator, SetUp
-from corrpipe.fitting.reml import Likelihood
+from corrpipe.calibration.binning import bin_channels
+from corrpipe.calibration.closure import asymmetry, calibrate_closure
+from corrpipe.calibration.noise import NoiseBuilder
+from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours
+from corrpipe.data.sample import Sample
+from corrpipe.data.setups import Calibrator, SetUp
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.search import global_search
-from corrpipe.fitting.structure import Structure
-from corrpipe.science.binning import bin_channels
-from corrpipe.science.closure import asymmetry, calibrate_closure
-from corrpipe.science.noise import NoiseBuilder
-from corrpipe.science.sources import UNIFORM_DISC, phase_squared
-from corrpipe.science.transfer import FAR_CLOSENESS, Neighbours
+from corrpipe.fitting.sysml.reml import Likelihood
+from corrpipe.fitting.sysml.structure import Structure
+from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
 
 
 @dataclass(frozen=True)

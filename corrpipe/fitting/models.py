@@ -4,14 +4,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
+from corrpipe.calibration.star_data import StarCalibrator, StarData
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
-from corrpipe.fitting import prescriptions as covariance
-from corrpipe.fitting.default import DefaultModel
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.published import PublishedModel, bootstrap_interval, noisy_correlations
+from corrpipe.fitting.published import prescriptions as covariance
+from corrpipe.fitting.published.least_squares import (
+    PublishedModel,
+    bootstrap_interval,
+    noisy_correlations,
+)
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.science.calibration import StarCalibrator, StarData
+from corrpipe.fitting.sysml.default import DefaultModel
 
 
 class ErrorModel(Protocol):

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from corrpipe.calibration.star_data import StarData
 from corrpipe.core.arrays import members
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.search import Start, global_search
-from corrpipe.science.calibration import StarData
-from corrpipe.science.sources import SourceModel, phase_squared
+from corrpipe.sources.discs import SourceModel, phase_squared
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.science.sources import SourceModel
+from corrpipe.sources.discs import SourceModel
 
 _STEP = 0.1  # in x on the longest baseline; a lobe is π wide
 _LARGEST_X = 400.0

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import DamageError
-from corrpipe.io.files import TEMPORARY_GLOB, writing_to
+from corrpipe.formats.files import TEMPORARY_GLOB, writing_to
 from corrpipe.store.layout import KEY, SCRATCH, TLS_FILES, checksum, read_sealed, seal
 
 MANIFEST = "manifest.json"

@@ -9,7 +9,7 @@ from typing import Any
 import xxhash
 
 from corrpipe.core.errors import DamageError, UsageError
-from corrpipe.io.files import TEMPORARY_GLOB, write_atomically, writing_to
+from corrpipe.formats.files import TEMPORARY_GLOB, write_atomically, writing_to
 
 FORMAT_VERSION = 1
 MARKER = "corrpipe-store.json"

@@ -21,7 +21,7 @@ from typing import Any, Self
 import psutil
 
 from corrpipe.core.errors import StoreError, UsageError
-from corrpipe.io.files import write_atomically, writing_to
+from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.store.layout import LOCKS
 
 HEARTBEAT_S = 5.0

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from corrpipe.core.points import Points
-from corrpipe.core.sample import Sample
+from corrpipe.data.points import Points
+from corrpipe.data.sample import Sample
 from corrpipe.store.arrays import Variable
 from corrpipe.store.artefact import Artefact, Files
 from corrpipe.store.groups import GroupReader, encode_group

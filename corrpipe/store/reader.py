@@ -11,9 +11,9 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
-from corrpipe.core.names import name_key, suggestion
 from corrpipe.core.notice import Notice
-from corrpipe.core.survey import SetUp
+from corrpipe.data.names import name_key, suggestion
+from corrpipe.data.setups import SetUp
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.groups import GroupReader
@@ -77,7 +77,7 @@ class Star:
         """Σ, the (point, point) covariance of the calibrated V², without systematics."""
         if "covariance" in self._group:
             return self._group.read("covariance")
-        from corrpipe.science.covariance import covariance_of
+        from corrpipe.calibration.covariance import covariance_of
         from corrpipe.store.stars import read_star
 
         return covariance_of(read_star(self._artefacts["calibrate"]).sample)

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from corrpipe.calibration.covariance import covariance_of
+from corrpipe.calibration.noise import NoiseModel
+from corrpipe.calibration.star_data import Calibration, StarCalibrator, StarData
 from corrpipe.core.arrays import Array, as_slice
 from corrpipe.core.limits import MAX_DENSE_POINTS
-from corrpipe.core.points import Points
-from corrpipe.core.sample import Sample
-from corrpipe.core.survey import SetUp
-from corrpipe.science.calibration import Calibration, StarCalibrator, StarData
-from corrpipe.science.covariance import covariance_of
-from corrpipe.science.noise import NoiseModel
+from corrpipe.data.points import Points
+from corrpipe.data.sample import Sample
+from corrpipe.data.setups import SetUp
 from corrpipe.store.arrays import Variable
 from corrpipe.store.artefact import Artefact, Files
 from corrpipe.store.groups import GroupReader, encode_group

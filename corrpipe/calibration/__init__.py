@@ -1,0 +1,1 @@
+"""Resampling, the transfer function, closure phases and binning. Arrays in, arrays out."""

@@ -1,0 +1,53 @@
+"""Averaging of neighbouring spectral channels."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from corrpipe.calibration.resample import spread
+from corrpipe.core.arrays import Array, group_codes
+from corrpipe.data.sample import Sample
+from corrpipe.data.sky import wrap_deg
+
+
+def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sample:
+    """Average each run of `widths[setup]` channels, carrying bootstraps and covariance.
+
+    The mean is unweighted: weights from noisy errors would bias it.
+    """
+    points = sample.points
+    if not len(points) or (widths[points.setup] == 1).all():
+        return sample
+    channel = points.channel // widths[points.setup]
+    code = group_codes(points.observation, points.stations, channel)
+    counts = np.bincount(code)
+    mean = sparse.csr_array((1 / counts[code], (code, np.arange(len(code)))))
+    first = np.unique(code, return_index=True)[1]
+
+    values = points.value
+    if is_phase:
+        centre = np.degrees(np.angle(mean @ np.exp(1j * np.radians(values))))[code]
+        values = centre + wrap_deg(values - centre)
+    value = wrap_deg(mean @ values) if is_phase else mean @ values
+    deviations = mean.astype(np.float32) @ (sample.cube - sample.cube[:, :1])
+
+    covariance = mean @ sample.stated_covariance() @ mean.T
+    error = np.sqrt(covariance.diagonal())
+    links = None
+    if sample.links is not None:
+        scale = sparse.diags_array(1 / error)
+        upper = sparse.triu(scale @ covariance @ scale, k=1)
+        links = sparse.csr_array(upper + upper.T)
+    if deviations.shape[1]:
+        error = np.where(points.n_scans[first] > 0, spread(deviations), error)
+    binned = replace(
+        points[first],
+        channel=channel[first],
+        wavelength_m=1 / (mean @ (1 / points.wavelength_m)),
+        bandwidth_m=counts * (mean @ points.bandwidth_m),
+        frequency=mean @ points.frequency,
+        value=value,
+        error=error,
+    )
+    return Sample(binned, deviations + value[:, None].astype(np.float32), links)

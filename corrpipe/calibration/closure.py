@@ -1,0 +1,80 @@
+"""Calibration of closure phases, and the test for a centred disc."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from corrpipe.calibration.resample import spread
+from corrpipe.calibration.transfer import ChannelBlocks, Neighbours, diameters_at, error_floors
+from corrpipe.core.arrays import Array
+from corrpipe.data.points import Points
+from corrpipe.data.sample import Sample
+from corrpipe.data.setups import Calibrator, SetUp
+from corrpipe.data.sky import wrap_deg
+from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
+
+# Instruments leave closure-phase offsets of about this size after calibration.
+SYSTEMATIC_DEG = 1.0
+_MEANINGLESS_ERROR_DEG = 30.0
+_MOST_SIGMAS = 4.0
+
+
+def _disc_sign(points: Points, calibrators: Sequence[Calibrator]) -> Array:
+    """−1 where a calibrator's own closure phase is 180°, past a null."""
+    diameter, _ = diameters_at(points, calibrators)
+    first, second = points.u_m + 1j * points.v_m, points.second_u_m + 1j * points.second_v_m
+    sides = np.abs([first, second, first + second]) / points.wavelength_m
+    product = UNIFORM_DISC.visibility(phase_squared(sides) * diameter**2).prod(axis=0)
+    return np.where(product < 0, -1.0, 1.0)
+
+
+def calibrate_closure(
+    science: Sample, observed: Sample, calibrators: Sequence[Calibrator], setups: Sequence[SetUp]
+) -> Sample:
+    """Subtract the phase of the calibrators' weighted mean phasor, in every bootstrap.
+
+    Points that no calibrator reaches are left out.
+    """
+    points, reference = science.points, observed.points
+    neighbours = Neighbours.find(points, reference, setups)
+    weights = neighbours.weights(
+        np.maximum(np.radians(reference.error), error_floors(reference, setups))
+    )
+    signed = weights.multiply(_disc_sign(reference, calibrators)).tocsr()
+    offset = np.degrees(np.angle(signed @ np.exp(1j * np.radians(reference.value))))
+    value = wrap_deg(points.value - offset)
+    error = np.sqrt(points.error**2 + weights.power(2) @ reference.error**2)
+
+    deviations = science.cube.copy()
+    if deviations.shape[1]:
+        for rows, columns, block in ChannelBlocks(neighbours).of(signed):
+            phase = observed.cube[columns] * np.float32(np.pi / 180)
+            offsets = np.arctan2(block @ np.sin(phase), block @ np.cos(phase, out=phase))
+            deviations[rows] -= offsets * np.float32(180 / np.pi)
+        for row in deviations:
+            row[:] = wrap_deg(row - row[0])
+        error = np.where(points.exact(), points.error, spread(deviations))
+    deviations += value[:, None].astype(np.float32)
+    calibrated = Sample(replace(points, value=value, error=error), deviations, science.links)
+    return calibrated[points.calibrated | (neighbours.total(neighbours.closeness) > 0)]
+
+
+def asymmetry(points: Points) -> tuple[float, float]:
+    """The rms distance in degrees from 0° or 180°, and its chance for a centred disc.
+
+    Each triangle of each set-up counts as one degree of freedom, however many points it has,
+    so that the chance is not understated whatever their correlations.
+    """
+    points = points[points.error < _MEANINGLESS_ERROR_DEG]
+    if not len(points):
+        return np.nan, 1.0
+    distance = wrap_deg(2 * points.value) / 2
+    squares = distance**2 / (points.error**2 + SYSTEMATIC_DEG**2)
+    # At a null the phase passes through every value, so a few stray points must not decide.
+    mean_square = squares.clip(max=_MOST_SIGMAS**2).mean()
+    freedom = points.baselines().max() + 1
+    return float(np.sqrt(np.mean(distance**2))), float(
+        special.chdtrc(freedom, freedom * mean_square)
+    )

@@ -1,0 +1,219 @@
+"""Bootstraps of observations (Lachaume et al. 2019, §3.1.1)."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from corrpipe.core.arrays import Array, Sparse, members
+from corrpipe.core.errors import DataError
+from corrpipe.core.keys import random_stream
+from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.data.observation import Correlations, Measurements, Observation
+from corrpipe.data.points import Points
+from corrpipe.data.sample import Sample
+from corrpipe.data.sky import wrap_deg
+
+# Scans behind bootstraps that came ready-made; only the smoothing of errors uses it.
+_TYPICAL_SCANS = 100
+
+
+@dataclass(frozen=True)
+class Resampling:
+    seed: int = 0
+    bootstraps: int = 5000
+    block_length: int = 1
+
+
+def draw_scans(stream: str, n_scans: int, settings: Resampling) -> Array:
+    """Scan indices, (bootstrap, scan); row 0 is the original order.
+
+    Blocks of consecutive scans wrap around the end, so every scan is equally likely.
+    """
+    rng = random_stream(settings.seed, "scans", stream)
+    length = settings.block_length
+    if length > 1 and n_scans < 2 * length:
+        raise DataError(f"block_length {length} is over half of an observation's {n_scans} scans")
+    dtype = np.uint16 if n_scans < 2**15 else np.uint32
+    draws = rng.integers(n_scans, size=(settings.bootstraps, -(-n_scans // length)), dtype=dtype)
+    if length > 1:
+        blocks = (draws[:, :, None] + np.arange(length, dtype=dtype)) % n_scans
+        draws = blocks.reshape(len(draws), -1)[:, :n_scans]
+    draws[0] = np.arange(n_scans)
+    return draws
+
+
+def count_draws(draws: Array) -> Array:
+    """How often each bootstrap drew each scan, in float32: (bootstrap, scan)."""
+    # A sparse matrix adds up repeated entries, at twice the speed of bincount.
+    index = np.int32 if draws.size < 2**31 else np.int64
+    starts = np.arange(0, draws.size + 1, draws.shape[1], dtype=index)
+    ones = np.ones(draws.size, dtype=np.float32)
+    return sparse.csr_array((ones, draws.ravel().astype(index), starts), draws.shape).toarray()
+
+
+def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Array, Array]:
+    """Deviations from the data of V² and closure phase, from one set of draws.
+
+    The sums run over deviations, which float32 holds to a part in 10⁷ of the error.
+    """
+    v2, closure = observation.v2, observation.closure
+    assert v2.scans is not None and closure.scans is not None
+    residual = v2.scans - v2.points.value
+    # Turned so that the mean bispectrum is real: no phase then comes near ±180° by accident.
+    turned = closure.scans * np.exp(-1j * np.radians(closure.points.value))
+    turned /= np.abs(turned).max(axis=0)
+    columns = [turned.real, turned.imag]
+    columns += [residual] if v2.weights is None else [residual * v2.weights, v2.weights]
+    counts = count_draws(draw_scans(observation.stream, len(residual), settings))
+    means = (np.hstack(columns).T / len(residual)).astype(np.float32) @ counts.T
+    real, imaginary, deviation, total = np.split(
+        means, np.cumsum([turned.shape[1], turned.shape[1], residual.shape[1]])
+    )
+    if v2.weights is not None:
+        deviation = np.divide(deviation, total, out=np.zeros_like(deviation), where=total != 0)
+    return deviation, np.arctan2(imaginary, real) * np.float32(180 / np.pi)
+
+
+def _stated_links(parts: Sequence[Measurements], tables: Mapping[str, Correlations]) -> Sparse:
+    """The OI_CORR coefficients between the points of `parts`, or None if there are none."""
+    sizes = [len(part.points) for part in parts]
+    total = sum(sizes)
+    links = sparse.csr_array((total, total))
+    for name in {part.correlation for part in parts} & tables.keys():
+        index = np.concatenate(
+            [
+                p.correlation_index
+                if p.correlation == name and p.correlation_index is not None
+                else np.zeros(size, dtype=int)
+                for p, size in zip(parts, sizes, strict=True)
+            ]
+        )
+        # A negative index marks a triangle that was turned over, which flips its correlations.
+        order = np.argsort(np.abs(index))
+        table = tables[name]
+        i, j = (
+            order[np.searchsorted(np.abs(index), end, sorter=order).clip(max=total - 1)]
+            for end in (table.i, table.j)
+        )
+        held = (np.abs(index[i]) == table.i) & (np.abs(index[j]) == table.j)
+        coefficient = table.coefficient * np.sign(index[i]) * np.sign(index[j])
+        upper = sparse.csr_array((coefficient[held], (i[held], j[held])), shape=links.shape)
+        links = links + upper + upper.T
+    return links if links.nnz else None
+
+
+def _correlate(noise: Array, links: Sparse) -> None:
+    """Give unit Gaussian draws, (point, bootstrap), the correlations I + links in place."""
+    for group in members(connected_components(links, directed=False)[1]):
+        if len(group) > MAX_DENSE_POINTS:
+            raise DataError(f"OI_CORR ties {len(group)} points; the limit is {MAX_DENSE_POINTS}")
+        if len(group) == 1:
+            continue
+        matrix = links[group][:, group].toarray() + np.eye(len(group))
+        try:
+            root = linalg.cholesky(matrix, lower=True)
+        except linalg.LinAlgError:
+            # Closure phases of four telescopes are redundant, so singular is legitimate.
+            variances, axes = linalg.eigh(matrix)
+            if variances[0] < -1e-5 * variances[-1]:
+                raise DataError("OI_CORR is not a positive semi-definite matrix") from None
+            root = axes * np.sqrt(variances.clip(min=0))
+        noise[group] = root.astype(np.float32) @ noise[group]
+
+
+def _gaussian(
+    parts: Sequence[Measurements],
+    streams: Sequence[tuple[str, str]],
+    tables: Mapping[str, Correlations],
+    settings: Resampling,
+) -> Sample:
+    points = Points.join([part.points for part in parts])
+    noise = np.concatenate(
+        [
+            random_stream(settings.seed, *stream).standard_normal(
+                (len(part.points), settings.bootstraps), dtype=np.float32
+            )
+            for part, stream in zip(parts, streams, strict=True)
+        ]
+    )
+    links = _stated_links(parts, tables) if len(points) else None
+    if links is not None:
+        _correlate(noise, links)
+    noise[:, 0] = 0
+    noise *= points.error[:, None].astype(np.float32)
+    noise += points.value[:, None].astype(np.float32)
+    return Sample(points, noise, links)
+
+
+def spread(deviations: Array) -> Array:
+    """The standard deviation of each row of small deviations (eq 1b)."""
+    ones = np.ones(deviations.shape[1], deviations.dtype)
+    mean = np.vecdot(deviations, ones).astype(float) / deviations.shape[1]
+    square = np.vecdot(deviations, deviations).astype(float) / deviations.shape[1]
+    return np.sqrt((square - mean**2).clip(min=0))
+
+
+def _from_deviations(points: Points, deviations: Array) -> Sample:
+    deviations[:, 0] = 0
+    cube = deviations + points.value[:, None].astype(np.float32)
+    return Sample(replace(points, error=spread(deviations)), cube)
+
+
+def _ready_made(part: Measurements, count: int, is_phase: bool) -> Sample:
+    bootstraps = np.empty((0, count)) if part.bootstraps is None else part.bootstraps
+    deviations = bootstraps - part.points.value[:, None]
+    points = replace(part.points, n_scans=np.full(len(part.points), _TYPICAL_SCANS))
+    return _from_deviations(
+        points, (wrap_deg(deviations) if is_phase else deviations).astype(np.float32)
+    )
+
+
+def resample(
+    observations: Sequence[Observation], tables: Mapping[str, Correlations], settings: Resampling
+) -> tuple[Sample, Sample]:
+    """The V² and closure-phase bootstraps of observations of one file, end to end.
+
+    A bootstrap's closure phase lies within 180° of the data's, so it may pass ±180°.
+    """
+    if observations[0].v2.scans is None and observations[0].v2.bootstraps is None:
+        v2, closure = (
+            _gaussian(
+                [getattr(o, name) for o in observations],
+                [(name, o.stream) for o in observations],
+                tables,
+                settings,
+            )
+            for name in ("v2", "closure")
+        )
+        return v2, closure
+    visibilities, closures = [], []
+    for o in observations:
+        if o.v2.scans is None:
+            visibilities.append(_ready_made(o.v2, o.info.n_bootstraps, is_phase=False))
+            closures.append(_ready_made(o.closure, o.info.n_bootstraps, is_phase=True))
+        else:
+            deviation, phase_deviation = _bootstrap_scans(o, settings)
+            visibilities.append(_from_deviations(o.v2.points, deviation))
+            closures.append(_from_deviations(o.closure.points, phase_deviation))
+    return Sample.join(visibilities), Sample.join(closures)
+
+
+def autocorrelation(v2: Measurements) -> tuple[float, float]:
+    """The correlation of consecutive scans, averaged over the points, and its error.
+
+    For independent scans each point's estimate has the mean −1/N and the variance 1/N, and
+    two points' estimates are correlated by the square of the points' own correlation.
+    """
+    if v2.scans is None:
+        return 0.0, np.inf
+    residual = v2.scans - v2.points.value
+    if v2.weights is not None:
+        residual = residual * v2.weights
+    residual = residual / np.linalg.norm(residual, axis=0)
+    n_scans, n_points = residual.shape
+    lagged = np.vdot(residual[1:], residual[:-1]) / n_points + 1 / n_scans
+    products = residual.T @ residual if n_points < n_scans else residual @ residual.T
+    return float(lagged), float(np.linalg.norm(products) / n_points / np.sqrt(n_scans))

@@ -1,0 +1,142 @@
+"""From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3)."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from corrpipe.calibration.covariance import covariance_of, single_covariance
+from corrpipe.calibration.noise import NoiseBuilder, NoiseModel
+from corrpipe.calibration.resample import spread
+from corrpipe.calibration.transfer import (
+    ChannelBlocks,
+    Interpolated,
+    Neighbours,
+    divide_by_discs,
+    error_floors,
+    interpolate_transfer,
+    measure_transfer,
+)
+from corrpipe.core.arrays import Array
+from corrpipe.core.errors import DataError
+from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.data.sample import Sample
+from corrpipe.data.setups import Calibrator, SetUp
+
+# With less of the weight left, subtracting a calibrator from T would magnify float32's rounding.
+_LEAST_SHARE_LEFT = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class StarData:
+    """All that the error models need. The points' errors are the propagated ones (eq 4b).
+
+    Σ is computed when first used, unless it is `stored`; `single` allows float32 for it.
+    """
+
+    sample: Sample
+    noise: NoiseModel
+    stored: Array | None = None
+    single: bool = False
+
+    @functools.cached_property
+    def deviations(self) -> Array:
+        """Each bootstrap less the data: (point, bootstrap)."""
+        return self.sample.cube - self.sample.cube[:, :1]
+
+    @functools.cached_property
+    def covariance(self) -> Array | None:
+        """Σ, unless there are too many points."""
+        if self.stored is not None or len(self.sample) > MAX_DENSE_POINTS:
+            return self.stored
+        if self.single and not self.sample.points.exact().any():
+            return single_covariance(self.deviations)
+        return covariance_of(self.sample)
+
+    @functools.cached_property
+    def variances(self) -> Array:
+        """The diagonal of Σ."""
+        if not self.single and self.covariance is not None:
+            return self.covariance.diagonal().copy()
+        points = self.sample.points
+        return np.where(points.exact(), points.error, spread(self.deviations)) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`kept` marks the raw points that could be calibrated; `data` holds only those."""
+
+    data: StarData
+    kept: Array
+    transfer: Interpolated  # at every raw point
+
+
+class StarCalibrator:
+    """Calibrates one star's `science` points on the `observed` calibrator points.
+
+    The cube of `observed` is overwritten, because it is the largest array of a run.
+    """
+
+    def __init__(
+        self,
+        science: Sample,
+        observed: Sample,
+        calibrators: Sequence[Calibrator],
+        setups: Sequence[SetUp],
+        seed: int,
+    ) -> None:
+        self.science, self.reference = science, observed.points
+        self._measured = measure_transfer(observed.points, calibrators)
+        self._floors = error_floors(observed.points, setups)
+        self._neighbours = Neighbours.find(science.points, observed.points, setups)
+        self._blocks = ChannelBlocks(self._neighbours)
+        self._noise = NoiseBuilder(science, observed, calibrators, setups)
+        divide_by_discs(observed, calibrators, seed)
+        self._cube = observed.cube
+        self._transfer = interpolate_transfer(self._neighbours, *self._measured, self._floors)
+        # Eq 3a for every raw point and bootstrap; 1 for input that came calibrated.
+        self.transfer_cube = np.ones_like(science.cube)
+        for rows, columns, block in self._blocks.of(self._transfer.weights):
+            self.transfer_cube[rows] = block @ self._cube[columns]
+
+    def _cube_without(self, calibrator: int, transfer: Interpolated) -> Array:
+        """The V² bootstraps. Taking one calibrator out of T spares reading all the others."""
+        raw, cube = self.science.cube, np.empty_like(self.science.cube)
+        cube[self.science.points.calibrated] = raw[self.science.points.calibrated]
+        index, dropped = np.arange(len(self._cube)), self.reference.calibrator == calibrator
+        for (rows, columns, before), (_, _, after) in zip(
+            self._blocks.of(self._transfer.weights), self._blocks.of(transfer.weights), strict=True
+        ):
+            own = dropped[columns]
+            left = before[:, ~own].sum(axis=1, keepdims=True)
+            if left.min() > _LEAST_SHARE_LEFT:
+                level = before[:, own] @ self._cube[index[columns][own]]
+                np.subtract(self.transfer_cube[rows], level, out=level)
+                level /= left
+            else:
+                level = after @ self._cube[columns]
+            cube[rows] = np.divide(raw[rows], level, out=level)
+        return cube
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def calibrate(self, without: int | None = None) -> Calibration:
+        """Calibrate every bootstrap, leaving out the calibrator of index `without`."""
+        raw, transfer = self.science.points, self._transfer
+        if without is None:
+            cube = self.science.cube / self.transfer_cube
+        else:
+            neighbours = self._neighbours.among(self.reference.calibrator != without)
+            transfer = interpolate_transfer(neighbours, *self._measured, self._floors)
+            cube = self._cube_without(without, transfer)
+        noise = self._noise.build(transfer.neighbours)
+        kept = raw.calibrated | ((transfer.value > 0) & np.isfinite(noise.v2))
+        if not kept.any():
+            raise DataError("no point has a usable calibrator")
+
+        level = np.where(raw.calibrated, 1, transfer.value)
+        value = raw.value / level
+        error = np.hypot(raw.error, value * np.where(raw.calibrated, 0, transfer.error)) / level
+        sample = Sample(replace(raw, value=value, error=error), cube, self.science.links)
+        data = StarData(sample[kept], noise if kept.all() else noise[kept])
+        return Calibration(data, kept, transfer)

@@ -1,0 +1,1 @@
+"""Points, observations, set-ups and star names."""

@@ -1,0 +1,1 @@
+"""The plan, the Dask graph, and the driver that runs it."""

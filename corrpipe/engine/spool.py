@@ -1,0 +1,42 @@
+"""Objects handed between tasks through the store's scratch folder.
+
+The graph then carries only a short ticket for each. A ticket holds the object's digest, and
+travels over the scheduler's connection, so nothing else is ever unpickled.
+"""
+
+import hashlib
+import pickle
+import platform
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from corrpipe.core.errors import ClusterError
+from corrpipe.formats.files import writing_to
+from corrpipe.store.artefact import SPOOL, new_scratch
+from corrpipe.store.layout import SCRATCH
+
+
+def deposit(root: Path, objects: Iterable[Any]) -> list[str]:
+    """A ticket for each object."""
+    path, tickets = new_scratch(root) / SPOOL, []
+    with writing_to(root), path.open("wb") as stream:
+        for item in objects:
+            content = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
+            digest = hashlib.sha256(content).hexdigest()[:32]
+            tickets.append(f"{path.parent.name} {stream.tell()} {len(content)} {digest}")
+            stream.write(content)
+    return tickets
+
+
+def redeem(root: Path, ticket: str) -> Any:
+    folder, offset, size, digest = ticket.split()
+    try:
+        with (root / SCRATCH / folder / SPOOL).open("rb") as stream:
+            stream.seek(int(offset))
+            content = stream.read(int(size))
+    except OSError:
+        content = b""
+    if hashlib.sha256(content).hexdigest()[:32] != digest:
+        raise ClusterError(f"the worker on {platform.node()} cannot see the store {root}")
+    return pickle.loads(content)

@@ -1,0 +1,1 @@
+"""The ten error models of Lachaume et al. 2019."""

@@ -1,0 +1,69 @@
+"""Raising an error term until χ²r = 1."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.published.expansion import Minimum, minimise
+
+TYPICAL_STRENGTH = 0.02**2
+# A relative error of 1000%, where no term can explain the data: points at V² = 0, say.
+_MOST_STRENGTH = 100.0
+_CHI2_TOLERANCE = 1e-3
+_FIRST_STEP = 1.02
+
+
+def _interpolated_root(trials: list[tuple[float, float]]) -> float:
+    """χ²(s) is close to a + b/(1 + cs): a ratio of linear functions through the best trials."""
+    (s0, f0), *others = sorted(trials, key=lambda trial: abs(trial[1]))[:3]
+    if len(others) == 2:
+        (s1, f1), (s2, f2) = others
+        denominator = (s1 - s0) * (f2 - f0) * f1 - (s2 - s0) * (f1 - f0) * f2
+        return s0 + (s1 - s0) * (s2 - s0) * f0 * (f2 - f1) / denominator if denominator else np.nan
+    if not others:
+        return s0 * _FIRST_STEP ** np.sign(f0) or TYPICAL_STRENGTH
+    ((s1, f1),) = others
+    return s0 - f0 * (s1 - s0) / (f1 - f0) if f1 != f0 else np.nan
+
+
+def _next_trial(trials: list[tuple[float, float]]) -> float:
+    """The next strength, from the (strength, χ² − freedom) pairs so far, within their bracket."""
+    low = max((s for s, excess in trials if excess > 0), default=-np.inf)
+    high = min((s for s, excess in trials if excess < 0), default=np.inf)
+    guess = _interpolated_root(trials) if len(trials) % 8 else np.nan
+    if low < guess < high:
+        return min(max(guess, 0), _MOST_STRENGTH)
+    if high == np.inf:
+        return min(max(4 * low, TYPICAL_STRENGTH), _MOST_STRENGTH)
+    if low < 0:
+        return 0.0
+    return float(np.sqrt(low * high)) if low else high / 4
+
+
+def _is_settled(strength: float, excess: float) -> bool:
+    at_bound = strength >= _MOST_STRENGTH if excess > 0 else strength == 0
+    return at_bound or not abs(excess) > _CHI2_TOLERANCE
+
+
+def tune(
+    gram: Callable[[int, float], Array], freedom: Array, start: float = 0.0
+) -> tuple[Array, Minimum]:
+    """For each case, the variance s ≥ 0 at which the least χ² equals `freedom`, and that fit.
+
+    `gram(case, s)` is the Gram matrix of the case's expansion. s is 0 when χ²r ≤ 1 without it.
+    """
+    strength = np.where(freedom > 0, start, 0.0)
+    grams = np.array([gram(case, s) for case, s in enumerate(strength)])
+    minimum = minimise(grams)
+    trials: dict[int, list[tuple[float, float]]] = {int(c): [] for c in np.flatnonzero(freedom > 0)}
+    for _ in range(100):
+        latest = list(zip(strength.tolist(), (minimum.chi2 - freedom).tolist(), strict=True))
+        trials = {c: [*t, latest[c]] for c, t in trials.items() if not _is_settled(*latest[c])}
+        if not trials:
+            break
+        for case, tried in trials.items():
+            strength[case] = _next_trial(tried)
+            grams[case] = gram(case, strength[case])
+        minimum = minimise(grams)
+    return strength, minimum

@@ -1,0 +1,1 @@
+"""SYS/ML, the default error model."""

@@ -1,0 +1,331 @@
+"""From table rows to the points of each observation."""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.core.errors import DataError
+from corrpipe.core.limits import MIN_SCANS
+from corrpipe.data.names import name_key
+from corrpipe.data.observation import Measurements
+from corrpipe.data.points import NO_POINTS, Points
+from corrpipe.data.sky import DAY_S
+from corrpipe.formats.oifits_rows import Rows, Target
+
+_SAME_SCAN_S = 5e-4
+_GAP_STEPS, _LEAST_GAP_S = 10, 20.0
+# One exposure's rows may carry different times, each the middle of its own good frames.
+_LONGEST_EXPOSURE_S = 300.0
+_CLOSURE_SLACK_S = 60.0
+
+FLAGGED = "are flagged"
+NO_ERROR = "have a NaN, zero or negative error"
+NO_VALUE = "have no finite value, time, wavelength or baseline"
+ZERO_BASELINE = "have a zero baseline"
+FEW_SCANS = f"have under {MIN_SCANS} good scans"
+NO_SCATTER = "do not vary from scan to scan"
+UNMATCHED = "belong to no V² observation"
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """One observation, before it is named and keyed. `table` is the first that it came from."""
+
+    table: Rows
+    target: Target
+    start_mjd: float
+    duration_s: float
+    v2: Measurements
+    closure: Measurements
+
+
+class Losses(Counter[tuple[str, str]]):
+    """How many points of each table type were left out, and why."""
+
+    def keep(self, table: Rows, *reasons: tuple[str, Array]) -> Array:
+        """The mask of what no reason hits; a point is counted under its first reason."""
+        kept = np.ones(reasons[0][1].shape, dtype=bool)
+        for reason, hit in reasons:
+            self[table.hdu.name, reason] += int(np.count_nonzero(kept & hit))
+            kept &= ~hit
+        return kept
+
+
+def _grid(table: Rows, labels: Array, mjd: Array, sides_m: Array, kept: Array) -> Points:
+    """The `kept` cells of a (row, channel) grid as points, without their values."""
+    row, channel = np.nonzero(kept)
+    sides = sides_m[row]
+    second = sides[:, 1] if sides.shape[1] == 2 else np.full(len(row), complex(np.nan, np.nan))
+    longest = np.maximum(np.abs(sides).max(axis=1), np.abs(sides.sum(axis=1)))
+    return Points.build(
+        len(row),
+        stations=labels[row],
+        channel=channel,
+        mjd=mjd[row],
+        u_m=sides[:, 0].real,
+        v_m=sides[:, 0].imag,
+        second_u_m=second.real,
+        second_v_m=second.imag,
+        wavelength_m=table.wavelength_m[channel],
+        bandwidth_m=table.bandwidth_m[channel],
+        frequency=longest / table.wavelength_m[channel],
+    )
+
+
+def _defects(table: Rows) -> list[tuple[str, Array]]:
+    """Why each (row, channel) is unusable, whatever its error."""
+    placed = np.isfinite(table.mjd) & np.isfinite(table.sides_m).all(axis=1)
+    finite = np.isfinite(table.value) & placed[:, None] & (table.wavelength_m > 0)
+    zero: Any = ~table.sides_m.any(axis=1) & (table.hdu.name == "OI_VIS2")
+    return [(FLAGGED, table.flagged), (NO_VALUE, ~finite), (ZERO_BASELINE, zero[:, None])]
+
+
+def _by_star(table: Rows) -> Iterator[tuple[Target, Array]]:
+    """Each star's dated rows in time order, even if it has several IDs."""
+    keys = [name_key(target.name) for target in table.targets]
+    firsts = [keys.index(key) for key in keys]
+    star = np.array(firsts)[table.target]
+    for first in sorted(set(firsts)):
+        (rows,) = ((star == first) & np.isfinite(table.mjd)).nonzero()
+        if len(rows):
+            yield table.targets[first], rows[table.mjd[rows].argsort(kind="stable")]
+
+
+def _series(table: Rows, target: Target) -> tuple[str, bytes, str]:
+    return name_key(target.name), table.spectrum, table.arm
+
+
+class _RowRef(NamedTuple):
+    mjd: float
+    label: str
+    table: Rows
+    usable: Array  # (channel,)
+    row: int
+    target: Target
+
+
+def _usable_rows(tables: Sequence[Rows], losses: Losses) -> dict[tuple, list[_RowRef]]:
+    series: dict[tuple, list[_RowRef]] = defaultdict(list)
+    for table in tables:
+        if table.bootstraps is None:
+            unknown = (NO_ERROR, ~((table.error > 0) & np.isfinite(table.error)))
+        else:
+            unknown = (NO_ERROR, ~(np.ptp(table.bootstraps, axis=2) > 0))
+        usable = losses.keep(table, *_defects(table), unknown)
+        for target, rows in _by_star(table):
+            series[_series(table, target)] += [
+                _RowRef(table.mjd[r], table.labels[table.label[r]], table, usable[r], r, target)
+                for r in rows
+                if usable[r].any()
+            ]
+    return {key: sorted(refs, key=lambda ref: ref.mjd) for key, refs in series.items()}
+
+
+def _exposure(refs: list[_RowRef]) -> Measurements:
+    if not refs:
+        return Measurements(NO_POINTS)
+    refs = sorted(refs, key=lambda ref: ref.label)
+    table, usable = refs[0].table, np.array([ref.usable for ref in refs])
+
+    def stacked(name: str) -> Array:
+        return np.array([getattr(ref.table, name)[ref.row] for ref in refs])
+
+    labels = np.array([ref.label for ref in refs])
+    points = _grid(table, labels, stacked("mjd"), stacked("sides_m"), usable)
+    return Measurements(
+        replace(points, value=stacked("value")[usable], error=stacked("error")[usable]),
+        bootstraps=None if table.bootstraps is None else stacked("bootstraps")[usable],
+        correlation=table.hdu.text("CORRNAME"),
+        correlation_index=stacked("correlation_index")[usable],
+    )
+
+
+def _span_s(ref: _RowRef) -> float:
+    return float(np.clip(ref.table.duration_s[ref.row], 1, _LONGEST_EXPOSURE_S))
+
+
+def _admits(exposure: list[_RowRef], ref: _RowRef) -> bool:
+    return all(other.label != ref.label for other in exposure) and (
+        not exposure or exposure[0].table.hdu.text("CORRNAME") == ref.table.hdu.text("CORRNAME")
+    )
+
+
+def group_exposures(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses) -> list[Group]:
+    """Rows of one star at one time, each station pair at most once, are an observation."""
+    triangles = _usable_rows(closure, losses)
+    groups = []
+    for series, refs in _usable_rows(v2, losses).items():
+        exposures: list[list[_RowRef]] = []
+        first_open = 0
+        for ref in refs:
+            while first_open < len(exposures):
+                opened = exposures[first_open][0]
+                if (ref.mjd - opened.mjd) * DAY_S <= _span_s(opened):
+                    break
+                first_open += 1
+            # The nearest in time comes first; of equals, the earliest in the file.
+            nearest = sorted(exposures[first_open:], key=lambda e: -e[0].mjd)
+            simultaneous = (e for e in nearest if e[0].mjd == nearest[0][0].mjd)
+            home = next((e for e in simultaneous if _admits(e, ref)), None)
+            if home is None:
+                exposures.append([ref])
+            else:
+                home.append(ref)
+
+        times = np.array([np.mean([ref.mjd for ref in exposure]) for exposure in exposures])
+        phases: list[list[_RowRef]] = [[] for _ in exposures]
+        for ref in triangles.pop(series, []):
+            distance_s = np.abs(times - ref.mjd) * DAY_S
+            near = np.flatnonzero(distance_s < _CLOSURE_SLACK_S + _span_s(ref))
+            home = next(
+                (phases[i] for i in near[np.argsort(distance_s[near])] if _admits(phases[i], ref)),
+                None,
+            )
+            if home is None:
+                losses["OI_T3", UNMATCHED] += int(ref.usable.sum())
+            else:
+                home.append(ref)
+        groups += [
+            Group(e[0].table, e[0].target, e[0].mjd, _span_s(e[0]), _exposure(e), _exposure(p))
+            for e, p in zip(exposures, phases, strict=True)
+        ]
+    losses["OI_T3", UNMATCHED] += sum(int(r.usable.sum()) for rs in triangles.values() for r in rs)
+    return groups
+
+
+def _scan_numbers(mjd: Array) -> tuple[Array, Array]:
+    """For ascending times: each one's scan, and each scan's time."""
+    new = np.concatenate([[True], (mjd[1:] - mjd[:-1]) * DAY_S > _SAME_SCAN_S])
+    return new.cumsum() - 1, mjd[new]
+
+
+def _runs(table: Rows) -> Iterator[tuple[Target, Array]]:
+    """Each star's rows, cut wherever there is a long gap."""
+    for target, rows in _by_star(table):
+        steps_s = np.diff(table.mjd[rows]) * DAY_S
+        if not (steps_s > _LEAST_GAP_S).any():
+            yield target, rows
+            continue
+        gap_s = max(_LEAST_GAP_S, _GAP_STEPS * np.median(steps_s[steps_s > _SAME_SCAN_S]))
+        for run in np.split(rows, np.flatnonzero(steps_s > gap_s) + 1):
+            yield target, run
+
+
+def most_scans(table: Rows) -> int:
+    """The number of scans in the table's longest observation."""
+    return max((len(_scan_numbers(table.mjd[rows])[1]) for _, rows in _runs(table)), default=0)
+
+
+def looks_like_scans(table: Rows) -> bool:
+    """Whether a star has many rows only seconds apart."""
+    for _, rows in _runs(table):
+        times = _scan_numbers(table.mjd[rows])[1]
+        if len(times) >= 2 * MIN_SCANS and np.median(np.diff(times)) * DAY_S < 5:
+            return True
+    return False
+
+
+def _scans(table: Rows, rows: Array, scan: Array, times: Array, losses: Losses) -> Measurements:
+    """Arrange rows as (scan, point), and take the mean that is bootstrap 0."""
+    is_triangle = table.hdu.name == "OI_T3"
+    used_labels = np.bincount(table.label[rows], minlength=len(table.labels)) > 0
+    present, label = used_labels.nonzero()[0], (used_labels.cumsum() - 1)[table.label[rows]]
+    flagged, no_value, zero = (hit.take(rows, axis=0) for _, hit in _defects(table))
+    good = ~(flagged | no_value | zero)
+    values, weight = table.value.take(rows, axis=0), np.ones(good.shape)
+    if is_triangle:
+        amplitude = weight if table.weight is None else table.weight.take(rows, axis=0)
+        amplitude = amplitude if (amplitude > 0).any() else weight
+        good &= np.isfinite(amplitude)
+        values = np.where(good, amplitude, 0) * np.exp(1j * np.radians(np.where(good, values, 0)))
+    elif table.weight is not None:
+        weight = table.weight.take(rows, axis=0)
+        good &= np.isfinite(weight) & (weight != 0)
+    values = np.where(good, values, 0)
+
+    shape = len(times), len(present), good.shape[1]
+    if shape[0] * shape[1] > 100 * len(rows) + 10_000:
+        raise DataError(f"{table.hdu}: the rows of one scan do not share their time")
+    cells, weights = np.zeros(shape, dtype=values.dtype), np.zeros(shape)
+    cells[scan, label], weights[scan, label] = values, np.where(good, weight, 0)
+    if (cells[scan, label] != values).any():
+        raise DataError(f"{table.hdu}: two different rows have the same stations and time")
+    n_scans, total = np.count_nonzero(weights, axis=0), weights.sum(axis=0)
+    mean = (cells * weights).sum(axis=0) / np.where(total > 0, total, 1)
+    varies = ((np.abs(cells - mean) > 1e-12 * np.abs(mean)) & (weights != 0)).any(axis=0)
+    kept = losses.keep(
+        table, (FEW_SCANS, n_scans < MIN_SCANS), (NO_VALUE, total <= 0), (NO_SCATTER, ~varies)
+    )
+    if not good.all():
+        losses[table.hdu.name + " scan", NO_VALUE] += int((~good & ~flagged & kept[label]).sum())
+
+    used = good.any(axis=1)
+    share = (label[used] == np.arange(len(present))[:, None]).astype(float)
+    share /= share.sum(axis=1, keepdims=True).clip(min=1)
+    points = _grid(
+        table,
+        np.array(table.labels)[present],
+        np.full(len(present), times.mean()),
+        share @ table.sides_m[rows[used]],
+        kept,
+    )
+    value = np.degrees(np.angle(mean[kept])) if is_triangle else mean[kept]
+    weights = weights[:, kept]
+    return Measurements(
+        replace(points, value=value, n_scans=n_scans[kept]),
+        cells[:, kept],
+        None if is_triangle or (weights == 1).all() else weights / weights.mean(axis=0),
+    )
+
+
+def _match_scans(mjd: Array, times: Array, step_days: float) -> tuple[Array, Array]:
+    """Which of the ascending closure-phase times belong to these scans, and to which one."""
+    inside = np.flatnonzero((mjd > times[0] - 3 * step_days) & (mjd < times[-1] + 3 * step_days))
+    if not len(inside):
+        return inside, inside
+    scan, own_times = _scan_numbers(mjd[inside])
+    if len(own_times) == len(times):
+        return inside, scan
+    nearest = np.searchsorted((times[1:] + times[:-1]) / 2, mjd[inside])
+    close = np.abs(mjd[inside] - times[nearest]) < step_days / 2
+    return inside[close], nearest[close]
+
+
+def group_scans(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses) -> list[Group]:
+    """One table's rows for one star are an observation, until a long gap starts another."""
+    triangles = defaultdict(list)
+    for table in closure:
+        for target, rows in _by_star(table):
+            triangles[_series(table, target)].append((table, rows, np.zeros(len(rows), dtype=bool)))
+    groups = []
+    for table in v2:
+        losses["OI_VIS2 scan", NO_VALUE] += int(np.isnan(table.mjd).sum()) * table.value.shape[1]
+        for target, rows in _runs(table):
+            scan, times = _scan_numbers(table.mjd[rows])
+            visibilities = _scans(table, rows, scan, times, losses)
+            if not len(visibilities.points):
+                continue
+            step_days = statistics.median(np.diff(times).tolist())
+            phases = Measurements(NO_POINTS, np.empty((len(times), 0), dtype=complex))
+            matches = [
+                (*_match_scans(other.mjd[its_rows], times, step_days), other, its_rows, taken)
+                for other, its_rows, taken in triangles[_series(table, target)]
+            ]
+            if matches:
+                found, its_scan, other, its_rows, taken = max(matches, key=lambda m: len(m[0]))
+                if len(found):
+                    taken[found] = True
+                    phases = _scans(other, its_rows[found], its_scan, times, losses)
+            span_s = float(np.ptp(times)) * DAY_S
+            groups.append(Group(table, target, times[0], span_s, visibilities, phases))
+    losses["OI_T3 scan", UNMATCHED] += sum(
+        int((~table.flagged[rows[~taken]]).sum())
+        for candidates in triangles.values()
+        for table, rows, taken in candidates
+    )
+    return groups

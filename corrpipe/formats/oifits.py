@@ -1,0 +1,172 @@
+"""Reading OIFITS 1 and 2 into observations."""
+
+import hashlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from corrpipe.core.errors import DataError
+from corrpipe.core.keys import content_key
+from corrpipe.core.limits import MAX_BOOTSTRAPS, MIN_BOOTSTRAPS, MIN_SCANS
+from corrpipe.data.observation import Correlations, FileContent, Mode, Observation
+from corrpipe.data.sky import altitude_azimuth_deg, night_of, sidereal_deg, wrap_deg
+from corrpipe.formats import headers
+from corrpipe.formats.fits import Hdu, parse_fits
+from corrpipe.formats.grouping import (
+    FLAGGED,
+    Group,
+    Losses,
+    group_exposures,
+    group_scans,
+    looks_like_scans,
+    most_scans,
+)
+from corrpipe.formats.observations import make_observation
+from corrpipe.formats.oifits_rows import Resolver, Rows
+
+_WHAT = {
+    "OI_VIS2": "V² points",
+    "OI_T3": "closure phases",
+    "OI_VIS2 scan": "V² values of single scans",
+    "OI_T3 scan": "closure phases of single scans",
+}
+
+
+def _correlations(table: Hdu) -> Correlations:
+    i, j, coefficient = (table.scalars(name) for name in ("IINDX", "JINDX", "CORR"))
+    bad = ~(
+        (np.abs(coefficient) <= 1 + 1e-6) & (np.minimum(i, j) >= 1) & (np.maximum(i, j) < 2**31)
+    )
+    if bad.any():
+        raise DataError(
+            f"{table}, row {bad.argmax() + 1}: indices start at 1, and CORR lies between −1 and 1"
+        )
+    low, high = np.minimum(i, j).astype(np.int64), np.maximum(i, j).astype(np.int64)
+    # Some writers give both triangles of the matrix, or its diagonal.
+    first = np.unique(low * 2**31 + high, return_index=True)[1]
+    first = first[low[first] != high[first]]
+    return Correlations(low[first], high[first], coefficient[first])
+
+
+def _check_kind(kind: str, primary: Hdu, tables: Sequence[Rows], notes: list[str]) -> None:
+    counts = {0 if t.bootstraps is None else t.bootstraps.shape[2] for t in tables}
+    if kind != "pboot" and counts != {0}:
+        raise DataError(f"its wavelengths repeat as in a pboot file, but its kind is '{kind}'")
+    if kind == "pboot" and 0 in counts:
+        raise DataError("its kind is 'pboot', but its wavelengths do not repeat for each bootstrap")
+    if kind == "pboot" and (len(counts) > 1 or not MIN_BOOTSTRAPS <= min(counts) <= MAX_BOOTSTRAPS):
+        raise DataError(
+            f"its tables hold {sorted(counts)} bootstraps; they need one number, "
+            f"from {MIN_BOOTSTRAPS} to {MAX_BOOTSTRAPS}"
+        )
+    if kind in ("averaged", "calibrated") and any(looks_like_scans(table) for table in tables):
+        raise DataError(f"its rows are single scans, so its kind is 'scans', not '{kind}'")
+    calibrated = headers.says_calibrated(primary)
+    if kind != "pboot" and calibrated not in (None, kind == "calibrated"):
+        notes.append(
+            f"its header says that it is {'' if calibrated else 'not '}calibrated, but its kind is "
+            f"'{kind}'; if the header is right, the diameters are wrong"
+        )
+
+
+def _observation(
+    group: Group, kind: str, primary: Hdu, settings: tuple[tuple[str, str], ...], ties: str | None
+) -> Observation:
+    table, (name, ra, dec) = group.table, group.target
+    mjd = float(group.v2.points.mjd.mean())
+    pointing = headers.header_pointing_deg(primary)
+    if table.site is not None:
+        longitude = table.site.longitude_deg
+        if math.isfinite(ra):
+            pointing = sum(altitude_azimuth_deg(mjd, ra, dec, table.site))
+    else:
+        # A star is observed within hours of the meridian, which is enough to tell night from day.
+        longitude = float(np.nan_to_num(wrap_deg(ra - sidereal_deg(mjd, 0))))
+    usable = table.wavelength_m[table.wavelength_m > 0]
+    mode = Mode(
+        night=night_of(mjd, longitude),
+        instrument=table.insname,
+        arm=table.arm,
+        spectrum=hashlib.sha256(table.spectrum).hexdigest()[:12],
+        settings=settings,
+        n_channels=len(table.wavelength_m),
+        shortest_um=float(usable.min() * 1e6),
+        longest_um=float(usable.max() * 1e6),
+    )
+    return make_observation(
+        name,
+        kind,
+        mode,
+        group.v2,
+        group.closure,
+        start_mjd=group.start_mjd,
+        duration_s=group.duration_s,
+        pointing_deg=pointing,
+        calibrated=kind == "calibrated"
+        or (kind == "pboot" and bool(headers.says_calibrated(primary))),
+        final=kind == "calibrated" and bool(primary.text(headers.ERROR_MODEL_KEYWORD)),
+        ties=ties,
+        array=table.array,
+        ra_deg=ra,
+        dec_deg=dec,
+    )
+
+
+def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -> FileContent:
+    """Every observation of a file, with a note on all that was left out."""
+    hdus = parse_fits(content)
+    result = FileContent(limb_darkening=hdus[0].text(headers.SOURCE_MODEL_KEYWORD))
+    v2, closure = Resolver(hdus, result.notes).all_rows()
+    observed = sorted({target.name for table in v2 for target in table.targets})
+    result.diameters = headers.stated_diameters(hdus, observed)
+    if not v2:
+        if not any(hdu.name.startswith("OI") for hdu in hdus):
+            raise DataError("not OIFITS, or truncated after its first HDU: it has no OI_ table")
+        if not any(hdu.name == "OIU_DIAM" for hdu in hdus):
+            result.notes.append("nothing to fit: it has no OI_VIS2 table with data")
+        return result
+    _check_kind(kind, hdus[0], v2 + closure, result.notes)
+
+    losses = Losses()
+    groups = (group_scans if kind == "scans" else group_exposures)(v2, closure, losses)
+    if kind == "scans" and not groups and max(map(most_scans, v2)) < MIN_SCANS:
+        raise DataError(
+            f"its kind is 'scans', but no observation has {MIN_SCANS} scans; is it 'averaged'?"
+        )
+    result.notes += [
+        f"left out {count} {_WHAT[table]} that {reason}"
+        for (table, reason), count in sorted(losses.items())
+        if count and reason != FLAGGED
+    ]
+    result.n_flagged = losses["OI_VIS2", FLAGGED]
+    if not groups:
+        result.notes.append("nothing to fit: every V² is flagged or unusable")
+
+    if kind in ("averaged", "calibrated"):
+        stated = {hdu.text("CORRNAME"): hdu for hdu in hdus if hdu.name == "OI_CORR"}
+        for name in sorted({table.hdu.text("CORRNAME") for table in v2 + closure} - {""}):
+            if name not in stated:
+                raise DataError(f"its data refer to an OI_CORR table '{name}' that is missing")
+            result.correlations[name] = _correlations(stated[name])
+        for table in v2:
+            if table.hdu.text("CORRNAME") and "CORRINDX_VIS2DATA" not in table.hdu:
+                result.notes.append(f"{table.hdu} has no CORRINDX_VIS2DATA, so OI_CORR is not used")
+    ties = content_key(np.frombuffer(content, np.uint8)) if result.correlations else None
+    settings = headers.settings_of(hdus[0], setup_keywords)
+    result.observations = [_observation(g, kind, hdus[0], settings, ties) for g in groups]
+    return result
+
+
+def propose_kind(content: bytes) -> tuple[str, str]:
+    """A FITS file's kind and the evidence; the kind is '' if calibrated or not is unknown."""
+    hdus = parse_fits(content)
+    v2, _ = Resolver(hdus, []).all_rows()
+    if any(table.bootstraps is not None for table in v2):
+        return "pboot", "the wavelengths repeat for each bootstrap"
+    if any(looks_like_scans(table) for table in v2):
+        return "scans", "the rows are seconds apart"
+    calibrated = headers.says_calibrated(hdus[0])
+    if calibrated is None:
+        return "", "the header does not say whether the data are calibrated"
+    return "calibrated" if calibrated else "averaged", "the header says so"

@@ -1,0 +1,328 @@
+"""OI_VIS2 and OI_T3 tables with their cross-references resolved and their dialects undone."""
+
+import contextlib
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.core.errors import DataError
+from corrpipe.data.names import clean_name
+from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
+from corrpipe.formats.fits import Hdu
+from corrpipe.formats.headers import arm_of, site_of
+
+_WAVELENGTH_UNITS_M = {"um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
+# The values, their errors and their weights.
+_COLUMNS = {
+    "OI_VIS2": ("VIS2DATA", "VIS2ERR", "NS_VIS2NORM"),
+    "OI_T3": ("T3PHI", "T3PHIERR", "T3AMP"),
+}
+
+
+class Target(NamedTuple):
+    name: str
+    ra_deg: float
+    dec_deg: float
+
+
+class _Stations(NamedTuple):
+    labels: list[str]  # sorted
+    label: Array  # (row,) index into `labels`
+    order: Array  # (row, station) flat indices that sort each row's stations
+    sign: Array  # (row, 1): −1 where sorting turns a triangle over
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A data table, with stations in alphabetical order and wavelengths ascending.
+
+    Arrays are (row,) or (row, channel).
+    """
+
+    hdu: Hdu
+    channels: Array  # their order in the file
+    sign: Array  # (row, 1): −1 where a triangle was turned over
+    insname: str
+    arm: str
+    array: str
+    site: Site | None
+    wavelength_m: Array
+    bandwidth_m: Array
+    targets: list[Target]
+    target: Array  # index into `targets`
+    labels: list[str]
+    label: Array  # index into `labels`, which are sorted
+    mjd: Array
+    sides_m: Array  # (row, 1 or 2): u + iv
+    value: Array  # V², or degrees
+    flagged: Array
+    weight: Array | None  # NS_VIS2NORM, or T3AMP
+    bootstraps: Array | None  # (row, channel, bootstrap), if the wavelengths repeat
+
+    @functools.cached_property
+    def spectrum(self) -> bytes:
+        return self.wavelength_m.astype(np.float32).tobytes()
+
+    # Scans need none of the following.
+
+    @functools.cached_property
+    def error(self) -> Array:
+        return _per_channel(self.hdu, _COLUMNS[self.hdu.name][1], self.channels, math.nan)
+
+    @functools.cached_property
+    def duration_s(self) -> Array:
+        seconds = np.nan_to_num(self.hdu.scalars("INT_TIME", 0)).clip(min=0)
+        # Older pndrs wrote milliseconds.
+        return np.where(seconds > 3600, seconds / 1000, seconds).clip(max=3600)
+
+    @functools.cached_property
+    def correlation_index(self) -> Array:
+        """1-based, 0 for none, negative where the sign was flipped."""
+        first = self.hdu.scalars(f"CORRINDX_{_COLUMNS[self.hdu.name][0]}", 0)
+        first = np.nan_to_num(first).astype(int)[:, None]
+        return self.sign * np.where(first > 0, first + self.channels, 0)
+
+
+def _per_channel(table: Hdu, column: str, channels: Array, default: float) -> Array:
+    """A column that may be absent, or hold one value for all channels."""
+    if column not in table:
+        return np.full((table.rows, len(channels)), default)
+    values = table.numbers(column)
+    return values.take(channels if values.shape[1] > 1 else 0 * channels, axis=1)
+
+
+def _times(table: Hdu) -> Array:
+    """MJD per row, wherever the file put it."""
+    mjd = table.scalars("MJD", math.nan)
+    if 1000 < mjd.min() < mjd.max() < 1e6:
+        return mjd
+    mjd = np.where(mjd > JD_MINUS_MJD, mjd - JD_MINUS_MJD, mjd)
+    if not (mjd > 1000).any():
+        mjd = np.nan_to_num(mjd)
+        with contextlib.suppress(ValueError):
+            mjd = mjd + mjd_of(table.text("DATE-OBS")[:10])
+    days = table.scalars("TIME", 0) / DAY_S
+    if np.ptp(mjd) == 0 and np.isfinite(days).all():
+        if mjd[0] % 1 == 0:
+            mjd = mjd + days
+        elif np.ptp(days) > 0:
+            of_day = np.round(mjd - days.mean()) + days
+            agree = of_day.min() - 1 / 24 < mjd[0] < of_day.max() + 1 / 24
+            mjd = of_day if agree else mjd + days - days.min()
+    return np.where((mjd >= 0) & (mjd < 1e6), mjd, np.nan)
+
+
+@functools.lru_cache(maxsize=16)
+def _station_names(indices: bytes, names: tuple[tuple[float, str], ...], count: int) -> _Stations:
+    """Cached, because a night's files repeat their stations. Later `names` win."""
+    numbers, name = np.frombuffer(indices).reshape(-1, count), dict(names)
+    _, first, kind = np.unique(
+        numbers @ 2.0 ** (16 * np.arange(count)), return_index=True, return_inverse=True
+    )
+    stations = [[name.get(i, f"#{i:g}") for i in row] for row in numbers[first]]
+    if any(len(set(row)) < len(set(at)) for row, at in zip(stations, numbers[first], strict=True)):
+        stations = [[f"{name.get(i, '')}#{i:g}" for i in row] for row in numbers[first]]
+    texts = ["-".join(sorted(row)) for row in stations]
+    labels = sorted(set(texts))
+    order = np.argsort(stations, axis=1, kind="stable")[kind]
+    turned = (order[:, 1:2] - order[:, :1]) % 3 != 1
+    return _Stations(
+        labels,
+        np.array([labels.index(text) for text in texts])[kind],
+        order + count * np.arange(len(order))[:, None],
+        np.where(turned & (count == 3), -1, 1),
+    )
+
+
+def _listed_targets(table: Hdu) -> dict[float, list[Target]]:
+    """The rows of OI_TARGET by their TARGET_ID."""
+    ra, dec = (table.scalars(name, math.nan).tolist() for name in ("RAEP0", "DECEP0"))
+    numbers, listed = table.scalars("TARGET_ID").tolist(), defaultdict(list)
+    for number, name, *position in zip(numbers, table.strings("TARGET"), ra, dec, strict=True):
+        known = any(position) and math.isfinite(sum(position))
+        listed[number].append(Target(clean_name(name), *(position if known else [math.nan] * 2)))
+    return listed
+
+
+def _listed_stations(array: Hdu | None) -> tuple[tuple[float, str], ...]:
+    """Each index with its telescope's name, and then with its station's."""
+    return tuple(
+        (index, clean_name(name).replace("-", "_"))
+        for column in ("TEL_NAME", "STA_NAME")
+        if array is not None and column in array
+        for index, name in zip(
+            array.scalars("STA_INDEX").tolist(), array.strings(column), strict=True
+        )
+        if name
+    )
+
+
+class Resolver:
+    """Finds the wavelengths, stations and targets that a file's data tables refer to."""
+
+    def __init__(self, hdus: Sequence[Hdu], notes: list[str]) -> None:
+        self._hdus, self._notes = hdus, notes
+        self._by_name: dict[str, list[Hdu]] = defaultdict(list)
+        for hdu in hdus:
+            self._by_name[hdu.name].append(hdu)
+        self._listed_targets = functools.cache(_listed_targets)
+        self._listed_stations = functools.cache(_listed_stations)
+
+    def _choose(self, table: Hdu, candidates: list[Hdu], is_peer: Callable[[Hdu], bool]) -> Hdu:
+        """Among tables of one name, take the one that the order of the file pairs with `table`."""
+        if all(other.data == candidates[0].data for other in candidates[1:]):
+            return candidates[0]
+        peers = [hdu for hdu in self._by_name[table.name] if is_peer(hdu)]
+        if len(peers) == len(candidates):
+            return candidates[peers.index(table)]
+        before = [c for c in candidates if c.position < table.position]
+        if before and (
+            len(before) == 1
+            or any(
+                before[-2].position < hdu.position < before[-1].position
+                for hdu in self._by_name["OI_VIS2"]
+            )
+        ):
+            return before[-1]
+        raise DataError(f"{table}: cannot tell which {candidates[0].name} table is its own")
+
+    def _wavelengths(self, table: Hdu, column: str) -> tuple[Array, Array]:
+        name, width = table.text("INSNAME"), table.column(column).repeat
+        fitting = [hdu for hdu in self._by_name["OI_WAVELENGTH"] if hdu.rows == width]
+        named = [hdu for hdu in fitting if hdu.text("INSNAME").upper() == name.upper()]
+        if not named:
+            if not fitting or any(other.data != fitting[0].data for other in fitting):
+                raise DataError(
+                    f"{table}: no OI_WAVELENGTH named '{name}' has its {width} channels"
+                )
+            named = fitting
+            self._notes.append(
+                f"{table}: no OI_WAVELENGTH is named '{name}'; used the only one of its size"
+            )
+        chosen = self._choose(
+            table,
+            named,
+            lambda t: t.text("INSNAME") == name and t.column(column).repeat == width,
+        )
+        wavelength, bandwidth = chosen.scalars("EFF_WAVE"), chosen.scalars("EFF_BAND", math.nan)
+        if wavelength.max() > 1e-2:
+            unit = _WAVELENGTH_UNITS_M.get(chosen.column("EFF_WAVE").unit.lower())
+            if unit is None:
+                raise DataError(
+                    f"{chosen}: EFF_WAVE is {wavelength.max():g}, which is not in metres"
+                )
+            return wavelength * unit, bandwidth * unit
+        return wavelength, bandwidth
+
+    def _array(self, table: Hdu) -> Hdu | None:
+        arrays, name = self._by_name["OI_ARRAY"], table.text("ARRNAME")
+        candidates = [
+            hdu for hdu in arrays if hdu.text("ARRNAME").upper() == name.upper()
+        ] or arrays
+        if not candidates:
+            return None
+        return self._choose(table, candidates, lambda t: t.text("ARRNAME") == name)
+
+    def _targets(self, table: Hdu) -> tuple[list[Target], Array]:
+        tables = self._by_name["OI_TARGET"]
+        if not tables:
+            raise DataError("there is no OI_TARGET table")
+        listed = self._listed_targets(self._choose(table, tables, lambda _: True))
+        numbers = table.scalars("TARGET_ID")
+        used, targets = np.unique(numbers), []
+        for number in used.tolist():
+            names = {target.name for target in listed[number]} - {""}
+            if len(names) != 1:
+                problem = "more than one name" if names else "no name"
+                raise DataError(f"{table}: TARGET_ID {number:g} has {problem} in OI_TARGET")
+            targets.append(listed[number][0]._replace(name=names.pop()))
+        return targets, used.searchsorted(numbers)
+
+    def _stations(self, table: Hdu, array: Hdu | None, count: int) -> _Stations:
+        indices = table.numbers("STA_INDEX")
+        if indices.shape[1] != count or not np.abs(indices).max() < 2**15:
+            raise DataError(f"{table}: STA_INDEX must hold {count} station numbers per row")
+        stations = _station_names(indices.tobytes(), self._listed_stations(array), count)
+        note = "OI_ARRAY does not name all its stations; those are called by their index, as #5"
+        if "#" in "".join(stations.labels) and note not in self._notes:
+            self._notes.append(note)
+        return stations
+
+    def rows(self, table: Hdu) -> Rows:
+        is_triangle, (data, errors, weights) = table.name == "OI_T3", _COLUMNS[table.name]
+        wavelength, bandwidth = self._wavelengths(table, data)
+        for column in (errors, "FLAG", weights):
+            if column in table and table.column(column).repeat not in (1, len(wavelength)):
+                raise DataError(f"{table}: {column} and {data} have different numbers of channels")
+        array = self._array(table)
+        labels, label, order, sign = self._stations(table, array, 3 if is_triangle else 2)
+
+        # Each station's position gives the sides of the sorted pair or triangle.
+        corners = np.zeros(order.shape, dtype=complex)
+        for k, side in enumerate(("1", "2") if is_triangle else ("",)):
+            corners[:, k + 1] = corners[:, k] + table.scalars(f"U{side}COORD")
+            corners.imag[:, k + 1] += table.scalars(f"V{side}COORD")
+        corners = corners.take(order)
+
+        value, bootstraps = sign * table.numbers(data), None
+        distinct = len(set(wavelength.tolist()))
+        runs = len(wavelength) // distinct
+        if runs > 2 and np.array_equal(wavelength, np.tile(wavelength[:distinct], runs)):
+            channels = np.argsort(wavelength[:distinct])
+            bootstraps = value.reshape(table.rows, runs, distinct).transpose(0, 2, 1)[:, channels]
+        else:
+            channels = wavelength.argsort(kind="stable")
+        name = table.text("ARRNAME") or (array.text("ARRNAME") if array else "")
+        targets, target = self._targets(table)
+        return Rows(
+            hdu=table,
+            channels=channels,
+            sign=sign,
+            insname=table.text("INSNAME"),
+            arm=arm_of(table.text("INSNAME")),
+            array=name,
+            site=site_of(self._hdus[0], array, name),
+            wavelength_m=wavelength[channels],
+            bandwidth_m=bandwidth[channels],
+            targets=targets,
+            target=target,
+            labels=labels,
+            label=label,
+            mjd=_times(table),
+            sides_m=corners[:, 1:] - corners[:, :-1],
+            value=value.take(channels, axis=1),
+            flagged=_per_channel(table, "FLAG", channels, 0) != 0,
+            weight=_per_channel(table, weights, channels, 1) if weights in table else None,
+            bootstraps=bootstraps,
+        )
+
+    def all_rows(self) -> tuple[list[Rows], list[Rows]]:
+        """The V² tables and the closure-phase tables."""
+        v2 = [self.rows(table) for table in self._by_name["OI_VIS2"] if table.rows]
+        closure = []
+        for table in self._by_name["OI_T3"]:
+            try:
+                closure += [self.rows(table)] if table.rows else []
+            except DataError as error:
+                self._notes.append(f"closure phases not read: {error}")
+        # Two spectrographs that see the same channels at once have two transfer functions.
+        twins = {
+            a.insname
+            for a in v2
+            for b in v2
+            if a.insname != b.insname
+            and (a.spectrum, a.arm) == (b.spectrum, b.arm)
+            and np.isin(a.mjd, b.mjd).any()
+            and not np.array_equal(a.value, b.value, equal_nan=True)
+        }
+
+        def told_apart(tables: list[Rows]) -> list[Rows]:
+            return [replace(t, arm=t.insname) if t.insname in twins else t for t in tables]
+
+        return told_apart(v2), told_apart(closure)

@@ -1,0 +1,1 @@
+"""The result tables, the warnings and the report."""

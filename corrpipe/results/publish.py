@@ -1,0 +1,195 @@
+"""The end of a run: the result tables, run.json, and the list of artefacts behind them."""
+
+import datetime
+import json
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.core.keys import content_key
+from corrpipe.core.notice import Notice
+from corrpipe.engine.plan import Plan, Subject
+from corrpipe.engine.result import RunResult
+from corrpipe.engine.worker import software_versions
+from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
+from corrpipe.formats.ecsv import ecsv_text
+from corrpipe.formats.files import write_atomically
+from corrpipe.results.findings import findings
+from corrpipe.results.records import Finished, Records
+from corrpipe.results.tables import result_tables
+from corrpipe.store import layout
+
+
+@dataclass
+class Ledger:
+    """What this run has done so far."""
+
+    started: float = field(default_factory=time.perf_counter)
+    computed: Counter[str] = field(default_factory=Counter)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    attempted: set[str] = field(default_factory=set)  # tasks not to be tried again in this run
+    task_failures: dict[str, str] = field(default_factory=dict)
+
+
+def fingerprints(subject: Subject) -> dict[str, str]:
+    """Keys of the parts of a job, by which a dry run names what changed."""
+    job = subject.job
+    parts: dict[str, Any] = {
+        "observations or bootstrap settings": [member.key for member in job.members],
+        "exclusions": [member[4:] for member in job.members if any(member[4:])],
+        "calibrators": job.calibrators,
+        "transfer-function settings": sorted(
+            {tuple(vars(s.interpolation).values()) for s in job.setups}
+        ),
+        "binning": (max(job.bin_channels), job.bin_above_points),
+    }
+    if "fit" in subject.tasks and (fit := subject.tasks["fit"].fit):
+        parts |= {
+            "error models": fit.error_models,
+            "fit settings": (fit.source, fit.wavelength_error),
+        }
+    return {what: content_key(part)[:8] for what, part in parts.items()}
+
+
+def roles_of(catalog: Catalog, plan: Plan) -> list[dict[str, str]]:
+    roles = plan.survey.roles
+    listed = [
+        roles.describe(key, role, catalog, all(entry.info.calibrated for entry in subject.own))
+        for role, subjects in (("science", plan.stars), ("calibrator", plan.calibrators))
+        for key, subject in subjects.items()
+    ]
+    gone = [
+        name
+        for key, name in roles.names.items()
+        if key not in plan.stars and key not in plan.calibrators
+    ]
+    return listed + [
+        {"star": name, "role": "excluded", "reason": "by the catalogue"} for name in gone
+    ]
+
+
+def stage_counts(plan: Plan, ledger: Ledger, n_failed_files: int) -> dict[str, dict[str, float]]:
+    totals = plan.totals() | {"index": len(plan.files)}
+    failed = Counter(name.split("/")[0] for name in ledger.attempted)
+    return {
+        stage: {
+            "computed": ledger.computed[stage],
+            "reused": max(totals.get(stage, 0) - ledger.computed[stage] - failed[stage], 0),
+            "failed": n_failed_files if stage == "index" else failed[stage],
+            "seconds": round(ledger.seconds[stage], 3),
+        }
+        for stage in ("index", *layout.STAGES)
+    }
+
+
+def _describe(finished: Finished) -> dict[str, Any]:
+    subject = finished.subject
+    own = [entry.info for entry in subject.own]
+    return {
+        "name": subject.name,
+        "artefacts": {stage: subject.tasks[stage].key for stage in finished.records},
+        "failure": finished.failure,
+        "files": sorted({entry.file.label for entry in subject.entries}),
+        "nights": sorted({info.mode.night for info in own}),
+        "position_deg": next(
+            ((i.ra_deg, i.dec_deg) for i in own if not math.isnan(i.ra_deg)), None
+        ),
+        "arrays": sorted({info.array for info in own} - {""}),
+        "fingerprints": fingerprints(subject),
+    }
+
+
+def _finite(value: Any) -> Any:
+    """Strict JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return _finite(vars(value)) if hasattr(value, "__dataclass_fields__") else value
+
+
+def _settings(catalog: Catalog) -> dict[str, Any]:
+    return vars(catalog.resampling) | {
+        "transfer_function": vars(catalog.interpolation) | {"overrides": catalog.overrides},
+        "wavelength_error": catalog.wavelength_error,
+        "error_models": catalog.error_models,
+        "jackknives": catalog.jackknives,
+        "bin_above_points": catalog.bin_above_points,
+        "exclude": catalog.exclusions,
+        "false_alarm_rate": FALSE_ALARM_RATE,
+    }
+
+
+def publish(
+    root: Path, catalog: Catalog, plan: Plan, file_failures: Mapping[str, str], ledger: Ledger
+) -> RunResult:
+    started = time.perf_counter()
+    records = Records(root, plan, ledger.task_failures)
+    warnings = plan.warnings + findings(records, catalog)
+    warnings += [Notice(c.name, c.failure) for c in records.calibrators.values() if c.failure]
+    failures = [Notice(label, cause) for label, cause in sorted(file_failures.items())]
+    failures += [Notice(star.name, star.failure) for star in records.stars.values() if star.failure]
+    if not plan.stars and not plan.calibrators and not failures:
+        failures.append(Notice("the data", "nothing to fit: no usable V² of any star"))
+    elif not plan.stars and not failures:
+        warnings.append(Notice("the data", "nothing to fit: every star is a calibrator"))
+
+    interpolations = {entry.setup.key: entry.setup.interpolation for entry in plan.survey.entries}
+    state = {
+        "stars": {key: _describe(star) for key, star in records.stars.items()},
+        "calibrators": {key: _describe(star) for key, star in records.calibrators.items()},
+        "aliases": catalog.aliases,
+        "packs": sorted(set(plan.packs.values())),
+        "files": {file.label: record.sha256 for file, record in plan.files},
+        "setups": {
+            key: described | {"interpolation": interpolations[key]}
+            for key, described in plan.survey.setups.items()
+        },
+        "observations_by_night": Counter(
+            e.setup.night for e in plan.survey.entries if e.key in plan.packs
+        ),
+        "settings": _finite(_settings(catalog)),
+    }
+    tables = {name: ecsv_text(*table) for name, table in result_tables(records, catalog).items()}
+    # The list of artefacts goes first, so that `clean` never removes what a table came from.
+    write_atomically(root / layout.CURRENT, layout.seal(state))
+    for name, text in tables.items():
+        write_atomically(root / f"{name}.ecsv", text.encode(errors="backslashreplace"))
+
+    stages, roles = stage_counts(plan, ledger, len(file_failures)), roles_of(catalog, plan)
+    seconds = {stage: counts["seconds"] for stage, counts in stages.items()}
+    now = time.perf_counter()
+    seconds |= {
+        "plan": ledger.seconds["plan"],
+        "tables": now - started,
+        "elapsed": now - ledger.started,
+    }
+    libraries = {
+        name: metadata.version(name) for name in ("dask", "distributed", "zarr", "astropy")
+    }
+    report = {
+        "format_version": layout.FORMAT_VERSION,
+        "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": software_versions() | libraries,
+        "settings": state["settings"],
+        "stages": stages,
+        "seconds": {stage: round(value, 3) for stage, value in seconds.items()},
+        "roles": roles,
+        "setups": list(plan.survey.setups.values()),
+        "flagged_points": {
+            file.label: record.n_flagged for file, record in plan.files if record.n_flagged
+        },
+        "warnings": warnings,
+        "failures": failures,
+    }
+    text = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
+    write_atomically(root / layout.RUN, text.encode(errors="backslashreplace"))
+    return RunResult(root, stages, roles, warnings, failures)

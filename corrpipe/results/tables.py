@@ -1,0 +1,191 @@
+"""The result tables. docs/store.md describes their columns."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.fitting.models import DEFAULT_MODEL
+from corrpipe.fitting.result import Fit
+from corrpipe.formats.ecsv import Schema
+from corrpipe.results.records import Finished, Records, Verdict
+
+Rows = Iterator[tuple[Any, ...]]
+_DIAMETER: Schema = {"diameter_mas": (float, "mas"), "diameter_err_mas": (float, "mas")}
+_TEXT, _NUMBER = (str, ""), (float, "")
+_SQUARED: Schema = {"squared_mas2": (float, "mas2"), "squared_err_mas2": (float, "mas2")}
+
+
+def _errors_from(star: Finished) -> str:
+    facts = star.records.get("calibrate", {})
+    kinds = {"resampled": "bootstrap", "parametric": "parametric", "stated": "stated"}
+    return "+".join(word for fact, word in kinds.items() if facts.get(fact)) or "none"
+
+
+def _results(records: Records, catalog: Catalog) -> Rows:
+    for star, model in itertools.product(records.stars.values(), catalog.error_models):
+        fit, default, job = star.fit(model), star.fit(DEFAULT_MODEL), star.subject.tasks["fit"].fit
+        assert job is not None
+        yield (
+            *(star.name, model, fit.diameter_mas, fit.diameter_err_mas, fit.chi2_r, fit.n_points),
+            *(math.nan if fit.reason else fit.sigma_sys, fit.status, fit.upper_limit_mas),
+            *(fit.squared_mas2, fit.squared_err_mas2),
+            (fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2,
+            *(str(job.source), _errors_from(star)),
+        )
+
+
+def _jackknife(records: Records, catalog: Catalog) -> Rows:
+    for star, model in itertools.product(records.stars.values(), catalog.error_models):
+        cases = []
+        if record := star.records.get("jackknife"):
+            baselines = star.records["calibrate"]["baselines"]
+            cases += [
+                ("baseline", baselines[k]["label"], fit, str(k) in record["flagged"])
+                for k, fit in enumerate(record["fits"].get(model, []))
+            ]
+        for key, fits in star.records.get("calibrator_jackknife", {}).get("fits", {}).items():
+            flagged = records.verdicts.get(key, Verdict()).flagged
+            cases.append(("calibrator", records.names[key], fits[model], flagged))
+        for kind, left_out, fields, flagged in cases:
+            fit = Fit(**fields)
+            yield (
+                *(
+                    star.name,
+                    model,
+                    kind,
+                    left_out,
+                    fit.diameter_mas,
+                    fit.diameter_err_mas,
+                    flagged,
+                ),
+                *(fit.status, fit.n_points, fit.squared_mas2, fit.squared_err_mas2),
+            )
+
+
+def _budget(records: Records, _: Catalog) -> Rows:
+    for star in records.stars.values():
+        if budget := star.records.get("fit", {}).get("budget"):
+            names = [f"diameter of {records.names[c.key]}" for c in star.subject.job.calibrators]
+            shares = budget["shares"] | dict(zip(names, budget["mode_shares"], strict=False))
+            if unnamed := budget["mode_shares"][len(names) :]:
+                shares["shared by the supplied bootstraps"] = sum(unnamed)
+            error = star.fit(DEFAULT_MODEL).diameter_err_mas
+            for term, share in shares.items():
+                yield star.name, term, share, error * math.sqrt(max(share, 0))
+
+
+def _star_covariance(records: Records, _: Catalog) -> Rows:
+    """Each shared cause moves two diameters together: cov = Σ (∂θ₁/∂cause)(∂θ₂/∂cause)."""
+    fits = {key: star.fit(DEFAULT_MODEL) for key, star in records.stars.items()}
+    shifts: dict[tuple[int, str], list[tuple[str, float]]] = defaultdict(list)
+    totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
+    for key, star in records.stars.items():
+        if fits[key].status == "ok":
+            budget, job = star.records["fit"]["budget"], star.subject.job
+            causes = [
+                ((0, c.key), s)
+                for c, s in zip(job.calibrators, budget["mode_shifts"], strict=False)
+            ]
+            causes += [
+                ((1, job.setups[int(k)].key), s) for k, s in budget["wavelength_shifts"].items()
+            ]
+            for cause, shift_mas2 in causes:
+                shifts[cause].append((key, shift_mas2 / (2 * fits[key].diameter_mas)))
+    for (kind, _name), moved in shifts.items():
+        for (first, a), (second, b) in itertools.combinations_with_replacement(moved, 2):
+            totals[first, second][kind] += a * b
+    for (first, second), parts in sorted(totals.items()):
+        scale = fits[first].diameter_err_mas * fits[second].diameter_err_mas
+        total = scale if first == second else sum(parts)
+        yield records.names[first], records.names[second], total, total / scale, *parts
+
+
+def _calibrators(records: Records, _: Catalog) -> Rows:
+    for key, calibrator in records.calibrators.items():
+        adopted, check = records.diameters[key], calibrator.records.get("check", {})
+        fit = Fit(**check["fit"]) if check else Fit(reason=calibrator.failure)
+        yield (
+            *(calibrator.name, adopted.diameter_mas, adopted.error_mas, adopted.source),
+            *(fit.diameter_mas, fit.diameter_err_mas, fit.status),
+            *(check.get("deviation_sigma", math.nan), check.get("closure_rms_deg", math.nan)),
+            records.verdicts.get(key, Verdict()).flagged,
+        )
+
+
+def _weights(records: Records, _: Catalog) -> Rows:
+    for star in records.stars.values():
+        rows = star.records.get("calibrate", {}).get("weights", [])
+        for row in sorted(rows, key=lambda row: (row["calibrator"], row["night"])):
+            adopted = records.diameters[row["calibrator"]]
+            yield (
+                *(
+                    star.name,
+                    records.names[row["calibrator"]],
+                    adopted.diameter_mas,
+                    adopted.error_mas,
+                ),
+                *(row["night"], row["weight"], row["share"]),
+            )
+
+
+_TABLES: dict[str, tuple[Any, Schema]] = {
+    "results": (
+        _results,
+        {
+            "target": _TEXT,
+            "error_model": _TEXT,
+            **_DIAMETER,
+            "chi2_r": _NUMBER,
+            "n_points": (int, ""),
+        }
+        | {"sigma_sys": _NUMBER, "status": _TEXT, "upper_limit_mas": (float, "mas"), **_SQUARED}
+        | {"offset_sigma": _NUMBER, "source_model": _TEXT, "errors_from": _TEXT},
+    ),
+    "jackknife": (
+        _jackknife,
+        {"target": _TEXT, "error_model": _TEXT, "kind": _TEXT, "left_out": _TEXT, **_DIAMETER}
+        | {"flagged": (bool, ""), "status": _TEXT, "n_points": (int, ""), **_SQUARED},
+    ),
+    "budget": (
+        _budget,
+        {"target": _TEXT, "term": _TEXT, "share": _NUMBER, "error_mas": (float, "mas")},
+    ),
+    "star_covariance": (
+        _star_covariance,
+        {
+            "target": _TEXT,
+            "other_target": _TEXT,
+            "covariance_mas2": (float, "mas2"),
+            "correlation": _NUMBER,
+        }
+        | {"calibrators_mas2": (float, "mas2"), "wavelength_mas2": (float, "mas2")},
+    ),
+    "calibrators": (
+        _calibrators,
+        {"calibrator": _TEXT, **_DIAMETER, "source": _TEXT, "measured_mas": (float, "mas")}
+        | {"measured_err_mas": (float, "mas"), "status": _TEXT, "deviation_sigma": _NUMBER}
+        | {"closure_rms_deg": (float, "deg"), "flagged": (bool, "")},
+    ),
+    "weights": (
+        _weights,
+        {
+            "target": _TEXT,
+            "calibrator": _TEXT,
+            **_DIAMETER,
+            "night": _TEXT,
+            "weight": _NUMBER,
+            "share": _NUMBER,
+        },
+    ),
+}
+
+
+def result_tables(
+    records: Records, catalog: Catalog
+) -> dict[str, tuple[Schema, list[tuple[Any, ...]]]]:
+    return {
+        name: (schema, list(rows(records, catalog))) for name, (rows, schema) in _TABLES.items()
+    }

@@ -1,1 +1,0 @@
-"""The science: arrays in, arrays out. Nothing here knows of Dask, zarr or FITS."""

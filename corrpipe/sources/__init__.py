@@ -1,0 +1,1 @@
+"""Discs, their limb darkening, and a channel's bandpass."""

@@ -1,0 +1,1 @@
+"""From indexed files to each star's observations: roles, duplicates and selection."""

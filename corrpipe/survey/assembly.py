@@ -1,0 +1,177 @@
+"""From indexed files to a survey: observations with their set-ups and roles."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from corrpipe.catalog.catalog import Catalog, DataFile
+from corrpipe.catalog.rules import instrument_matches
+from corrpipe.core.errors import UsageError
+from corrpipe.core.keys import content_key
+from corrpipe.core.notice import Notice
+from corrpipe.data.names import some
+from corrpipe.data.setups import SetUp
+from corrpipe.stages.jobs import artefact_key
+from corrpipe.survey.duplicates import drop_duplicates
+from corrpipe.survey.entry import Entry
+from corrpipe.survey.index import FileRecord
+from corrpipe.survey.roles import Roles, assign_roles
+
+Files = Sequence[tuple[DataFile, FileRecord]]
+
+
+@dataclass
+class Survey:
+    entries: list[Entry] = field(default_factory=list)
+    roles: Roles = field(default_factory=Roles)
+    setups: dict[str, dict[str, Any]] = field(default_factory=dict)  # descriptions, by key
+    warnings: list[Notice] = field(default_factory=list)
+
+
+def _selected(catalog: Catalog, files: Files, warnings: list[Notice]) -> list[Entry]:
+    entries = []
+    settings = artefact_key("bootstrap", catalog.resampling)
+    for file, record in files:
+        warnings += [Notice(file.label, note) for note in record.notes]
+        infos, wanted = list(record.observations), file.selection.instruments
+        if wanted:
+            infos = [i for i in infos if any(instrument_matches(w, i.mode) for w in wanted)]
+            if record.observations and not infos:
+                held = some(sorted({info.mode.instrument for info in record.observations}))
+                warnings.append(
+                    Notice(file.label, f"has no instrument '{some(wanted)}', only {held}")
+                )
+        elif {"SC", "FT"} <= {info.mode.arm[:2] for info in infos}:
+            infos = [info for info in infos if info.mode.arm[:2] != "FT"]
+            message = (
+                "using GRAVITY's science channel, not the fringe tracker's view of the same light"
+            )
+            warnings.append(
+                Notice(file.label, message, "For the other, set 'instrument: GRAVITY_FT'.")
+            )
+        entries += [
+            Entry(
+                info,
+                file,
+                len(infos),
+                catalog.star_key(info.target),
+                content_key(settings, info.digest),
+            )
+            for info in infos
+        ]
+    return entries
+
+
+def _by_star(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
+    stars = defaultdict(list)
+    for entry in entries:
+        stars[entry.star].append(entry)
+    return dict(sorted(stars.items()))
+
+
+def _settle_pboot(survey: Survey) -> None:
+    """A pboot file may be raw or calibrated, and need not say which."""
+    pboot = [entry for entry in survey.entries if entry.info.kind == "pboot"]
+    with_calibrators = {e.file.entry for e in pboot if e.star in survey.roles.diameters}
+    for number in sorted({entry.file.entry for entry in pboot} - with_calibrators):
+        unsure = [
+            e
+            for e in pboot
+            if e.file.entry == number
+            and e.file.selection.calibrated is None
+            and not e.info.calibrated
+        ]
+        for entry in unsure:
+            entry.info = replace(entry.info, calibrated=True)
+        if unsure:
+            message = "these pboot files hold no calibrator, so they are taken as calibrated"
+            advice = "Say which they are with 'calibrated: true' or 'calibrated: false'."
+            survey.warnings.append(Notice(f"data[{number}]", message, advice))
+
+
+def _assign_setups(catalog: Catalog, survey: Survey) -> None:
+    """An observation that lost a telescope joins the nearest set-up that has its stations."""
+    by_mode = defaultdict(list)
+    for entry in survey.entries:
+        by_mode[entry.info.mode.identity(), entry.info.calibrated].append(entry)
+    unused = set(catalog.overrides)
+    for identity, entries in by_mode.items():
+        by_stations = defaultdict(list)
+        for entry in entries:
+            by_stations[entry.info.stations].append(entry)
+        setups = {}
+        for stations in sorted(by_stations, key=sorted):
+            if any(stations < other for other in by_stations):
+                continue
+            key, interpolation = content_key(identity, sorted(stations)), catalog.interpolation
+            modes = {entry.info.mode for entry in by_stations[stations]}
+            mode = min(modes, key=lambda mode: mode.instrument)
+            for override in catalog.overrides:
+                if any(override.scope.covers(other, key) for other in modes):
+                    interpolation = override.apply(interpolation)
+                    unused.discard(override)
+            # Calibrated data need no interpolation, so changing it must not redo them.
+            setups[stations] = (
+                SetUp(key, mode.night) if identity[1] else SetUp(key, mode.night, interpolation)
+            )
+            survey.setups[key] = {
+                "setup": setups[stations].short_key,
+                "night": mode.night,
+                "stations": sorted(stations),
+                "instrument": mode.instrument,
+                "channels": mode.n_channels,
+                "settings": dict(mode.settings),
+            }
+        for entry, own in ((e, stations) for stations, group in by_stations.items() for e in group):
+            homes = [stations for stations in setups if own <= stations]
+            if len(homes) > 1:
+                apart = {
+                    s: min(abs(e.info.mjd - entry.info.mjd) for e in by_stations[s]) for s in homes
+                }
+                homes.sort(key=apart.__getitem__)
+            entry.setup = setups[homes[0]]
+    survey.warnings += [
+        Notice(o.place, "matches no set-up") for o in catalog.overrides if o in unused
+    ]
+
+
+def assemble_survey(catalog: Catalog, files: Files) -> Survey:
+    survey = Survey()
+    survey.entries = _selected(catalog, files, survey.warnings)
+    for entry in survey.entries:
+        if entry.file.selection.calibrated is not None:
+            entry.info = replace(entry.info, calibrated=entry.file.selection.calibrated)
+    stars = _by_star(survey.entries)
+    for entries in stars.values():
+        survey.warnings += drop_duplicates(entries)
+    survey.entries = [entry for entry in survey.entries if entry.pairs]
+
+    stated = (
+        diameter._replace(source=f"{diameter.source} of {file.label}")
+        for file, record in files
+        for diameter in record.diameters
+    )
+    # A calibrator that is excluded outright needs no diameter.
+    ignored = {catalog.star_key(rule.whole_star) for rule in catalog.exclusions}
+    observed = {star: [entry.info for entry in entries] for star, entries in stars.items()}
+    survey.roles = assign_roles(catalog, observed, stated, ignored)
+    survey.warnings += survey.roles.warnings
+    _settle_pboot(survey)
+    for entry in survey.entries:
+        entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated
+    _assign_setups(catalog, survey)
+    blind = {
+        entry.file.label
+        for entry in survey.entries
+        if entry.setup.interpolation.angle_scale_deg < math.inf
+        and math.isnan(entry.info.pointing_deg)
+    }
+    if blind:
+        raise UsageError(
+            "angle_scale_deg needs the site and the star's coordinates, which are not in "
+            + some(sorted(blind))
+        )
+    survey.entries.sort(key=lambda e: (e.setup.night, e.setup.key, max(0, e.info.mjd), e.key))
+    return survey

@@ -1,0 +1,141 @@
+"""Which observations go into each star's calibration."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from corrpipe.calibration.transfer import log_closeness
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.catalog.rules import Exclusion
+from corrpipe.core.errors import UsageError
+from corrpipe.core.notice import Notice
+from corrpipe.data.setups import Calibrator
+from corrpipe.stages.jobs import Member, StarJob
+from corrpipe.survey.assembly import Survey
+from corrpipe.survey.entry import Entry
+
+# A calibrator observation with under a millionth of the nearest one's weight is not used, so
+# that a change at one end of a night does not redo the stars at the other.
+_NEGLIGIBLE_LOG_WEIGHT = math.log(1e-6)
+
+Cuts = tuple[tuple[str, ...], tuple[tuple[float, float], ...]]
+
+
+class Selector:
+    """Applies the catalogue's exclusions, and finds each star's calibrator observations."""
+
+    def __init__(self, catalog: Catalog, survey: Survey) -> None:
+        self._catalog, self._survey = catalog, survey
+        self._unused = {
+            rule
+            for rule in catalog.exclusions
+            if not (rule.is_whole_file and any(rule.matches_file(f.label) for f in catalog.files))
+        }
+        self._rules: dict[str, list[Exclusion]] = defaultdict(list)
+        for rule in catalog.exclusions:
+            if not rule.is_whole_file:
+                self._rules[catalog.star_key(rule.star)].append(rule)
+        self._calibrators: dict[str, list[Entry]] = defaultdict(list)
+        for entry in survey.entries:
+            if entry.is_calibrator:
+                self._calibrators[entry.setup.key].append(entry)
+
+    def _applies(self, rule: Exclusion, entry: Entry) -> bool:
+        calibrator = self._catalog.star_key(rule.calibrator)
+        outright = rule.whole_star or entry.is_calibrator
+        return (
+            (not calibrator or bool(outright and entry.star == calibrator))
+            and rule.scope.covers(entry.info.mode, entry.setup.key)
+            and rule.matches_file(entry.file.label)
+            and rule.overlaps(entry.info.mode)
+        )
+
+    def _cuts(self, entry: Entry, star: str) -> Cuts | None:
+        """The pairs and wavelengths that `star` must not use of an observation; None for all."""
+        pairs, ranges = set(entry.repeated), set()
+        if window := entry.file.selection.wavelength_range_um:
+            ranges = {(0.0, window[0]), (window[1], math.inf)}
+        for scope in {"", star, entry.star}:
+            for rule in self._rules.get(scope, ()):
+                hit = {p for p in entry.pairs if not rule.baseline or p.upper() == rule.baseline}
+                if not (hit and self._applies(rule, entry)):
+                    continue
+                self._unused.discard(rule)
+                if rule.wavelength_um:
+                    ranges.add(rule.wavelength_um)
+                else:
+                    pairs |= hit
+        if len(pairs) == len(entry.info.rows):
+            return None
+        return tuple(sorted(pairs)), tuple(sorted(ranges))
+
+    def _kept(self, entries: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
+        return [(e, cuts) for e in entries if (cuts := self._cuts(e, star)) is not None]
+
+    def _near(self, own: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
+        """The calibrator observations that weigh in any of one set-up's observations."""
+        others = [e for e in self._calibrators.get(own[0].setup.key, ()) if e.star != star]
+        kept = self._kept(others, star)
+        if not kept:
+            return []
+        here, there = (
+            np.array([(24 * e.info.mjd, e.info.pointing_deg) for e in entries])
+            for entries in (own, [entry for entry, _ in kept])
+        )
+        apart, scales = here[:, None] - there, own[0].setup.interpolation
+        weight = log_closeness(
+            apart[..., 0], apart[..., 1], scales.time_scale_h, scales.angle_scale_deg
+        )
+        # The nearest observation may lack a station pair, so each pair has its own nearest.
+        offered = [{*entry.pairs} - {*cuts[0]} for entry, cuts in kept]
+        near = np.zeros(len(kept), dtype=bool)
+        for holders in {tuple(pair in o for o in offered) for pair in set().union(*offered)}:
+            masked = np.where(holders, weight, -np.inf)
+            near |= (masked - masked.max(axis=1, keepdims=True) > _NEGLIGIBLE_LOG_WEIGHT).any(
+                axis=0
+            )
+        return [item for item, is_near in zip(kept, near, strict=True) if is_near]
+
+    def job(self, star: str, entries: Sequence[Entry]) -> tuple[StarJob, list[Entry]] | None:
+        """The job that calibrates `entries`, and its observations; None if all is excluded."""
+        by_setup = defaultdict(list)
+        for entry, cuts in self._kept(entries, star):
+            by_setup[entry.setup].append((entry, cuts))
+        if not by_setup:
+            return None
+        used, widths = [], []
+        for number, own in enumerate(by_setup.values()):
+            used += [(number, *item) for item in own + self._near([e for e, _ in own], star)]
+            asked = {entry.file.selection.bin_channels for entry, _ in own}
+            if len(asked) > 1:
+                raise UsageError(
+                    f"{own[0][0].file.label}: its set-up has several bin_channels values"
+                )
+            widths.append(asked.pop())
+        names = sorted({entry.star for _, entry, _ in used if entry.is_calibrator})
+        numbers, stated = {name: k for k, name in enumerate(names)}, self._survey.roles.diameters
+        members = tuple(
+            Member(
+                e.key, setup, numbers[e.star] if e.is_calibrator else -1, e.info.calibrated, *cuts
+            )
+            for setup, e, cuts in used
+        )
+        job = StarJob(
+            star,
+            tuple(by_setup),
+            tuple(widths),
+            tuple(Calibrator(n, stated[n].diameter_mas, stated[n].error_mas) for n in names),
+            members,
+            self._catalog.resampling.seed,
+            self._catalog.bin_above_points,
+        )
+        return job, [entry for _, entry, _ in used]
+
+    def unused_rules(self) -> list[Notice]:
+        return [
+            Notice(rule.place, "matches no data", "Check its spelling.")
+            for rule in self._catalog.exclusions
+            if rule in self._unused
+        ]

@@ -1,0 +1,203 @@
+"""Job scripts for every batch system, and running schedulers on loopback."""
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import pytest
+from distributed import Client, LocalCluster, Security
+from hypothesis import given
+from hypothesis import strategies as st
+
+import corrpipe
+from corrpipe.engine.clusters.batch import job_script, lifetime_s
+from corrpipe.engine.clusters.config import read_cluster_config
+from corrpipe.engine.clusters.executor import Executor, Venue
+from corrpipe.engine.clusters.local import default_workers
+from tests.helpers import ROOT, cli, isolated, numbers
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+DIRECTIVES = {
+    "slurm": [
+        "#SBATCH -N 1",
+        "#SBATCH --cpus-per-task=8",
+        "#SBATCH --mem=23G",
+        "#SBATCH -t 02:00:00",
+    ],
+    "pbs": ["#PBS -l select=1:ncpus=8:mem=23GB", "#PBS -l walltime=02:00:00"],
+    "sge": ["#$ -pe smp 8", "#$ -l h_vmem=2861M", "#$ -l h_rt=02:00:00"],
+    "lsf": ["#BSUB -n 8", "span[hosts=1]", "#BSUB -W 02:00"],
+    "htcondor": [
+        "RequestCpus = MY.DaskWorkerCores",
+        "MY.DaskWorkerCores = 4",
+        "allowed_execute_duration = 7200",
+    ],
+}
+
+
+@pytest.mark.parametrize("scheduler", DIRECTIVES)
+def test_job_scripts_of_the_deploy_files(reduced, tmp_path, scheduler):
+    file = shutil.copy(ROOT / f"deploy/{scheduler}.yaml", tmp_path)
+    script = corrpipe.run(
+        reduced.catalog, tmp_path / "store", cluster=file, dry_run=True
+    ).explanation
+    common = [
+        "OPENBLAS_NUM_THREADS=1",
+        "--nthreads 1",
+        "tls://",
+        "--tls-key",
+        "--lifetime 6480s",
+        f"{tmp_path}/logs",
+    ]
+    assert [part for part in DIRECTIVES[scheduler] + common if part not in script] == []
+    assert [path.name for path in tmp_path.iterdir()] == [f"{scheduler}.yaml"]
+
+
+@given(st.integers(60, 10**6))
+def test_workers_retire_before_the_wall_time(walltime_s):
+    lifetime, stagger = lifetime_s(walltime_s)
+    assert walltime_s / 2 < lifetime - stagger < lifetime + stagger <= walltime_s - 15
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ('queue: "a\\nrm -rf x"', "one word"),
+        ("account: $(id)", "one word"),
+        ("job: 2", "did you mean 'jobs'"),
+        ("jobs: {min: 5, max: 2}", "at least 5"),
+        ("log_directory: my logs", "spaces"),
+    ],
+)
+def test_wrong_cluster_files(tmp_path, line, said):
+    (tmp_path / "c.yaml").write_text(
+        f"scheduler: slurm\ncores: 1\nmemory: 2GB\nwalltime: 1:00:00\n{line}"
+    )
+    with pytest.raises(corrpipe.UsageError, match=said):
+        read_cluster_config(tmp_path / "c.yaml")
+
+
+def test_a_python_path_stays_one_word(tmp_path):
+    text = (
+        "scheduler: slurm\ncores: 1\nmemory: 2GB\nwalltime: 1:00:00\ntls: no\npython: my "
+        "env/$(x)/python"
+    )
+    (tmp_path / "c.yaml").write_text(text)
+    assert "'my env/$(x)/python' -m distributed.cli.dask_worker tcp://" in job_script(
+        read_cluster_config(tmp_path / "c.yaml")
+    )
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "deploy").glob("*.sbatch")), ids=lambda path: path.name
+)
+def test_batch_scripts_are_valid_shell(script):
+    assert subprocess.run(["bash", "-n", script]).returncode == 0
+
+
+def test_the_pool_follows_what_the_process_is_allowed(monkeypatch):
+    code = "from corrpipe.engine.clusters.local import default_workers as d; print(d())"
+    pinned = subprocess.run(
+        [sys.executable, "-c", code],
+        preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
+        capture_output=True,
+    )
+    assert pinned.stdout == b"1\n"
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "3000")
+    assert default_workers() == 1
+
+
+def test_own_client_and_a_worker_of_another_version(survey):
+    def downgrade():
+        import corrpipe.version
+
+        corrpipe.version.__version__ = "0.0.1"
+
+    survey.edit(seed=1, error_models=["VAR"])
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        assert survey.run(workers=None, client=client).ok
+        assert numbers(survey.store_path) == survey.fresh_numbers()
+        client.run(downgrade)
+        with pytest.raises(corrpipe.CorrpipeError, match=r"runs corrpipe 0\.0\.1, not"):
+            survey.edit(seed=2).run(workers=None, client=client)
+        assert client.submit(sum, [1, 2]).result() == 3
+
+
+def test_joining_a_tls_scheduler(survey, tmp_path):
+    security = Security.temporary()
+    files = [tmp_path / name for name in ("ca", "cert", "key")]
+    for path, text in zip(
+        files,
+        (security.tls_ca_file, security.tls_client_cert, security.tls_client_key),
+        strict=True,
+    ):
+        path.write_text(text)
+    survey.edit(error_models=["VAR"])
+    with LocalCluster(n_workers=1, security=security, protocol="tls://", **LOOPBACK) as cluster:
+        call = (
+            "run",
+            survey.catalog,
+            "--store",
+            survey.store_path,
+            "--scheduler",
+            cluster.scheduler_address,
+        )
+        refused = cli(*call)
+        assert (refused.returncode, "check the address and TLS files" in refused.stderr) == (
+            1,
+            True,
+        )
+        assert cli(*call, "--tls-files", *files).returncode == 0
+    assert survey.computed()["fit"] == 2
+
+
+@pytest.mark.parametrize(
+    ("hidden", "said"),
+    [("store", "cannot see or write to the store"), ("nights", "cannot see the data file")],
+)
+def test_workers_that_cannot_see_the_files(survey, hidden, said):
+    survey.edit(seed=1)
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        worker += ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-nanny"]
+        command = [*isolated(survey.folder / hidden, "size=1m"), *worker]
+        with (
+            subprocess.Popen(command, stderr=subprocess.DEVNULL) as process,
+            contextlib.ExitStack() as stack,
+        ):
+            stack.callback(process.kill)
+            done = cli(
+                "run",
+                survey.catalog,
+                "--store",
+                survey.store_path,
+                "--scheduler",
+                cluster.scheduler_address,
+                timeout=120,
+            )
+    assert done.returncode == 1
+    assert said in done.stderr
+
+
+def test_a_worker_takes_tasks_in_order_of_priority(tmp_path):
+    def clock(*_):
+        time.sleep(0.1)  # so that the rest have reached the worker before it chooses
+        return time.monotonic()
+
+    ranks = {"a": 0, "b": -1, "c": 3, "d": 1, "e": -2, "f": 2}
+    graph = {"first": (clock,)} | dict.fromkeys(ranks, (clock, "first"))
+    ended = {}
+    with Executor(Venue(workers=1), tmp_path, [], print) as executor:
+        executor.run(graph, ended.__setitem__, small=False, priorities=ranks | {"first": 0})
+    waited = sorted(ended, key=ended.get)[2:]
+    assert waited == sorted(waited, key=ranks.get, reverse=True)

@@ -1,0 +1,119 @@
+"""Each short cut against the plain way, also where the short cut must give up."""
+
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+from corrpipe.calibration import star_data as calibration
+from corrpipe.calibration.resample import count_draws
+from corrpipe.core.arrays import as_slice
+from corrpipe.fitting import cholesky
+from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrators
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.published.solvers import Terms, solver_for
+from corrpipe.fitting.published.tuning import tune
+from corrpipe.stages import tasks
+from tests.helpers import Survey, numbers
+
+seeds = st.integers(0, 2**32)
+# With each: whether float32 serves for all of its calibrators.
+REGIMES = {
+    "typical": ({}, True),
+    "bad calibrator": ({"bad_calibrator": 2.0}, True),
+    "past the null": ({"smallest_mas": 4.0, "largest_mas": 4.0}, True),
+    "precise": ({"scan_noise": 0.002, "additive_noise": 1e-4, "calibrator_error": 0.3}, False),
+    "barely more bootstraps than points": ({"bootstraps": 146}, False),
+    "both": ({"scan_noise": 0.01, "additive_noise": 5e-4, "bootstraps": 155}, False),
+}
+
+
+@pytest.mark.parametrize("regime", REGIMES)
+def test_calibrator_jackknife_is_a_cold_fit_in_float64(regime, tmp_path, monkeypatch):
+    design, stays_single = REGIMES[regime]
+    design = {"stars": 1, "nights": 2, "observations": 2, "scans": 50, "bootstraps": 600} | design
+    seen = []
+
+    def spy(whole, calibrator, left_out, names):
+        seen.append((whole, calibrator, jackknife_calibrators(whole, calibrator, left_out, names)))
+        return seen[0][2]
+
+    doubles, covariance_of = [], calibration.covariance_of
+    monkeypatch.setattr(tasks, "jackknife_calibrators", spy)
+    monkeypatch.setattr(
+        calibration, "covariance_of", lambda sample: doubles.append(1) or covariance_of(sample)
+    )
+    assert Survey.simulate(tmp_path, **design).run().ok
+    assert (len(doubles) == 1) == stays_single
+
+    ((whole, calibrator, fast),) = seen
+    assert len(fast) == 4
+    # With this, T is interpolated anew and not updated.
+    monkeypatch.setattr(calibration, "_LEAST_SHARE_LEFT", 2)
+    for index, fits in fast.items():
+        problem = Problem(calibrator.calibrate(index).data, whole.source, whole.wavelength_error)
+        for model, plain in fit_models(problem, ERROR_MODELS).items():
+            error = plain.squared_err_mas2
+            assert fits[model].squared_mas2 == pytest.approx(plain.squared_mas2, abs=0.01 * error)
+            assert fits[model].squared_err_mas2 == pytest.approx(error, rel=0.01)
+
+
+@pytest.mark.parametrize("stage", ["calibrate", "fit", "jackknife", "calibrator_jackknife"])
+def test_a_stage_alone_equals_it_among_the_others_to_the_bit(survey, stage):
+    before = numbers(survey.store_path)
+    shutil.rmtree(survey.store_path / stage)
+    survey.run()
+    assert survey.computed() == {stage: 2}
+    assert numbers(survey.store_path) == before
+
+
+@given(seeds, st.floats(0.1, 1e4), st.sampled_from([0, 1e-9, 1e-4, 1e-2, 10]))
+def test_tuning_finds_the_root_from_any_start(seed, excess, start):
+    rng = np.random.default_rng(seed)
+    strengths, squares = 10 ** rng.uniform(1, 6, 50), excess * rng.chisquare(1, 50)
+
+    def chi2(s):
+        return (squares / (1 + s * strengths)).sum()
+
+    found, minimum = tune(lambda _, s: np.diag([chi2(s), 1]), np.array([49]), start)
+    root = optimize.brentq(lambda s: chi2(s) - 49, 0, 1e4) if chi2(0) > 49 else 0
+    assert found[0] == pytest.approx(min(root, 100), rel=2e-3, abs=1e-9)
+    assert minimum.chi2[0] == pytest.approx(chi2(found[0]))
+
+
+@pytest.mark.parametrize(("dtype", "n_cases"), [(np.float32, 1), (np.float64, 1), (np.float64, 3)])
+@pytest.mark.parametrize("variance", [1e-2, 1e-12])
+def test_series_holds_however_small_the_errors(dtype, n_cases, variance):
+    rng = np.random.default_rng(0)
+    dense, x = variance * np.cov(rng.normal(size=(30, 300))), rng.normal(size=(30, 2))
+    cases = [np.array([k]) for k in range(n_cases)]
+    fixed, tuned = Terms(np.zeros(30), dense=dense.astype(dtype)), Terms(np.ones(30))
+    solver = solver_for(fixed, tuned, x, cases, 0.0)
+    for strength in variance * np.array([0.2, 30, 40]):
+        expected = np.linalg.solve(dense[1:, 1:] + strength * np.eye(29), x[1:])
+        found = solver.weights(np.full(n_cases, strength))(0)[1:]
+        np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+
+
+@given(seeds, st.integers(1, 350))
+def test_inverse_by_halves(seed, size):
+    factor = np.random.default_rng(seed).normal(size=(size, 2 * size))
+    matrix = factor @ factor.T
+    inverse, log_determinant = cholesky.inverse(matrix.copy())
+    np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-10)
+    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@given(seeds, st.integers(1, 40))
+def test_counts_of_draws(seed, n_scans):
+    draws = np.random.default_rng(seed).integers(n_scans, size=(7, n_scans), dtype=np.uint16)
+    expected = [np.bincount(row, minlength=n_scans) for row in draws]
+    np.testing.assert_array_equal(count_draws(draws), expected)
+
+
+@given(st.lists(st.integers(0, 5), max_size=4))
+def test_a_slice_picks_the_same_rows(rows):
+    assert np.arange(6)[as_slice(np.array(rows, dtype=int))].tolist() == rows
