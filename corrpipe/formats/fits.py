@@ -6,11 +6,8 @@ than everything else here does. Tests compare this reader with astropy on every 
 
 import contextlib
 import functools
-import gzip
-import io
 import math
 import re
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,10 +16,10 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_BYTES
+from corrpipe.formats.compression import SIGNATURES, decompress
 
 BLOCK, _CARD = 2880, 80
 _END, _MOST_CARDS = b"END     ", 100_000
-_GZIP = b"\x1f\x8b"
 _FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _ESCAPE = re.compile(r"\\(u[0-9a-f]{4}|U[0-9a-f]{8})")
@@ -210,24 +207,7 @@ def _read_header(content: bytes, start: int, position: int) -> tuple[Header, int
 
 
 def looks_like_fits(start: bytes) -> bool:
-    return start.startswith((b"SIMPLE  =", _GZIP))
-
-
-def _gunzip(content: bytes) -> bytes:
-    pieces, size = [], 0
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as stream:
-            while piece := stream.read(2**24):
-                pieces.append(piece)
-                size += len(piece)
-                if not pieces[0].startswith(b"SIMPLE  ="):
-                    break
-                # Real data shrink a few times; only filler shrinks by hundreds.
-                if size > min(MAX_FITS_BYTES, 2**27 + 200 * len(content)):
-                    raise DataError("the gzip data expand past the size limit")
-    except (OSError, EOFError, zlib.error) as error:
-        raise DataError(f"truncated or damaged gzip data: {error}") from None
-    return b"".join(pieces)
+    return start.startswith((b"SIMPLE  =", *SIGNATURES))
 
 
 def read_bytes(path: Path, limit: int = MAX_FITS_BYTES) -> bytes:
@@ -242,9 +222,8 @@ def read_bytes(path: Path, limit: int = MAX_FITS_BYTES) -> bytes:
 
 
 def parse_fits(content: bytes) -> list[Hdu]:
-    """Split a file, gzipped or not, into HDUs. No data are copied."""
-    if content.startswith(_GZIP):
-        content = _gunzip(content)
+    """Split a file, compressed or not, into HDUs. No data are copied."""
+    content = decompress(content, expected=b"SIMPLE  =")
     if not content.startswith(b"SIMPLE  ="):
         raise DataError("not a FITS file" if content else "not a FITS file: it is empty")
     hdus: list[Hdu] = []
