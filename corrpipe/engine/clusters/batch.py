@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from distributed import Security, Status
 from corrpipe.core.errors import ClusterError, UsageError
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.local import ONE_THREAD
+from corrpipe.engine.clusters.memory import workers_that_fit
 from corrpipe.formats.files import writing_to
 from corrpipe.store.layout import TLS_FILES
 
@@ -122,8 +124,9 @@ def _temporary_security(folder: Path) -> tuple[Security, list[str]]:
 class BatchCluster(contextlib.ExitStack):
     """A dask-jobqueue cluster whose jobs are replaced when they retire or die."""
 
-    def __init__(self, config: ClusterConfig) -> None:
+    def __init__(self, config: ClusterConfig, say: Callable[[str], None] = print) -> None:
         super().__init__()
+        self._say, self._workers_per_job = say, config.cores
         self._config, self._class = config, _CLUSTERS[config.scheduler]
         self._refusals: list[str] = []
         self._started: set[str] = set()
@@ -169,7 +172,7 @@ class BatchCluster(contextlib.ExitStack):
                 security=security,
                 scheduler_options={"dashboard_address": "127.0.0.1:0"},
                 job_cls=self._job_class(paths),
-                **_job_options(config),
+                **_job_options(config) | {"processes": self._workers_per_job},
             )
         except (RuntimeError, ValueError, OSError) as error:
             raise ClusterError(f"the cluster could not be started: {error}") from None
@@ -177,6 +180,17 @@ class BatchCluster(contextlib.ExitStack):
         cluster.adapt(
             minimum_jobs=max(config.least_jobs, 1), maximum_jobs=config.most_jobs, wait_count=30
         )
+
+    def make_room(self, peak_bytes: int) -> None:
+        memory = parse_bytes(self._config.memory)
+        self._workers_per_job = workers_that_fit(memory, self._config.cores, peak_bytes)
+
+    def why_waiting(self, waited_s: float) -> str:
+        config = self._config
+        logs = f"job logs are in {config.log_directory or 'the current folder'}"
+        if waited_s > 60 * config.wait_minutes:
+            raise ClusterError(f"no worker started within {config.wait_minutes:g} minutes; {logs}")
+        return f"the jobs are in the {config.scheduler} queue or starting; {logs}"
 
     def tend(self, client: Any) -> None:
         """Report refused jobs, and give up those whose workers are gone, so that they are replaced.

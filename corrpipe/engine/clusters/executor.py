@@ -10,12 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
-from corrpipe.data.names import some
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.local import default_workers, local_cluster
-from corrpipe.version import __version__
-
-_WAIT_NOTICE_S = 30.0
+from corrpipe.engine.clusters.local import local_cluster, local_workers
+from corrpipe.engine.clusters.watch import Watch
 
 
 @dataclass(frozen=True)
@@ -38,28 +35,6 @@ class Venue:
                 raise UsageError(f"TLS needs a scheduler's address and three files; check '{name}'")
 
 
-def _probe() -> Callable[[str, Sequence[str], Sequence[str]], str]:
-    """A local function travels as code, so it runs even where corrpipe is not installed."""
-
-    def problem(version: str, writable: Sequence[str], readable: Sequence[str]) -> str:
-        import os
-
-        try:
-            from corrpipe.version import __version__ as found
-        except ImportError:
-            return "has no corrpipe installed"
-        if found != version:
-            return f"runs corrpipe {found}, not {version}"
-        for path in writable:
-            if not os.access(path, os.W_OK):
-                return f"cannot see or write to the store at {path}"
-        return next(
-            (f"cannot see the data file {p}" for p in readable if not os.access(p, os.R_OK)), ""
-        )
-
-    return problem
-
-
 class Executor(contextlib.ExitStack):
     """Starts a cluster only when there is work for one, and always stops it."""
 
@@ -70,7 +45,8 @@ class Executor(contextlib.ExitStack):
         self._venue, self._scratch, self._data, self._say = venue, scratch, data, say
         self._client: Any = None
         self._batch: Any = None
-        self._checked: set[str] = set()
+        self._local: Any = None
+        self._watch: Watch
 
     def _quieten(self) -> None:
         """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
@@ -79,7 +55,7 @@ class Executor(contextlib.ExitStack):
             self.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)
 
-    def _connect(self) -> Any:
+    def _connect(self, peak_bytes: int) -> Any:
         import distributed
 
         venue = self._venue
@@ -93,12 +69,13 @@ class Executor(contextlib.ExitStack):
         if venue.batch is not None:
             from corrpipe.engine.clusters.batch import BatchCluster
 
-            self._batch = self.enter_context(BatchCluster(venue.batch))
+            self._batch = self.enter_context(BatchCluster(venue.batch, self._say))
+            self._batch.make_room(peak_bytes)
             self._batch.start(self._scratch)
             cluster = self._batch.cluster
         else:
-            workers = venue.workers or default_workers()
-            cluster = self.enter_context(local_cluster(workers))
+            workers = local_workers(venue.workers, peak_bytes, self._say)
+            cluster = self._local = self.enter_context(local_cluster(workers))
             self._say(
                 f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
                 f"{cluster.dashboard_link}"
@@ -107,36 +84,14 @@ class Executor(contextlib.ExitStack):
             contextlib.closing(distributed.Client(cluster, set_as_default=False))
         )
 
-    def _await_workers(self) -> None:
-        """Return when there is a worker, and every new one has been checked."""
-        started, announced = time.monotonic(), -_WAIT_NOTICE_S
-        batch = self._venue.batch
-        while True:
-            if self._batch is not None:
-                self._batch.tend(self._client)
-            if workers := set(self._client.nthreads()):
-                break
-            waited_s = time.monotonic() - started
-            logs = (
-                f"; job logs are in {batch.log_directory or 'the current folder'}" if batch else ""
-            )
-            if batch and waited_s > 60 * batch.wait_minutes:
-                raise ClusterError(f"no worker started within {batch.wait_minutes:g} minutes{logs}")
-            if waited_s - announced >= _WAIT_NOTICE_S:
-                where = (
-                    f": the jobs are in the {batch.scheduler} queue or starting" if batch else ""
-                )
-                self._say(f"waiting for workers{where} ({waited_s:.0f} s){logs}")
-                announced = waited_s
-            time.sleep(0.2)
-        if new := sorted(workers - self._checked):
-            arguments = __version__, [str(self._scratch)], [str(path) for path in self._data]
-            answers = self._client.run(_probe(), *arguments, workers=new, on_error="ignore")
-            if problems := [
-                f"{worker} {problem}" for worker, problem in answers.items() if problem
-            ]:
-                raise ClusterError(f"the worker at {some(problems, 2)}")
-            self._checked |= set(new)
+    def _make_room(self, peak_bytes: int) -> None:
+        """Shrink a running cluster of our own, if a later graph has larger tasks."""
+        if self._batch is not None:
+            self._batch.make_room(peak_bytes)
+        elif self._local is not None:
+            workers = local_workers(self._venue.workers, peak_bytes, self._say)
+            if workers < len(self._local.worker_spec):
+                self._local.scale(workers)
 
     def _run_distributed(
         self,
@@ -147,7 +102,7 @@ class Executor(contextlib.ExitStack):
         import dask
         from distributed import KilledWorker
 
-        self._await_workers()
+        self._watch.await_workers()
         with dask.annotate(priority=priorities.get) if priorities else contextlib.nullcontext():
             futures = self._client.get(graph, list(graph), sync=False)
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -157,7 +112,7 @@ class Executor(contextlib.ExitStack):
             remaining, checked_at = len(futures), time.monotonic()
             while remaining:
                 if time.monotonic() - checked_at > 1:
-                    self._await_workers()
+                    self._watch.await_workers()
                     checked_at = time.monotonic()
                 try:
                     future = finished.get(timeout=0.5)
@@ -186,11 +141,13 @@ class Executor(contextlib.ExitStack):
         on_result: Callable[[str, Any], None],
         small: bool,
         priorities: dict[str, int] | None = None,
+        peak_bytes: int = 0,
     ) -> None:
         """Call `on_result(key, result)` as tasks end; the result is None if one kills its workers.
 
         A `small` graph runs in this process, unless a venue was named or is already running.
-        A worker takes the ready task with the highest of `priorities`.
+        A worker takes the ready task with the highest of `priorities`. Workers get room for
+        `peak_bytes`, the memory of the largest task.
         """
         if not graph:
             return
@@ -203,7 +160,10 @@ class Executor(contextlib.ExitStack):
             get_sync(graph, list(graph), callbacks=[(None, None, None, after, None)])
             return
         if self._client is None:
-            self._client = self._connect()
+            self._client = self._connect(peak_bytes)
+            self._watch = Watch(self._client, self._batch, self._scratch, self._data, self._say)
+        else:
+            self._make_room(peak_bytes)
         try:
             self._run_distributed(graph, on_result, priorities)
         except OSError as error:

@@ -5,9 +5,11 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from multiprocessing import resource_tracker
 from typing import Any
+
+from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # By default, freed arrays go back to the system at once, and each new one pays in page faults.
@@ -19,8 +21,8 @@ _WORKER_ENVIRONMENT = ONE_THREAD | {
 BYTES_PER_WORKER = 2 * 2**30
 
 
-def default_workers() -> int:
-    """As many as this process's CPU affinity, cgroup, memory limits and batch job allow."""
+def _allowance() -> tuple[int, int]:
+    """The CPUs and bytes that this process's affinity, cgroup, limits and batch job allow."""
     from dask.system import CPU_COUNT
     from distributed.system import MEMORY_LIMIT
 
@@ -38,7 +40,23 @@ def default_workers() -> int:
     for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", min(cpus))):
         if os.environ.get(name, "").strip("0").isdecimal():
             memory.append(int(os.environ[name]) * count * 2**20)
-    return max(1, min(*cpus, min(memory) // BYTES_PER_WORKER))
+    return min(cpus), min(memory)
+
+
+def default_workers(peak_bytes: int = 0) -> int:
+    """One for each allowed CPU, as far as the memory goes if each runs a task of `peak_bytes`."""
+    cpus, memory = _allowance()
+    return workers_that_fit(memory, min(cpus, memory // BYTES_PER_WORKER), peak_bytes)
+
+
+def local_workers(asked: int | None, peak_bytes: int, say: Callable[[str], None]) -> int:
+    """The number that the user asked for stands, with a caution if the memory may not hold it."""
+    workers, memory = asked or default_workers(peak_bytes), _allowance()[1]
+    if workers * (IDLE_WORKER_BYTES + peak_bytes) > memory:
+        say(
+            f"memory may run out: {worker_need(peak_bytes)}, and {workers} must share {gib(memory)}"
+        )
+    return workers
 
 
 @contextlib.contextmanager
