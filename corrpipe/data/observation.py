@@ -1,12 +1,14 @@
 """Observations, as the index knows them and as a file holds them."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
 
 KINDS = ("scans", "averaged", "pboot", "calibrated", "table")
+# What an instrument averages over a channel: V², or V.
+Smearing = Literal["power", "amplitude"]
 
 
 class Row(NamedTuple):
@@ -30,6 +32,8 @@ class Mode:
     n_channels: int
     shortest_um: float
     longest_um: float
+    family: str = ""  # the instrument, by a name that stays the same from night to night
+    smearing: Smearing = "amplitude"
 
     def identity(self) -> tuple[Any, ...]:
         return (self.night, self.arm, self.spectrum, self.settings)

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import PARANAL, Site
 from corrpipe.formats.fits import Hdu
+from corrpipe.formats.instruments import INSTRUMENTS, Instrument, Product
 
 # Keywords of exported files: the error model that their covariance holds, and its source model.
 ERROR_MODEL_KEYWORD = "ERRMODEL"
 SOURCE_MODEL_KEYWORD = "SRCMODEL"
+_CALIBRATOR = re.compile(r"\bCALIB(\b|_)|(SINGLE|DUAL|OIFITS)_CAL(\b|_)")
 
 SITES = {
     "VLTI": PARANAL,
@@ -23,28 +25,6 @@ SITES = {
     "MROI": Site(-107.189, 33.980),
 }
 
-# Each instrument's keywords are its own, so the instrument need not be recognised.
-SETUP_KEYWORDS = (
-    # PIONIER: disperser and Wollaston wheels, DIT, readout, samples per pixel, reads per scan
-    "ESO INS OPTI2 NAME",
-    "ESO INS OPTI3 NAME",
-    "ESO DET DIT",
-    "ESO DET READOUT MODE",
-    "ESO DET READOUT NSAMPPIX",
-    "ESO DET SCAN NREADS",
-    # MATISSE
-    "ESO INS BCD1 NAME",
-    "ESO INS BCD2 NAME",
-    "ESO INS DIL NAME",
-    "ESO DET NAME",
-    "ESO DET SEQ1 DIT",
-    "ESO DET CHOP ST",
-    "ESO ISS CHOP ST",
-    # GRAVITY
-    "ESO INS SPEC RES",
-    "ESO INS POLA MODE",
-)
-
 
 def setting_text(value: str) -> str:
     """One spelling for a setting, so that 5E-4 and 0.0005 are the same."""
@@ -54,8 +34,14 @@ def setting_text(value: str) -> str:
         return value.strip().upper()
 
 
-def settings_of(primary: Hdu, extra_keywords: Sequence[str]) -> tuple[tuple[str, str], ...]:
-    found = ((key, primary.text(key)) for key in sorted({*SETUP_KEYWORDS, *extra_keywords}))
+def settings_of(
+    primary: Hdu, instrument: Instrument, extra_keywords: Sequence[str]
+) -> tuple[tuple[str, str], ...]:
+    keywords = set(instrument.settings)
+    for keyword, value, ignored in instrument.ignored_if:
+        if primary.text(keyword).upper() == value:
+            keywords -= set(ignored)
+    found = ((key, primary.text(key)) for key in sorted({*keywords, *extra_keywords}))
     return tuple((key, setting_text(value)) for key, value in found if value)
 
 
@@ -87,27 +73,33 @@ def header_pointing_deg(primary: Hdu) -> float:
     return primary.number("ESO ISS ALT") + (primary.number("ESO ISS AZ") + 180) % 360
 
 
-def says_calibrated(primary: Hdu) -> bool | None:
-    """Whether the header calls the file calibrated; None if it does not say."""
-    category = primary.text("ESO PRO CATG").upper()
-    if "RAW" in category or "UNCALIBRATED" in category:
-        return False
-    if "CALIBRATED" in category or "_CAL_" in category or primary.text(ERROR_MODEL_KEYWORD):
-        return True
-    return None
+def stated_product(primary: Hdu) -> Product | None:
+    """What the header says that the file holds; None if it does not say."""
+    if primary.text(ERROR_MODEL_KEYWORD):
+        return Product.CALIBRATED
+    for known in INSTRUMENTS:
+        if category := primary.text(known.category_keyword).upper():
+            for pattern, product in known.categories:
+                if re.fullmatch(pattern, category):
+                    return product
+    words = re.split(r"[\W_]", primary.text("ESO PRO CATG").upper())
+    if "RAW" in words or "UNCALIBRATED" in words:
+        return Product.UNCALIBRATED
+    return Product.CALIBRATED if "CALIBRATED" in words else None
 
 
 def marked_calibrators(hdus: Sequence[Hdu]) -> list[str]:
-    """The stars that OI_TARGET or an ESO header calls calibrators."""
+    """The stars that OI_TARGET or the header calls calibrators."""
     names = []
-    eso = any(hdus[0].text(f"ESO {key} CATG").upper().startswith("CALIB") for key in ("DPR", "PRO"))
+    said = [hdus[0].text(key) for key in ("ESO DPR CATG", "ESO PRO CATG", "FILETYPE")]
+    marked = bool(_CALIBRATOR.search(" ".join(said).upper()))
     for table in (hdu for hdu in hdus if hdu.name == "OI_TARGET"):
         targets = table.strings("TARGET")
         categories = table.strings("CATEGORY") if "CATEGORY" in table else [""] * len(targets)
         names += [
             name
             for name, category in zip(targets, categories, strict=True)
-            if category.upper() == "CAL" or (eso and len(targets) == 1)
+            if category.upper() == "CAL" or (marked and len(targets) == 1)
         ]
     return names
 

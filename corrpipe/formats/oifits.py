@@ -22,6 +22,7 @@ from corrpipe.formats.grouping import (
     looks_like_scans,
     most_scans,
 )
+from corrpipe.formats.instruments import Product, identify
 from corrpipe.formats.observations import make_observation
 from corrpipe.formats.oifits_rows import Resolver, Rows
 
@@ -62,16 +63,16 @@ def _check_kind(kind: str, primary: Hdu, tables: Sequence[Rows], notes: list[str
         )
     if kind in ("averaged", "calibrated") and any(looks_like_scans(table) for table in tables):
         raise DataError(f"its rows are single scans, so its kind is 'scans', not '{kind}'")
-    calibrated = headers.says_calibrated(primary)
-    if kind != "pboot" and calibrated not in (None, kind == "calibrated"):
+    contrary = Product.UNCALIBRATED if kind == "calibrated" else Product.CALIBRATED
+    if kind != "pboot" and headers.stated_product(primary) is contrary:
         notes.append(
-            f"its header says that it is {'' if calibrated else 'not '}calibrated, but its kind is "
+            f"its header says that it is {contrary.value}, but its kind is "
             f"'{kind}'; if the header is right, the diameters are wrong"
         )
 
 
 def _observation(
-    group: Group, kind: str, primary: Hdu, settings: tuple[tuple[str, str], ...], ties: str | None
+    group: Group, kind: str, primary: Hdu, setup_keywords: Sequence[str], ties: str | None
 ) -> Observation:
     table, (name, ra, dec) = group.table, group.target
     mjd = float(group.v2.points.mjd.mean())
@@ -84,15 +85,18 @@ def _observation(
         # A star is observed within hours of the meridian, which is enough to tell night from day.
         longitude = float(np.nan_to_num(wrap_deg(ra - sidereal_deg(mjd, 0))))
     usable = table.wavelength_m[table.wavelength_m > 0]
+    instrument = identify(table.insname, primary.text("INSTRUME"), float(usable.mean() * 1e6))
     mode = Mode(
         night=night_of(mjd, longitude),
         instrument=table.insname,
         arm=table.arm,
         spectrum=hashlib.sha256(table.spectrum).hexdigest()[:12],
-        settings=settings,
+        settings=headers.settings_of(primary, instrument, setup_keywords),
         n_channels=len(table.wavelength_m),
         shortest_um=float(usable.min() * 1e6),
         longest_um=float(usable.max() * 1e6),
+        family=instrument.family,
+        smearing=instrument.smearing,
     )
     return make_observation(
         name,
@@ -104,7 +108,7 @@ def _observation(
         duration_s=group.duration_s,
         pointing_deg=pointing,
         calibrated=kind == "calibrated"
-        or (kind == "pboot" and bool(headers.says_calibrated(primary))),
+        or (kind == "pboot" and headers.stated_product(primary) is Product.CALIBRATED),
         final=kind == "calibrated" and bool(primary.text(headers.ERROR_MODEL_KEYWORD)),
         ties=ties,
         array=table.array,
@@ -117,6 +121,9 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     """Every observation of a file, with a note on all that was left out."""
     hdus = parse_fits(content)
     result = FileContent(limb_darkening=hdus[0].text(headers.SOURCE_MODEL_KEYWORD))
+    if (product := headers.stated_product(hdus[0])) and not product.is_observation:
+        result.notes.append(f"not used: its header says that it is {product.value}")
+        return result
     v2, closure = Resolver(hdus, result.notes).all_rows()
     observed = sorted({target.name for table in v2 for target in table.targets})
     result.diameters = headers.stated_diameters(hdus, observed)
@@ -153,8 +160,7 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
             if table.hdu.text("CORRNAME") and "CORRINDX_VIS2DATA" not in table.hdu:
                 result.notes.append(f"{table.hdu} has no CORRINDX_VIS2DATA, so OI_CORR is not used")
     ties = content_key(np.frombuffer(content, np.uint8)) if result.correlations else None
-    settings = headers.settings_of(hdus[0], setup_keywords)
-    result.observations = [_observation(g, kind, hdus[0], settings, ties) for g in groups]
+    result.observations = [_observation(g, kind, hdus[0], setup_keywords, ties) for g in groups]
     return result
 
 
@@ -166,7 +172,7 @@ def propose_kind(content: bytes) -> tuple[str, str]:
         return "pboot", "the wavelengths repeat for each bootstrap"
     if any(looks_like_scans(table) for table in v2):
         return "scans", "the rows are seconds apart"
-    calibrated = headers.says_calibrated(hdus[0])
-    if calibrated is None:
+    product = headers.stated_product(hdus[0])
+    if product is None:
         return "", "the header does not say whether the data are calibrated"
-    return "calibrated" if calibrated else "averaged", "the header says so"
+    return "calibrated" if product is Product.CALIBRATED else "averaged", "the header says so"

@@ -247,7 +247,7 @@ def read_visibility_table(content: bytes, options: TableOptions) -> FileContent:
             make_observation(
                 str(targets[rows[0]]),
                 "table",
-                Mode(night, "table", "", spectrum, (), len(rows), *span_um),
+                Mode(night, "table", "", spectrum, (), len(rows), *span_um, "TABLE"),
                 Measurements(own),
                 Measurements(Points.build(0)),
                 start_mjd=own.mjd[0],
