@@ -19,7 +19,8 @@ from corrpipe.fitting.models import ERROR_MODELS
 from corrpipe.formats.calibrator_table import BANDS_UM, CalibratorTable
 from corrpipe.formats.readers import ReadOptions, is_fits
 from corrpipe.formats.visibility_table import COLUMN_KEYS, TableOptions
-from corrpipe.sources.discs import LAWS, Disc
+from corrpipe.sources.discs import Disc
+from corrpipe.sources.laws import LAWS
 
 PLACEHOLDER = "FILL_IN"
 JACKKNIVES = ("baseline", "calibrator")
@@ -166,7 +167,8 @@ def _source(node: Node) -> Disc:
             return Disc.parse(node.text())
         entries = node.mapping(("law", "value"))
         law = node.require(entries, "law").choice(LAWS)
-        return Disc(law, 0.0 if law == "uniform" else node.require(entries, "value").number(-1))
+        value = 0.0 if law == "uniform" else node.require(entries, "value").number(-1)
+        return Disc.parse(f"{law}:{value}")
     except ValueError as error:
         raise node.error(str(error)) from None
 

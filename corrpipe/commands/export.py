@@ -18,7 +18,7 @@ from corrpipe.fitting.result import NoFitError
 from corrpipe.formats.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
 from corrpipe.formats.oifits_rows import Target
 from corrpipe.formats.oifits_writer import OifitsBuilder
-from corrpipe.sources.discs import Disc
+from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, star_internals
 from corrpipe.store.stars import read_closure_points, read_star
@@ -120,6 +120,13 @@ def _correlations(covariance: Array, index: Array) -> tuple[Array, Array, Array]
     return low[order], high[order], (covariance[i, j] / (error[i] * error[j])).clip(-1, 1)[order]
 
 
+def _fitted_source(store: Store, target: str, error_model: str) -> LimbDarkening:
+    """The star's limb darkening, held at the coefficients with which it was fitted."""
+    results = store.table("results")
+    laws = dict(results[results["target"] == target].iterrows("error_model", "source_model"))
+    return LimbDarkening.parse(laws.get(error_model) or next(iter(laws.values())))
+
+
 def export(
     store: str | os.PathLike[str],
     target: str,
@@ -135,7 +142,8 @@ def export(
     name = "".join(error_model.upper().split())
     if name not in ERROR_MODELS:
         raise UsageError(f"there is no error model '{error_model}'{suggestion(name, ERROR_MODELS)}")
-    star = Store(store).star(target)
+    opened = Store(store)
+    star = opened.star(target)
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
         raise UsageError(f"{star.name} was not fitted: {entry['failure']}")
@@ -143,7 +151,7 @@ def export(
         read_star(artefacts["calibrate"]),
         artefacts["fit"].manifest["provenance"]["job"]["fit"],
     )
-    points, source = data.sample.points, Disc(**job["source"])
+    points, source = data.sample.points, _fitted_source(opened, star.name, name)
     if len(points) > MAX_DENSE_POINTS:
         raise UsageError(
             f"{star.name} has {len(points)} points; OI_CORR is written for up to {MAX_DENSE_POINTS}"
@@ -155,7 +163,7 @@ def export(
     try:
         with one_blas_thread():
             v2, covariance = ERROR_MODELS[name].data_and_covariance(
-                Problem(data, source, job["wavelength_error"])
+                Problem(data, source.at(points.wavelength_m), job["wavelength_error"])
             )
     except NoFitError as error:
         raise UsageError(f"{star.name} has no fit under {name}: {error}") from None

@@ -1,23 +1,34 @@
-"""Source models: the visibility of a centro-symmetric disc."""
+"""The visibility of a centro-symmetric disc."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import special
 
 from corrpipe.core.arrays import Array
-from corrpipe.data.names import suggestion
 from corrpipe.data.sky import MAS_RAD
+from corrpipe.sources.laws import LAWS, check_count, impossibility, law_named
 
-_SERIES_RANGE = 4.0
-_SERIES_TERMS = 12
+# Up to each |x²|, so many terms of the power series are good to 10⁻¹³. They cost a tenth of a
+# Bessel function of fractional order, and serve all of a law's terms at once.
+_SERIES_TERMS = ((4.0, 12), (25.0, 17), (64.0, 22), (144.0, 28))
+_SERIES_RANGE, _MOST_TERMS = _SERIES_TERMS[-1]
 
 
 class SourceModel(Protocol):
-    """V² as a smooth function of x² = (π θ B/λ)², continued above 1 for x² < 0."""
+    """V as a smooth function of x² = (π θ B/λ)², continued above 1 for x² < 0.
+
+    The first axis of `x2` runs over the points that the model was made for.
+    """
+
+    def visibility(self, x2: Array) -> Array: ...
+
+    def visibility_slope(self, x2: Array) -> Array:
+        """∂V/∂x²."""
 
     def v2(self, x2: Array) -> Array: ...
 
@@ -25,92 +36,156 @@ class SourceModel(Protocol):
         """∂V²/∂x²."""
 
 
+class Parameter(NamedTuple):
+    """A number besides θ that shapes the source, with its Gaussian prior.
+
+    The model can be evaluated from `lowest` to `highest`. A `fitted` one has a wide prior.
+    """
+
+    name: str
+    value: float
+    error: float
+    lowest: float
+    highest: float
+    fitted: bool
+
+
+class Source(Protocol):
+    """A star's disc at any wavelength."""
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]: ...
+
+    def at(self, wavelength_m: Array, values: Sequence[float] | Array | None = None) -> SourceModel:
+        """The model for points of these wavelengths; `values` default to the priors'."""
+
+
 def phase_squared(frequency: Array) -> Array:
     """x²/θ² per mas², for spatial frequencies in cycles per radian."""
     return (math.pi * MAS_RAD * frequency) ** 2
 
 
-def _bessel_disc(order: float, x2: Array) -> Array:
-    """Γ(ν+1) Jν(x)/(x/2)^ν, which is 1 at 0 and analytic in x²."""
-    x2 = np.asarray(x2, dtype=float)
-    result = np.ones_like(x2)
-    for k in range(_SERIES_TERMS, 0, -1):
-        result *= x2
-        result *= -0.25 / (k * (k + order))
-        result += 1
-    far = np.abs(x2) > _SERIES_RANGE
-    if far.any():
-        x = np.sqrt(np.abs(x2[far]))
-        bessel = special.j1(x) if order == 1 else special.jv(order, x)
-        imaginary = x2[far] < 0
-        bessel[imaginary] = special.iv(order, x[imaginary])
-        result[far] = math.gamma(order + 1) * bessel / (x / 2) ** order
-    return result
+class _BesselSum:
+    """Σ w Γ(ν+1) Jν(x)/(x/2)^ν over the pairs (w, ν). It is analytic in x², and Σ w at 0."""
+
+    def __init__(self, terms: list[tuple[float, float]]) -> None:
+        self._terms = terms
+        weights, orders = np.array(terms).T
+        k = np.arange(1, _MOST_TERMS + 1)
+        series = weights @ np.cumprod(-0.25 / (k * (k + orders[:, None])), axis=1)
+        self._series = [float(weights.sum()), *series.tolist()]
+
+    def derivative(self) -> "_BesselSum":
+        """With respect to x²."""
+        return _BesselSum([(-w / (4 * order + 4), order + 1) for w, order in self._terms])
+
+    def _near(self, x2: Array, count: int) -> Array:
+        result = np.full_like(x2, self._series[count])
+        for coefficient in self._series[count - 1 :: -1]:
+            result *= x2
+            result += coefficient
+        return result
+
+    def _far(self, x2: Array) -> Array:
+        x, imaginary, result = np.sqrt(np.abs(x2)), x2 < 0, np.zeros_like(x2)
+        for weight, order in self._terms:
+            bessel = special.j1(x) if order == 1 else special.jv(order, x)
+            bessel[imaginary] = special.iv(order, x[imaginary])
+            result += weight * math.gamma(order + 1) * bessel / (x / 2) ** order
+        return result
+
+    def __call__(self, x2: Array) -> Array:
+        x2 = np.asarray(x2, dtype=float)
+        size = np.abs(x2)
+        largest = size.max(initial=0)
+        for reach, count in _SERIES_TERMS:
+            if largest <= reach:
+                return self._near(x2, count)
+        far, result = size > _SERIES_RANGE, np.empty_like(x2)
+        result[far], result[~far] = self._far(x2[far]), self._near(x2[~far], _MOST_TERMS)
+        return result
 
 
-@dataclass(frozen=True)
-class _Law:
-    """An intensity I(μ) = Σ a μ^α, as the pairs (a, α) for a coefficient in a range."""
-
-    terms: Callable[[float], list[tuple[float, float]]]
-    lowest: float
-    highest: float
-
-
-LAWS = {
-    "uniform": _Law(lambda _: [(1.0, 0.0)], 0, 0),
-    "linear": _Law(lambda u: [(1 - u, 0.0), (u, 1.0)], 0, 1),
-    "power": _Law(lambda alpha: [(1.0, alpha)], 0, 4),
-}
+@functools.lru_cache(maxsize=256)
+def _transform(law: str, coefficients: tuple[float, ...]) -> tuple[_BesselSum, _BesselSum]:
+    """V and ∂V/∂x². A term μ^α has the flux 1/(α+2), and the order ν = α/2 + 1."""
+    fluxes = [(a / (p + 2), p / 2 + 1) for a, p in LAWS[law].terms(*coefficients)]
+    total = sum(flux for flux, _ in fluxes)
+    visibility = _BesselSum([(flux / total, order) for flux, order in fluxes])
+    return visibility, visibility.derivative()
 
 
 @dataclass(frozen=True)
 class Disc:
-    """A disc with a limb-darkening law and a fixed coefficient.
-
-    A term μ^α has the flux 1/(α+2) and the visibility Γ(ν+1) Jν(x)/(x/2)^ν, ν = α/2 + 1.
-    """
+    """A disc with one law of `LAWS` and fixed coefficients, the same at every wavelength."""
 
     law: str = "uniform"
-    coefficient: float = 0.0
-
-    def __post_init__(self) -> None:
-        if self.law not in LAWS:
-            raise ValueError(f"unknown limb-darkening law '{self.law}'{suggestion(self.law, LAWS)}")
-        law = LAWS[self.law]
-        if not law.lowest <= self.coefficient <= law.highest:
-            raise ValueError(
-                f"the {self.law} law takes a coefficient from {law.lowest} to {law.highest}, "
-                f"not {self.coefficient}"
-            )
+    coefficients: tuple[float, ...] = ()
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Read 'uniform', 'linear:0.3' or 'power:0.1404'."""
-        law, _, value = (part.strip() for part in text.lower().partition(":"))
+        """Read 'uniform', 'power:0.1404' or 'quadratic:0.1,0.3'; ValueError says what is wrong."""
+        name, _, listed = text.partition(":")
+        law = law_named(name.strip())
         try:
-            coefficient = 0.0 if law == "uniform" and not value else float(value)
+            values = tuple(map(float, listed.split(","))) if listed.strip() else ()
         except ValueError:
             raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404") from None
-        return cls(law, coefficient)
+        values = () if (law, values) == ("uniform", (0,)) else values
+        check_count(law, len(values))
+        if problem := impossibility(law, values):
+            raise ValueError(problem)
+        return cls(law, values)
 
     def __str__(self) -> str:
-        return self.law if self.law == "uniform" else f"{self.law}:{self.coefficient!r}"
+        return f"{self.law}:{','.join(map(repr, self.coefficients))}".rstrip(":")
 
-    def _orders(self) -> list[tuple[float, float]]:
-        fluxes = [(a / (p + 2), p / 2 + 1) for a, p in LAWS[self.law].terms(self.coefficient)]
-        total = sum(flux for flux, _ in fluxes)
-        return [(flux / total, order) for flux, order in fluxes]
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return ()
+
+    def at(self, wavelength_m: Array, values: Sequence[float] | Array | None = None) -> Self:
+        return self
 
     def visibility(self, x2: Array) -> Array:
-        return np.sum([share * _bessel_disc(nu, x2) for share, nu in self._orders()], axis=0)
+        return _transform(self.law, self.coefficients)[0](x2)
+
+    def visibility_slope(self, x2: Array) -> Array:
+        return _transform(self.law, self.coefficients)[1](x2)
 
     def v2(self, x2: Array) -> Array:
         return self.visibility(x2) ** 2
 
     def slope(self, x2: Array) -> Array:
-        terms = [-share / (4 * nu + 4) * _bessel_disc(nu + 1, x2) for share, nu in self._orders()]
-        return 2 * self.visibility(x2) * np.sum(terms, axis=0)
+        return 2 * self.visibility(x2) * self.visibility_slope(x2)
+
+
+class DiscsByBand:
+    """A disc for each point: `band[point]` indexes `discs`."""
+
+    def __init__(self, discs: Sequence[Disc], band: Array) -> None:
+        self._parts = [(discs[k], np.flatnonzero(band == k)) for k in np.unique(band)]
+        self._size = len(band)
+
+    def _gather(self, method: str, x2: Array) -> Array:
+        if len(x2) != self._size:
+            raise ValueError(f"x2 has {len(x2)} rows for {self._size} points")
+        result = np.empty(x2.shape)
+        for disc, rows in self._parts:
+            result[rows] = getattr(disc, method)(x2[rows])
+        return result
+
+    def visibility(self, x2: Array) -> Array:
+        return self._gather("visibility", x2)
+
+    def visibility_slope(self, x2: Array) -> Array:
+        return self._gather("visibility_slope", x2)
+
+    def v2(self, x2: Array) -> Array:
+        return self._gather("v2", x2)
+
+    def slope(self, x2: Array) -> Array:
+        return self._gather("slope", x2)
 
 
 UNIFORM_DISC = Disc()

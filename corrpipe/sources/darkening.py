@@ -1,0 +1,203 @@
+"""A star's limb darkening: a law for each band, whose coefficients may be uncertain or fitted."""
+
+import functools
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.core.errors import DataError
+from corrpipe.sources.discs import Disc, DiscsByBand, Parameter, SourceModel
+from corrpipe.sources.laws import LAWS, check_count, law_named
+
+# A channel this close to a band, as a ratio of wavelengths, counts as in it.
+BAND_MARGIN = 1.1
+# A fit may stray past what stars have, so that its posterior stays Gaussian near the limits.
+_COMPUTABLE = (-1.0, 2.0)
+_BAND_TEXT = re.compile(r"([^:@]+)(?::([^@]*))?(?:@([\d.]+)-([\d.]+)um)?")
+
+
+@dataclass(frozen=True)
+class Band:
+    """A disc for a range of wavelengths, or for all.
+
+    A coefficient that is `fitted`, or has one of `errors` above 0, is a parameter of the fit.
+    """
+
+    disc: Disc
+    range_um: tuple[float, float] | None = None
+    errors: tuple[float, ...] = ()
+    fitted: tuple[bool, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        law: str,
+        values: Sequence[float | None],
+        errors: Sequence[float] = (),
+        range_um: tuple[float, float] | None = None,
+    ) -> Self:
+        """A band in which each of `values` that is None is fitted, under the law's wide prior."""
+        priors = [
+            (typical, LAWS[law].spread) if value is None else (value, error)
+            for typical, value, error in zip(
+                LAWS[law].typical, values, errors or [0.0] * len(values), strict=True
+            )
+        ]
+        return cls(
+            Disc(law, tuple(value for value, _ in priors)),
+            range_um,
+            tuple(error for _, error in priors),
+            tuple(value is None for value in values),
+        )
+
+    def __str__(self) -> str:
+        if self.range_um is None:
+            return str(self.disc)
+        return f"{self.disc}@{self.range_um[0]:g}-{self.range_um[1]:g}um"
+
+
+class SharedCause(NamedTuple):
+    """An uncertain number that moves the coefficients of all bands at once, as Teff does."""
+
+    name: str
+    value: float
+    error: float
+    slopes: tuple[float, ...]  # ∂coefficient/∂value, through the bands in order
+
+
+class Coefficient(NamedTuple):
+    """One coefficient of one band, as a table reports it."""
+
+    band: Band
+    symbol: str
+    value: float
+    error: float
+    fitted: bool
+
+
+@dataclass(frozen=True)
+class LimbDarkening:
+    """The `Source` that a catalogue describes. Its coefficients are linear in its parameters."""
+
+    bands: tuple[Band, ...] = (Band(Disc()),)
+    shared: tuple[SharedCause, ...] = ()
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read what `str` writes: 'power:0.14', or 'linear:0.68@0.6-0.9um; linear:0.32@2-2.4um'."""
+        bands = []
+        for part in text.split(";"):
+            if not (match := _BAND_TEXT.fullmatch(part.strip())):
+                raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404")
+            law, values = law_named(match[1]), match[2].split(",") if match[2] else []
+            check_count(law, len(values))
+            range_um = (float(match[3]), float(match[4])) if match[3] else None
+            bands.append(Band.of(law, list(map(float, values)), range_um=range_um))
+        return cls(tuple(bands))
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.bands))
+
+    @property
+    def is_uniform(self) -> bool:
+        return all(band.disc.law == "uniform" for band in self.bands)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return _linear_map(self)[0]
+
+    def band_of(self, wavelength_um: Array) -> Array:
+        """The index of each wavelength's band, or −1 if it has none."""
+        if self.bands[0].range_um is None:
+            return np.zeros(len(wavelength_um), dtype=int)
+        shortest, longest = np.array([band.range_um for band in self.bands]).T
+        here = np.nan_to_num(wavelength_um, nan=math.inf)[:, None]
+        outside = np.maximum(shortest / here, here / longest)
+        return np.where(outside.min(axis=1) <= BAND_MARGIN, outside.argmin(axis=1), -1)
+
+    def _discs(self, values: Sequence[float] | Array | None) -> list[Disc]:
+        if values is None or not len(values):
+            return [band.disc for band in self.bands]
+        parameters, slopes = _linear_map(self)
+        shifts = iter((np.subtract(values, [p.value for p in parameters]) @ slopes).tolist())
+        return [
+            Disc(band.disc.law, tuple(value + next(shifts) for value in band.disc.coefficients))
+            for band in self.bands
+        ]
+
+    def at(self, wavelength_m: Array, values: Sequence[float] | Array | None = None) -> SourceModel:
+        """The disc of each point, for these values of `parameters` (default: the priors')."""
+        discs = self._discs(values)
+        if self.bands[0].range_um is None:
+            return discs[0]
+        band = self.band_of(wavelength_m * 1e6)
+        if (band < 0).any():
+            raise DataError(uncovered(1e6 * wavelength_m[band.argmin()]))
+        return discs[band[0]] if len(band) and (band == band[0]).all() else DiscsByBand(discs, band)
+
+    def held(self, values: Sequence[float] | Array | None = None) -> Self:
+        """The source with no parameters left, fixed at `values` (default: the priors')."""
+        pairs = zip(self.bands, self._discs(values), strict=True)
+        return type(self)(tuple(Band.of(d.law, d.coefficients, (), b.range_um) for b, d in pairs))
+
+    def only(self, used: Sequence[int]) -> Self:
+        """The source with just the bands of these ascending indices."""
+        kept = [k in used for k, band in enumerate(self.bands) for _ in band.disc.coefficients]
+        shared = (
+            cause._replace(slopes=tuple(s for s, k in zip(cause.slopes, kept, strict=True) if k))
+            for cause in self.shared
+        )
+        bands = tuple(self.bands[k] for k in used)
+        return replace(self, bands=bands, shared=tuple(c for c in shared if any(c.slopes)))
+
+    def coefficients(self, values: Sequence[float], errors: Sequence[float]) -> list[Coefficient]:
+        """Every coefficient, given the values and independent errors of `parameters`."""
+        spread = iter(np.sqrt(np.square(errors) @ _linear_map(self)[1] ** 2).tolist())
+        return [
+            Coefficient(band, symbol, value, next(spread), fitted)
+            for band, disc in zip(self.bands, self._discs(values), strict=True)
+            for symbol, value, fitted in zip(
+                LAWS[disc.law].symbols, disc.coefficients, band.fitted, strict=True
+            )
+        ]
+
+
+def uncovered(wavelength_um: float) -> str:
+    """The message for a point that lies in none of a star's bands."""
+    if math.isnan(wavelength_um):
+        return "its limb darkening is by band, but a table gives no wavelengths; set wavelength_um"
+    return (
+        f"no band of its limb_darkening covers the data at {wavelength_um:.3g} µm; "
+        "add a band, or exclude those wavelengths"
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _linear_map(source: LimbDarkening) -> tuple[tuple[Parameter, ...], Array]:
+    """The parameters, and the (parameter, coefficient) matrix of slopes."""
+    size = sum(len(band.disc.coefficients) for band in source.bands)
+    parameters, rows, units = [], [], iter(np.eye(size))
+    for band in source.bands:
+        law = LAWS[band.disc.law]
+        where = " at {:g}-{:g} um".format(*band.range_um) if band.range_um else ""
+        highest = max(_COMPUTABLE[1], law.limits[1] + 1 if law.limits else 0)
+        for symbol, value, error, fitted in zip(
+            law.symbols, band.disc.coefficients, band.errors, band.fitted, strict=True
+        ):
+            unit = next(units)
+            if error > 0:
+                name = f"limb darkening {symbol}{where}"
+                limits = min(_COMPUTABLE[0], value - 1), max(highest, value + 1)
+                parameters.append(Parameter(name, value, error, *limits, fitted))
+                rows.append(unit)
+    for name, value, error, slopes in source.shared:
+        reach = 1 / max(map(abs, slopes))
+        name = f"limb darkening from {name}"
+        parameters.append(Parameter(name, value, error, value - reach, value + reach, False))
+        rows.append(np.array(slopes))
+    return tuple(parameters), np.array(rows).reshape(len(rows), size)
