@@ -17,7 +17,7 @@ def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sampl
     The mean is unweighted: weights from noisy errors would bias it.
     """
     points = sample.points
-    if not len(points) or (widths[points.setup] == 1).all():
+    if not len(points) or (widths == 1).all():
         return sample
     channel = points.channel // widths[points.setup]
     code = group_codes(points.observation, points.stations, channel)

@@ -81,28 +81,24 @@ def jackknife_baselines(problem: Problem, names: Iterable[str]) -> dict[str, lis
     return fits
 
 
-def jackknife_calibrators(
-    whole: Problem, calibrator: StarCalibrator, left_out: Iterable[int], names: Sequence[str]
-) -> dict[int, dict[str, Fit]]:
-    """For each calibrator left out, a new calibration and a fit under each named model.
+def jackknife_calibrator(
+    whole: Problem, calibrator: StarCalibrator, left_out: int, names: Sequence[str], single: bool
+) -> dict[str, Fit]:
+    """Without one calibrator: a new calibration, and a fit under each named model.
 
-    Each needs a new Σ, which is the costliest step of a survey. It is therefore tried in float32,
-    until a fit finds that too coarse for this star.
+    It needs a new Σ, which is the costliest step of a survey. With `single` it is therefore tried
+    in float32, and again in float64 if a fit finds that too coarse.
     """
 
-    def refit(data: StarData, single: bool) -> dict[str, Fit]:
-        data = replace(data, single=single)
+    def refit(data: StarData) -> dict[str, Fit]:
         return fit_models(Problem(data, whole.source, whole.wavelength_error, whole), names)
 
-    fits, single = {}, True
-    for index in left_out:
-        try:
-            data = calibrator.calibrate(without=index).data
-        except DataError as error:
-            fits[index] = dict.fromkeys(names, Fit(reason=str(error)))
-            continue
-        fits[index] = refit(data, single)
-        if single and any(fit.reason for fit in fits[index].values()):
-            single = False
-            fits[index] = refit(data, single)
-    return fits
+    try:
+        data = calibrator.calibrate(without=left_out).data
+    except DataError as error:
+        return dict.fromkeys(names, Fit(reason=str(error)))
+    if single:
+        fits = refit(replace(data, single=True))
+        if not any(fit.reason for fit in fits.values()):
+            return fits
+    return refit(data)

@@ -20,7 +20,7 @@ from corrpipe.fitting.models import (
     ERROR_MODELS,
     fit_models,
     jackknife_baselines,
-    jackknife_calibrators,
+    jackknife_calibrator,
 )
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.sysml.default import error_budget, examine_baselines
@@ -170,9 +170,12 @@ def calibrator_jackknife(bench: Workbench, task: Task) -> Made:
     job, fitting = task.star, task.fit
     assert job is not None and fitting is not None
     influential = Artefact(bench.root, "calibrate", fitting.star_artefact).record["influential"]
-    fits = jackknife_calibrators(
-        bench.problem(fitting), bench.calibrator(task), influential, fitting.error_models
-    )
+    problem, names = bench.problem(fitting), fitting.error_models
+    single = not any(fit.reason for fit in fit_models(problem, names).values())
+    fits = {
+        index: jackknife_calibrator(problem, bench.calibrator(task), index, names, single)
+        for index in influential
+    }
     return {"fits": {job.calibrators[index].key: fit for index, fit in fits.items()}}, {}
 
 

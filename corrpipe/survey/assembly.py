@@ -173,5 +173,8 @@ def assemble_survey(catalog: Catalog, files: Files) -> Survey:
             "angle_scale_deg needs the site and the star's coordinates, which are not in "
             + some(sorted(blind))
         )
-    survey.entries.sort(key=lambda e: (e.setup.night, e.setup.key, max(0, e.info.mjd), e.key))
+    # Ties go by the data, not by a key: keys follow the code, and the order decides the last bits.
+    survey.entries.sort(
+        key=lambda e: (e.setup.night, e.setup.key, max(0, e.info.mjd), e.info.rows, e.file.label)
+    )
     return survey

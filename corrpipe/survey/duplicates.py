@@ -60,7 +60,7 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
                 -e.file_size,
                 -len(e.info.rows),
                 -e.info.n_closure_points,
-                e.key,
+                e.info.rows,
                 len(e.file.label),
                 e.file.label,
             ),

@@ -12,7 +12,7 @@ from corrpipe.calibration import star_data as calibration
 from corrpipe.calibration.resample import count_draws
 from corrpipe.core.arrays import as_slice
 from corrpipe.fitting import cholesky
-from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrators
+from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrator
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.published.solvers import Terms, solver_for
 from corrpipe.fitting.published.tuning import tune
@@ -37,23 +37,22 @@ def test_calibrator_jackknife_is_a_cold_fit_in_float64(regime, tmp_path, monkeyp
     design = {"stars": 1, "nights": 2, "observations": 2, "scans": 50, "bootstraps": 600} | design
     seen = []
 
-    def spy(whole, calibrator, left_out, names):
-        seen.append((whole, calibrator, jackknife_calibrators(whole, calibrator, left_out, names)))
-        return seen[0][2]
+    def spy(*arguments):
+        seen.append((*arguments[:3], jackknife_calibrator(*arguments)))
+        return seen[-1][3]
 
     doubles, covariance_of = [], calibration.covariance_of
-    monkeypatch.setattr(tasks, "jackknife_calibrators", spy)
+    monkeypatch.setattr(tasks, "jackknife_calibrator", spy)
     monkeypatch.setattr(
         calibration, "covariance_of", lambda sample: doubles.append(1) or covariance_of(sample)
     )
     assert Survey.simulate(tmp_path, **design).run().ok
     assert (len(doubles) == 1) == stays_single
 
-    ((whole, calibrator, fast),) = seen
-    assert len(fast) == 4
+    assert len(seen) == 4
     # With this, T is interpolated anew and not updated.
     monkeypatch.setattr(calibration, "_LEAST_SHARE_LEFT", 2)
-    for index, fits in fast.items():
+    for whole, calibrator, index, fits in seen:
         problem = Problem(calibrator.calibrate(index).data, whole.source, whole.wavelength_error)
         for model, plain in fit_models(problem, ERROR_MODELS).items():
             error = plain.squared_err_mas2
