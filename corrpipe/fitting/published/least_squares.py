@@ -45,12 +45,18 @@ def _expansion(problem: Problem, level: int) -> Expansion:
     )
 
 
+def _whole_strength(problem: Problem, prescribe: Prescribe) -> Array:
+    return problem.solution(
+        prescribe.__name__, lambda: _solution(problem, prescribe, jackknife=False).strength
+    )
+
+
 def _first_strength(problem: Problem, prescribe: Prescribe, jackknife: bool) -> float:
     """Leaving something out changes σ_sys little, so tuning starts from the whole star's."""
     whole = problem if jackknife else problem.whole
     if whole is not None:
         with contextlib.suppress(NoFitError):
-            return float(_solution(whole, prescribe, jackknife=False).strength[0])
+            return float(_whole_strength(whole, prescribe)[0])
     return TYPICAL_STRENGTH
 
 
@@ -177,6 +183,7 @@ class PublishedModel:
         return fits
 
     def fit(self, problem: Problem) -> Fit:
+        _whole_strength(problem, self.prescribe)
         return self._fits(problem, jackknife=False)[0]
 
     def without_baselines(self, problem: Problem) -> list[Fit]:
