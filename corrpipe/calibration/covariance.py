@@ -41,6 +41,8 @@ def covariance_of(sample: Sample) -> Array:
     exact = sample.points.exact()
     if not exact.any():
         return sample_covariance(sample.cube)
+    if exact.all():
+        return sample.stated_covariance().toarray()
     covariance = np.zeros((len(sample), len(sample)))
     covariance[np.ix_(exact, exact)] = sample[exact].stated_covariance().toarray()
     covariance[np.ix_(~exact, ~exact)] = sample_covariance(sample.cube[~exact])

@@ -1,7 +1,7 @@
 """From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3)."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,12 +32,12 @@ _LEAST_SHARE_LEFT = 0.3
 class StarData:
     """All that the error models need. The points' errors are the propagated ones (eq 4b).
 
-    Σ is computed when first used, unless it is `stored`; `single` allows float32 for it.
+    Σ is computed when first used, unless `stored` can read it; `single` allows float32 for it.
     """
 
     sample: Sample
     noise: NoiseModel
-    stored: Array | None = None
+    stored: Callable[[], Array] | None = None
     single: bool = False
 
     @functools.cached_property
@@ -48,8 +48,10 @@ class StarData:
     @functools.cached_property
     def covariance(self) -> Array | None:
         """Σ, unless there are too many points."""
-        if self.stored is not None or len(self.sample) > MAX_DENSE_POINTS:
-            return self.stored
+        if self.stored is not None:
+            return self.stored()
+        if len(self.sample) > MAX_DENSE_POINTS:
+            return None
         if self.single and not self.sample.points.exact().any():
             return single_covariance(self.deviations)
         return covariance_of(self.sample)
@@ -57,9 +59,9 @@ class StarData:
     @functools.cached_property
     def variances(self) -> Array:
         """The diagonal of Σ."""
-        if not self.single and self.covariance is not None:
-            return self.covariance.diagonal().copy()
         points = self.sample.points
+        if points.exact().all():
+            return points.error**2
         return np.where(points.exact(), points.error, spread(self.deviations)) ** 2
 
 

@@ -1,5 +1,6 @@
 """The zarr group of a calibrated star. docs/store.md lists its variables."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -138,5 +139,5 @@ def read_star(artefact: Artefact) -> StarData:
     return StarData(
         Sample(points, group.read("v2_bootstraps"), links),
         NoiseModel(group.read("ml_v2"), scan, transfer, group.read("ml_modes")),
-        group.read("covariance") if "covariance" in group else None,
+        functools.partial(group.read, "covariance") if "covariance" in group else None,
     )

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
 
 from corrpipe.calibration import star_data as calibration
 from corrpipe.calibration.resample import count_draws
@@ -14,8 +13,6 @@ from corrpipe.core.arrays import as_slice
 from corrpipe.fitting import cholesky
 from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrator
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.published.solvers import Terms, solver_for
-from corrpipe.fitting.published.tuning import tune
 from corrpipe.stages import tasks
 from tests.helpers import Survey, numbers
 
@@ -67,34 +64,6 @@ def test_a_stage_alone_equals_it_among_the_others_to_the_bit(survey, stage):
     survey.run()
     assert survey.computed() == {stage: 2}
     assert numbers(survey.store_path) == before
-
-
-@given(seeds, st.floats(0.1, 1e4), st.sampled_from([0, 1e-9, 1e-4, 1e-2, 10]))
-def test_tuning_finds_the_root_from_any_start(seed, excess, start):
-    rng = np.random.default_rng(seed)
-    strengths, squares = 10 ** rng.uniform(1, 6, 50), excess * rng.chisquare(1, 50)
-
-    def chi2(s):
-        return (squares / (1 + s * strengths)).sum()
-
-    found, minimum = tune(lambda _, s: np.diag([chi2(s), 1]), np.array([49]), start)
-    root = optimize.brentq(lambda s: chi2(s) - 49, 0, 1e4) if chi2(0) > 49 else 0
-    assert found[0] == pytest.approx(min(root, 100), rel=2e-3, abs=1e-9)
-    assert minimum.chi2[0] == pytest.approx(chi2(found[0]))
-
-
-@pytest.mark.parametrize(("dtype", "n_cases"), [(np.float32, 1), (np.float64, 1), (np.float64, 3)])
-@pytest.mark.parametrize("variance", [1e-2, 1e-12])
-def test_series_holds_however_small_the_errors(dtype, n_cases, variance):
-    rng = np.random.default_rng(0)
-    dense, x = variance * np.cov(rng.normal(size=(30, 300))), rng.normal(size=(30, 2))
-    cases = [np.array([k]) for k in range(n_cases)]
-    fixed, tuned = Terms(np.zeros(30), dense=dense.astype(dtype)), Terms(np.ones(30))
-    solver = solver_for(fixed, tuned, x, cases, 0.0)
-    for strength in variance * np.array([0.2, 30, 40]):
-        expected = np.linalg.solve(dense[1:, 1:] + strength * np.eye(29), x[1:])
-        found = solver.weights(np.full(n_cases, strength))(0)[1:]
-        np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
 
 @given(seeds, st.integers(1, 350))

@@ -19,7 +19,8 @@ from corrpipe.fitting.published.expansion import (
     widening,
 )
 from corrpipe.fitting.published.prescriptions import Prescription, variances
-from corrpipe.fitting.published.solvers import NOTHING, Terms, solver_for
+from corrpipe.fitting.published.solvers import NOTHING, Solver, Weights
+from corrpipe.fitting.published.terms import Terms
 from corrpipe.fitting.published.tuning import TYPICAL_STRENGTH, tune
 from corrpipe.fitting.result import Fit, NoFitError
 
@@ -32,7 +33,7 @@ class _Solution(NamedTuple):
     """One fit per case: of all the points, or without each baseline."""
 
     expansion: Expansion
-    weights: Callable[[int], Array]  # C⁻¹X
+    weights: list[Weights]
     grams: Array
     left_out: list[Array]
     strength: Array
@@ -67,7 +68,8 @@ def _check_rounding(solution: _Solution, covariance: Terms, freedom: int) -> Non
     They move the fit by ε κ √(χ²₀/χ²r) of its σ, where χ²₀ is that at the expansion's centre.
     """
     gram, chi2 = solution.grams[0], solution.minimum.chi2[0]
-    kappa = (covariance.diagonal() @ solution.weights(0) ** 2 / gram.diagonal()).max()
+    weights = solution.weights[0].own[0].weights[0].astype(float)
+    kappa = (weights**2 @ covariance.diagonal() / gram.diagonal()).max()
     if not np.finfo(np.float32).eps * kappa * np.sqrt(gram[0, 0] * freedom / chi2) < _MOST_ROUNDING:
         raise NoFitError("float32 is too coarse for this covariance")
 
@@ -77,12 +79,12 @@ def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) 
     expansion = problem.shared(_expansion, level)
     left_out = problem.baselines if jackknife else [NOTHING]
     start = 0.0 if tuned is None else _first_strength(problem, prescribe, jackknife)
-    solver = solver_for(fixed, tuned, expansion.residuals, left_out, start)
+    solver = Solver(fixed, tuned, expansion.residuals, left_out, start)
     freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
-    strength, minimum = tune(solver.gram, freedom * (tuned is not None), start)
-    grams = np.array([solver.gram(case, s) for case, s in enumerate(strength)])
+    first = min(solver.small_step, TYPICAL_STRENGTH)
+    strength, grams, minimum = tune(solver.grams, freedom * (tuned is not None), start, first)
     solution = _Solution(expansion, solver.weights(strength), grams, left_out, strength, minimum)
-    if fixed.dense is not None and fixed.dense.dtype == np.float32:
+    if fixed.sigma is not None and fixed.sigma.dtype == np.float32:
         _check_rounding(solution, fixed.plus(strength[0], tuned), freedom[0])
     return solution
 
@@ -114,7 +116,7 @@ def noisy_correlations(
     squared, variance = best_fit(problem, model, jackknife)
     drawn = ~problem.points.exact()
     left_out = _solution(problem, model.prescribe, jackknife).left_out
-    n = np.array([drawn.sum() - drawn[rows].sum() for rows in left_out])
+    n = drawn.sum() - np.array([drawn[rows].sum() for rows in left_out])
     n_bootstraps = problem.data.sample.cube.shape[1]
     if drawn.sum() >= n_bootstraps:
         raise NoFitError(
@@ -128,19 +130,22 @@ def refit_bootstraps(
     problem: Problem, prescribe: Prescribe, jackknife: bool
 ) -> tuple[Array, Array]:
     """θ² for every (case, bootstrap), and per case the part of its variance that they hold."""
+    deviations = problem.data.deviations
 
     def attempt(level: int) -> tuple[Array, Array]:
         solution = problem.shared(_solve, prescribe, jackknife, level)
         x, z = solution.expansion.residuals, solution.minimum.check_range().z
-        weights = np.hstack([solution.weights(c)[:, 1:] for c in range(len(z))], dtype=np.float32)
-        projections = (weights.T @ problem.data.deviations).reshape(len(z), x.shape[1] - 1, -1)
-        refits = np.array(list(map(minimise_bootstraps, solution.grams, projections, z)))
+        gain = power_slopes(z, x.shape[1])[:, 1:] * solution.minimum.variance[:, None]
+        refits, held = np.empty((len(z), deviations.shape[1])), np.empty(len(z))
+        for weights in solution.weights:
+            for cases, projections in weights.times(deviations, columns=slice(1, None)):
+                for case, own in zip(cases, projections, strict=True):
+                    refits[case] = minimise_bootstraps(solution.grams[case], own, z[case])
+                    held[case] = (gain[case] @ own).var()
         # At the widest level a few stray bootstraps cannot move the percentiles.
         if (np.abs(refits) >= 1).mean(axis=1).max() > (0.1 if level == LEVELS - 1 else 0):
             raise OutOfRangeError
-        gain = power_slopes(z, x.shape[1])[:, 1:] * solution.minimum.variance[:, None]
-        linear = (gain[:, None].astype(np.float32) @ projections)[:, 0]
-        held = solution.expansion.half_width_mas2**2 * linear.var(axis=1, dtype=float)
+        held *= solution.expansion.half_width_mas2**2
         return solution.expansion.squared_mas2(refits), held
 
     return widening(attempt)
@@ -155,7 +160,7 @@ def bootstrap_interval(
     variance that those terms cause is added.
     """
     refits, held = problem.shared(refit_bootstraps, model.prescribe, jackknife)
-    low, median, high = np.percentile(refits, _ONE_SIGMA_PERCENTILES, axis=1)
+    low, median, high = np.percentile(np.sort(refits), _ONE_SIGMA_PERCENTILES, axis=1)
     variance = ((high - low) / 2) ** 2
     if model.prescribe is not variances:
         variance += (best_fit(problem, model, jackknife)[1] - held).clip(min=0)

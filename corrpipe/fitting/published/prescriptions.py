@@ -10,7 +10,7 @@ from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.fitting.cholesky import cholesky
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.published.expansion import LEVELS, Expansion, powers
-from corrpipe.fitting.published.solvers import Terms
+from corrpipe.fitting.published.terms import Groups, Shared, Terms
 from corrpipe.fitting.published.tuning import tune
 from corrpipe.fitting.result import NoFitError
 
@@ -45,43 +45,50 @@ def covariances(problem: Problem) -> Prescription:
     """Eq 4c."""
     data = problem.data
     n_drawn, n_bootstraps = int((~problem.points.exact()).sum()), data.sample.cube.shape[1]
-    if not n_drawn and data.sample.links is None:
-        return variances(problem)
+    if not n_drawn:
+        if data.sample.links is None:
+            return variances(problem)
+        size = len(problem.points)
+        if size > MAX_DENSE_POINTS or data.sample.links.nnz < size**2 / 2:
+            return Prescription(Terms(np.zeros(size), sigma=data.sample.stated_covariance()))
     if n_drawn >= n_bootstraps:
         raise NoFitError(
             f"the covariance is singular: {n_drawn} points need more than {n_bootstraps} bootstraps"
         )
     if data.covariance is None:
         raise NoFitError(f"too many points for a dense covariance (limit {MAX_DENSE_POINTS})")
-    return Prescription(Terms(np.zeros(len(data.covariance)), dense=data.covariance))
+    return Prescription(Terms(np.zeros(len(data.covariance)), sigma=data.covariance))
 
 
 def baseline_scatter(problem: Problem) -> BaselineScatter:
     """Fit each baseline alone with its block of Σ, raising σ_bl until χ²r = 1 (§3.2)."""
-    sigma, points = covariances(problem).fixed, problem.points
+    sigma, points = problem.shared(covariances).fixed, problem.points
     term = (points.value * ~points.final) ** 2
-    blocks = [
-        None if sigma.dense is None else sigma.dense[rows][:, rows] for rows in problem.baselines
-    ]
+    blocks = [None if sigma.sigma is None else sigma[rows].matrix() for rows in problem.baselines]
     reach = np.array([problem.scale[rows].max() for rows in problem.baselines])[problem.baseline]
     freedom = np.array([(len(rows) - 1) * term[rows].any() for rows in problem.baselines])
     result = BaselineScatter(np.zeros(len(points)), np.zeros(len(points)))
+
+    def gram(residuals: Array, baseline: int, strength: float) -> Array:
+        rows, block = problem.baselines[baseline], blocks[baseline]
+        x = residuals[rows]
+        if block is None:
+            return x.T / (sigma.variances[rows] + strength * term[rows]) @ x
+        matrix = block.astype(float)
+        matrix.flat[:: len(rows) + 1] += strength * term[rows]
+        # Σ may be all but singular, as long as σ_bl then mends it.
+        return x.T @ lapack.dpotrs(cholesky(matrix, least_pivot=0), x, lower=True)[0]
+
     pending = np.arange(len(problem.baselines))
     for level in range(LEVELS):
         x = Expansion(
             problem.source, problem.scale, points.value, problem.start.squared_mas2, level, reach
         ).residuals
 
-        def gram(case: int, strength: float, x: Array = x, cases: Array = pending) -> Array:
-            rows, block = problem.baselines[cases[case]], blocks[cases[case]]
-            diagonal = sigma.variances[rows] + strength * term[rows]
-            if block is None:
-                return x[rows].T / diagonal @ x[rows]
-            # Σ may be all but singular, as long as σ_bl then mends it.
-            factor = cholesky(block + np.diag(diagonal), least_pivot=0)
-            return x[rows].T @ lapack.dpotrs(factor, x[rows], lower=True)[0]
+        def grams_at(cases: Array, strengths: Array, x: Array = x, of: Array = pending) -> Array:
+            return np.array([gram(x, b, s) for b, s in zip(of[cases], strengths, strict=True)])
 
-        strength, minimum = tune(gram, freedom[pending])
+        strength, _, minimum = tune(grams_at, freedom[pending])
         for b, s, z in zip(pending, strength, minimum.z, strict=True):
             rows = problem.baselines[b]
             result.strength[rows] = s
@@ -94,17 +101,15 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
 
 def with_scatter(problem: Problem) -> Prescription:
     """Σ + diag(σ_bl V²)²."""
-    sigma = covariances(problem).fixed
+    sigma = problem.shared(covariances).fixed
     extra = problem.shared(baseline_scatter).strength * problem.points.value**2
-    return Prescription(Terms(sigma.variances + extra * ~problem.points.final, dense=sigma.dense))
+    return Prescription(Terms(sigma.variances + extra * ~problem.points.final, sigma=sigma.sigma))
 
 
 def _correlated(amplitude: Array, group: Array) -> Terms:
     """Errors of the given size with correlation 0.95 inside each group."""
-    modes = (group[:, None] == np.unique(group)) * amplitude[:, None]
-    return Terms(
-        (1 - SYSTEMATIC_CORRELATION) * amplitude**2, np.sqrt(SYSTEMATIC_CORRELATION) * modes
-    )
+    shared = Shared(np.sqrt(SYSTEMATIC_CORRELATION) * amplitude, Groups(group))
+    return Terms((1 - SYSTEMATIC_CORRELATION) * amplitude**2, (shared,))
 
 
 def _with_systematics(problem: Problem, v2: Array) -> Prescription:
@@ -114,7 +119,7 @@ def _with_systematics(problem: Problem, v2: Array) -> Prescription:
         return Prescription(fixed)
     wavelength = _correlated(2 * problem.wavelength_error * (1 - v2) * free, problem.points.setup)
     return Prescription(
-        Terms(fixed.variances + wavelength.variances, wavelength.modes, fixed.dense),
+        Terms(fixed.variances + wavelength.variances, wavelength.shared, fixed.sigma),
         _correlated(v2 * free, problem.baseline),
     )
 

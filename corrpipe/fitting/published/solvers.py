@@ -1,243 +1,224 @@
-"""Products with the inverse of C(s) = fixed + s·tuned, for cases that leave some points out.
+"""XᵀC(s)⁻¹X and C(s)⁻¹X for C(s) = fixed + s·tuned, in cases that each leave some points out.
 
-A fit never asks which solver it has. They give the same numbers at different costs.
+One factorisation at the strength s₀ serves the strengths near it. With P = C(s₀)⁻¹, the tuned terms
+T and δ = s₀ − s, C(s)⁻¹X = Σₖ δᵏ Zₖ, where Zₖ = (P T)ᵏ P X. Each Zₖ gives two terms of
+XᵀC(s)⁻¹X = Σₖ δᵏ Mₖ: M₂ₖ = ZₖᵀT Zₖ₋₁ and M₂ₖ₊₁ = ZₖᵀT Zₖ.
+
+Where C has independent blocks, a case changes only its own and shares the others' terms. The cost
+of all the cases is then linear in the number of blocks.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from corrpipe.core.arrays import Array
-from corrpipe.fitting.cholesky import cholesky, inverse
+from corrpipe.core.arrays import Array, as_slice
+from corrpipe.fitting.published.division import Divide, divider
+from corrpipe.fitting.published.terms import Terms
 
 NOTHING = np.empty(0, dtype=int)
 _SERIES_TOLERANCE = 1e-6  # the relative error that it leaves in χ²
 _MOST_TERMS = 9
 
 
+class _Own(NamedTuple):
+    """What some cases add to the common weights, on the points of their block."""
+
+    cases: Array
+    rows: Array
+    weights: Array  # (case, column, row)
+    powers: Array  # (case, term) of each case's δ
+
+
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """The matrix diag(variances) + modes·modesᵀ + dense."""
+class Weights:
+    """C⁻¹X of some cases, in float32: a series in δ that they share, plus their own parts."""
 
-    variances: Array
-    modes: Array | None = None
-    dense: Array | None = None
+    common: Array  # (term, column, point); no terms if all the points are one block
+    own: list[_Own]
 
-    def plus(self, strength: float, other: "Terms | None") -> "Terms":
-        """These terms and `strength` times others, which have no dense part."""
-        if other is None:
-            return self
-        scaled = None if other.modes is None else np.sqrt(strength) * other.modes
-        modes = [part for part in (self.modes, scaled) if part is not None]
-        return Terms(
-            self.variances + strength * other.variances,
-            np.hstack(modes) if modes else None,
-            self.dense,
-        )
+    def times(self, y: Array, columns: slice) -> Iterator[tuple[Array, Array]]:
+        """Some cases at a time, with (C⁻¹X)ᵀy as (case, column, bootstrap), for float32 y."""
 
-    def times(self, x: Array) -> Array:
-        """The product with (..., point, column) x, for terms with no dense part."""
-        product = self.variances[:, None] * x
-        return product if self.modes is None else product + self.modes @ (self.modes.T @ x)
+        def product(weights: Array, values: Array) -> Array:
+            chosen = weights[:, columns]
+            flat = chosen.reshape(-1, len(values)) @ values
+            return flat.reshape(*chosen.shape[:2], values.shape[1])
 
-    def diagonal(self) -> Array:
-        total = self.variances + (0 if self.dense is None else self.dense.diagonal())
-        return total if self.modes is None else total + np.vecdot(self.modes, self.modes)
-
-    def matrix(self) -> Array:
-        """The whole matrix, in the precision of `dense`."""
-        size = len(self.variances)
-        total = np.zeros((size, size)) if self.dense is None else self.dense.copy()
-        if self.modes is not None:
-            # In place, through the transpose, which BLAS sees as the same symmetric matrix.
-            gemm = linalg.get_blas_funcs("gemm", (total,))
-            gemm(1.0, self.modes, self.modes, 1.0, total.T, trans_b=True, overwrite_c=True)
-        total.flat[:: size + 1] += self.variances
-        return total
-
-    def __getitem__(self, kept: Array) -> "Terms":
-        return Terms(
-            self.variances[kept],
-            None if self.modes is None else self.modes[kept],
-            None if self.dense is None else self.dense[kept][:, kept],
-        )
+        common = product(self.common, y)
+        for cases, rows, weights, powers in self.own:
+            own = product(weights, y[as_slice(rows)])
+            yield cases, own + np.tensordot(powers, common, 1) if len(common) else own
 
 
-class Solver(Protocol):
-    """Bound to a (point, column) matrix X, and to the points that each case gives no weight."""
-
-    def gram(self, case: int, strength: float) -> Array:
-        """XᵀC⁻¹X."""
-
-    def weights(self, strengths: Array) -> Callable[[int], Array]:
-        """C⁻¹X by case, at each case's strength. The function holds on to no large matrix."""
-
-
-class _Woodbury:
-    """For a diagonal plus a few modes: nothing of the size of C is ever formed."""
+class _Block:
+    """The series of one independent block, with a variant for each set of `left_out`."""
 
     def __init__(
-        self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array]
+        self, terms: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array]
     ) -> None:
-        self._fixed, self._tuned, self._x, self._left_out = fixed, tuned, x, left_out
+        self.divide: Divide | None = divider(terms, left_out)
+        self._tuned, self._next = tuned, x[None]
+        self.vectors: list[Array] = []  # Zₖᵀ: (variant, column, point)
 
-    def _divide(self, case: int, strength: float) -> Array:
-        terms = self._fixed.plus(strength, self._tuned)
-        precision, u = 1 / terms.variances[:, None], terms.modes
-        precision[self._left_out[case]] = 0
-        weighted = precision * self._x
-        if u is None:
-            return weighted
-        scaled = precision * u
-        return weighted - scaled @ np.linalg.solve(
-            np.eye(u.shape[1]) + u.T @ scaled, u.T @ weighted
-        )
-
-    def gram(self, case: int, strength: float) -> Array:
-        return self._x.T @ self._divide(case, strength)
-
-    def weights(self, strengths: Array) -> Callable[[int], Array]:
-        return lambda case: self._divide(case, strengths[case])
+    def grow(self) -> Array:
+        """Add a Zₖ, and return its Mₖ as (variant, term, column, column)."""
+        assert self.divide is not None
+        self.vectors.append(vectors := self.divide(self._next))
+        moments = [vectors @ self._next.mT]
+        if self._tuned is not None:
+            self._next = self._tuned.times(vectors)
+            moments.append(vectors @ self._next.mT)
+        return np.stack(moments, axis=1)
 
 
-Divide = Callable[[Array], Array]  # y to C⁻¹y, as (case, point, column); cases may share one y
-
-
-def _divide_one(terms: Terms, left_out: Array) -> Divide:
-    """For a single case: the Cholesky factor of the points that stay."""
-    kept = np.delete(np.arange(len(terms.variances)), left_out)
-    factor = cholesky((terms[kept] if len(left_out) else terms).matrix())
-    potrs = linalg.get_lapack_funcs("potrs", (factor,))
-
-    def divide(y: Array) -> Array:
-        # The late terms of a series are beyond the range of float32.
-        result, unit = np.zeros(y.shape), np.abs(y).max() or 1.0
-        result[0, kept] = potrs(factor, y[0, kept] / unit, lower=True)[0]
-        result *= unit
-        return result
-
-    return divide
-
-
-def _divide_many(terms: Terms, left_out: Sequence[Array]) -> Divide:
-    """Leaving out the points J turns P = C⁻¹ into P − P[:, J] P[J, J]⁻¹ P[J, :]."""
-    precision = inverse(terms.matrix())[0]
-
-    def divide(y: Array) -> Array:
-        result = np.tensordot(y, precision, (1, 0)).mT
-        if len(y) == 1:
-            result = result.repeat(len(left_out), axis=0)
-        for part, rows in zip(result, left_out, strict=True):
-            strip = precision[rows]
-            part -= strip.T @ np.linalg.solve(strip[:, rows], part[rows])
-            part[rows] = 0
-        return result
-
-    return divide
+def _sums_of_the_others(parts: Array) -> Array:
+    """Along the first axis. Subtracting each from the total would lose the small beside a large."""
+    total = np.zeros_like(parts)
+    total[1:] += parts[:-1].cumsum(axis=0)
+    total[:-1] += parts[:0:-1].cumsum(axis=0)[::-1]
+    return total
 
 
 class _Series:
-    """One factorisation at the strength s₀ serves the strengths near it.
-
-    With P = C(s₀)⁻¹, the tuned terms T and δ = s₀ − s, C(s)⁻¹X = Σₖ δᵏ Zₖ, where Zₖ = (P T)ᵏ P X.
-    Each Zₖ gives two terms of XᵀC(s)⁻¹X = Σₖ δᵏ Mₖ: M₂ₖ = ZₖᵀT Zₖ₋₁ and M₂ₖ₊₁ = ZₖᵀT Zₖ.
-    """
+    """The series of all the cases about one strength. A block's variant 0 leaves nothing out."""
 
     def __init__(
         self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
     ) -> None:
         terms = fixed.plus(start, tuned)
-        self._divide: Divide | None = (
-            _divide_many(terms, left_out) if len(left_out) > 1 else _divide_one(terms, left_out[0])
-        )
-        self._tuned, self._start = tuned, start
-        self._next = x[None]
-        self._vectors: list[Array] = []
-        self._moments: list[Array] = []
-        self._grow()
+        self._start, self._is_tuned, self._size = start, tuned is not None, len(x)
+        whole = len(left_out) == 1 and terms.sigma is None
+        self._rows = [np.arange(len(x))] if whole else terms.independent_blocks(left_out)
+        block_of, place = np.zeros((2, len(x)), dtype=int)
+        for number, rows in enumerate(self._rows):
+            block_of[rows], place[rows] = number, np.arange(len(rows))
+        self._block = np.array([block_of[rows[0]] if len(rows) else 0 for rows in left_out])
+        self._variant = np.zeros(len(left_out), dtype=int)
+        self._is_split = len(self._rows) > 1
+        variants = [[NOTHING] * self._is_split for _ in self._rows]
+        for case, (number, rows) in enumerate(zip(self._block, left_out, strict=True)):
+            if len(rows) or not self._is_split:
+                variants[number].append(place[rows])
+            self._variant[case] = len(variants[number]) - 1
+        self._blocks = [
+            _Block(terms[rows], None if tuned is None else tuned[rows], x[rows].T.copy(), own)
+            for rows, own in zip(self._rows, variants, strict=True)
+        ]
+        self._moments = self._more_moments()  # (case, term, column, column)
+
+    def _more_moments(self) -> Array:
+        parts = [block.grow() for block in self._blocks]
+        own = np.array([parts[b][v] for b, v in zip(self._block, self._variant, strict=True)])
+        return own + _sums_of_the_others(np.array([part[0] for part in parts]))[self._block]
+
+    def _terms_left(self) -> int:
+        return _MOST_TERMS - len(self._blocks[0].vectors)
 
     def _grow(self) -> None:
-        assert self._divide is not None
-        vectors = self._divide(self._next)
-        self._vectors.append(vectors)
-        self._moments.append(vectors.mT @ self._next)
-        if self._tuned is not None:
-            self._next = self._tuned.times(vectors)
-            self._moments.append(vectors.mT @ self._next)
+        self._moments = np.concatenate([self._moments, self._more_moments()], axis=1)
 
     def complete(self) -> None:
-        """Compute all the terms now, and free the factorisation."""
-        while len(self._vectors) < _MOST_TERMS:
+        """Compute all the terms now, and free the factorisations."""
+        while self._terms_left():
             self._grow()
-        self._divide = None
+        for block in self._blocks:
+            block.divide = None
 
-    def reaches(self, case: int, strength: float) -> bool:
+    def _ratios(self, cases: Array, term: int, to: int) -> Array:
+        upper, lower = (self._moments[cases, k].diagonal(axis1=1, axis2=2) for k in (term, to))
+        return (upper / lower.clip(min=1e-300)).max(axis=1)
+
+    def small_step(self) -> float:
+        """A change of strength that alters no χ² by over 2%."""
+        rate = self._ratios(np.arange(len(self._block)), 1, 0).max() if self._is_tuned else 0
+        return 0.02 / rate if rate > 0 else np.inf
+
+    def reaches(self, cases: Array, strengths: Array) -> Array:
         """Add terms until the last is negligible; give up once they shrink too slowly for that."""
-        step = abs(self._start - strength)
-        while self._tuned is not None and step:
-            first, before, last = (self._moments[k][case].diagonal() for k in (0, -2, -1))
-            size = step ** (len(self._moments) - 1) * (last / first.clip(min=1e-300)).max()
-            if size <= _SERIES_TOLERANCE:
-                break
-            ratio = min(step * (last / before.clip(min=1e-300)).max(), 1)
-            best = size * ratio ** (2 * (_MOST_TERMS - len(self._vectors)))
-            if self._divide is None or not best <= _SERIES_TOLERANCE:
-                return False
+        step = np.abs(self._start - strengths)
+        while self._is_tuned:
+            size = step ** (self._moments.shape[1] - 1) * self._ratios(cases, -1, 0)
+            reached = (size <= _SERIES_TOLERANCE) | (step == 0)
+            ratio = (step * self._ratios(cases, -1, -2)).clip(max=1)
+            best = size * ratio ** (2 * self._terms_left())
+            if not (~reached & (best <= _SERIES_TOLERANCE)).any():
+                return reached
             self._grow()
-        return True
+        return np.ones(len(cases), dtype=bool)
 
-    def _sum(self, terms: list[Array], case: int, strength: float) -> Array:
-        total = terms[-1][case]
-        for term in terms[-2::-1]:
-            total = term[case] + (self._start - strength) * total
-        return total
+    def _powers(self, strengths: Array, count: int) -> Array:
+        return np.vander(self._start - strengths, count, increasing=True)
 
-    def gram(self, case: int, strength: float) -> Array:
-        total = self._sum(self._moments, case, strength)
-        return (total + total.T) / 2
+    def grams(self, cases: Array, strengths: Array) -> Array:
+        powers = self._powers(strengths, self._moments.shape[1])
+        total = np.einsum("ck,ckij->cij", powers, self._moments[cases])
+        return (total + total.mT) / 2
 
-    def weights(self, case: int, strength: float) -> Array:
-        return self._sum(self._vectors, case, strength)
+    def weights(self, cases: Array, strengths: Array, names: Array) -> Weights:
+        """The weights of `cases`, which the result calls by their `names`."""
+        first = self._blocks[0].vectors
+        powers = self._powers(strengths, len(first))
+        # Scaled by the largest δᵏ, the common terms stay within the range of float32.
+        unit = np.abs(powers).max(axis=0).clip(min=1e-300)
+        common = np.zeros((len(first) * self._is_split, first[0].shape[1], self._size), np.float32)
+        own, scaled = [], (powers / unit).astype(np.float32)
+        for number, (rows, block) in enumerate(zip(self._rows, self._blocks, strict=True)):
+            vectors = np.array(block.vectors)
+            if self._is_split:
+                common[..., rows] = vectors[:, 0] * unit[:, None, None]
+                vectors -= vectors[:, :1].copy()
+            if len(here := np.flatnonzero(self._block[cases] == number)):
+                chosen = vectors[:, self._variant[cases[here]]]
+                summed = np.einsum("ck,kcij->cij", powers[here], chosen).astype(np.float32)
+                own.append(_Own(names[here], rows, summed, scaled[here]))
+        return Weights(common, own)
 
 
-class _Dense:
-    """All cases share one series; a case that strays beyond its reach gets its own."""
+class Solver:
+    """All the cases share one series; a case that strays beyond its reach gets its own.
+
+    X is (point, column). `left_out` holds, for each case, the points that it gives no weight.
+    """
 
     def __init__(
         self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
     ) -> None:
         self._problem, self._left_out = (fixed, tuned, x), left_out
-        shared = _Series(fixed, tuned, x, left_out, start)
-        self._series = [(shared, case) for case in range(len(left_out))]
+        self._shared = _Series(fixed, tuned, x, left_out, start)
+        self._strays: dict[int, _Series] = {}
+        self.small_step = self._shared.small_step()
 
-    def _reaching(self, case: int, strength: float) -> tuple[_Series, int]:
-        series, number = self._series[case]
-        if not series.reaches(number, strength):
-            own = _Series(*self._problem, [self._left_out[case]], strength)
-            if len(self._left_out) > 1:  # too many to keep a factor for each
-                own.complete()
-            self._series[case] = own, 0
-        return self._series[case]
+    def _own_series(self, case: int, strength: Array) -> _Series:
+        series = self._strays.get(case)
+        if series is None or not series.reaches(np.zeros(1, dtype=int), strength)[0]:
+            series = _Series(*self._problem, [self._left_out[case]], strength[0])
+            # There may be too many strays to keep a factor for each.
+            if len(self._left_out) > 1 and self._problem[0].sigma is not None:
+                series.complete()
+            self._strays[case] = series
+        return series
 
-    def gram(self, case: int, strength: float) -> Array:
-        series, number = self._reaching(case, strength)
-        return series.gram(number, strength)
+    def _serving(self, cases: Array, strengths: Array) -> Iterator[tuple[_Series, Array, Array]]:
+        """Each series in use, the places in `cases` that it serves, and its numbers for them."""
+        near = ~np.isin(cases, list(self._strays))
+        near[near] = self._shared.reaches(cases[near], strengths[near])
+        if near.any():
+            yield self._shared, np.flatnonzero(near), cases[near]
+        for place in np.flatnonzero(~near)[:, None]:
+            yield self._own_series(int(cases[place[0]]), strengths[place]), place, 0 * place
 
-    def weights(self, strengths: Array) -> Callable[[int], Array]:
-        found = []
-        for case, strength in enumerate(strengths.tolist()):
-            series, number = self._reaching(case, strength)
-            found.append(series.weights(number, strength).astype(np.float32))
-        return found.__getitem__
+    def grams(self, cases: Array, strengths: Array) -> Array:
+        """XᵀC⁻¹X, (case, column, column), for some cases at a strength each."""
+        width = self._problem[2].shape[1]
+        grams = np.empty((len(cases), width, width))
+        for series, places, numbers in self._serving(cases, strengths):
+            grams[places] = series.grams(numbers, strengths[places])
+        return grams
 
-
-def solver_for(
-    fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
-) -> Solver:
-    """The cheapest solver for strengths near `start`."""
-    if fixed.dense is None:
-        return _Woodbury(fixed, tuned, x, left_out)
-    return _Dense(fixed, tuned, x, left_out, start)
+    def weights(self, strengths: Array) -> list[Weights]:
+        """C⁻¹X for every case. The result holds on to no large matrix."""
+        serving = self._serving(np.arange(len(strengths)), strengths)
+        return [series.weights(n, strengths[places], places) for series, places, n in serving]

@@ -14,7 +14,7 @@ _CHI2_TOLERANCE = 1e-3
 _FIRST_STEP = 1.02
 
 
-def _interpolated_root(trials: list[tuple[float, float]]) -> float:
+def _interpolated_root(trials: list[tuple[float, float]], first: float) -> float:
     """χ²(s) is close to a + b/(1 + cs): a ratio of linear functions through the best trials."""
     (s0, f0), *others = sorted(trials, key=lambda trial: abs(trial[1]))[:3]
     if len(others) == 2:
@@ -22,16 +22,16 @@ def _interpolated_root(trials: list[tuple[float, float]]) -> float:
         denominator = (s1 - s0) * (f2 - f0) * f1 - (s2 - s0) * (f1 - f0) * f2
         return s0 + (s1 - s0) * (s2 - s0) * f0 * (f2 - f1) / denominator if denominator else np.nan
     if not others:
-        return s0 * _FIRST_STEP ** np.sign(f0) or TYPICAL_STRENGTH
+        return s0 * _FIRST_STEP ** np.sign(f0) or first
     ((s1, f1),) = others
     return s0 - f0 * (s1 - s0) / (f1 - f0) if f1 != f0 else np.nan
 
 
-def _next_trial(trials: list[tuple[float, float]]) -> float:
+def _next_trial(trials: list[tuple[float, float]], first: float) -> float:
     """The next strength, from the (strength, χ² − freedom) pairs so far, within their bracket."""
     low = max((s for s, excess in trials if excess > 0), default=-np.inf)
     high = min((s for s, excess in trials if excess < 0), default=np.inf)
-    guess = _interpolated_root(trials) if len(trials) % 8 else np.nan
+    guess = _interpolated_root(trials, first) if len(trials) % 8 else np.nan
     if low < guess < high:
         return min(max(guess, 0), _MOST_STRENGTH)
     if high == np.inf:
@@ -47,14 +47,19 @@ def _is_settled(strength: float, excess: float) -> bool:
 
 
 def tune(
-    gram: Callable[[int, float], Array], freedom: Array, start: float = 0.0
-) -> tuple[Array, Minimum]:
-    """For each case, the variance s ≥ 0 at which the least χ² equals `freedom`, and that fit.
+    grams_at: Callable[[Array, Array], Array],
+    freedom: Array,
+    start: float = 0.0,
+    first: float = TYPICAL_STRENGTH,
+) -> tuple[Array, Array, Minimum]:
+    """For each case, the variance s ≥ 0 at which the least χ² equals `freedom`.
 
-    `gram(case, s)` is the Gram matrix of the case's expansion. s is 0 when χ²r ≤ 1 without it.
+    `grams_at(cases, s)` gives the Gram matrices of some cases' expansions. The search begins at
+    `start`, and leaves 0 by trying `first`. s is 0 when χ²r ≤ 1 without it. The result is s, the
+    Gram matrices there, and their fits.
     """
     strength = np.where(freedom > 0, start, 0.0)
-    grams = np.array([gram(case, s) for case, s in enumerate(strength)])
+    grams = grams_at(np.arange(len(strength)), strength)
     minimum = minimise(grams)
     trials: dict[int, list[tuple[float, float]]] = {int(c): [] for c in np.flatnonzero(freedom > 0)}
     for _ in range(100):
@@ -62,8 +67,8 @@ def tune(
         trials = {c: [*t, latest[c]] for c, t in trials.items() if not _is_settled(*latest[c])}
         if not trials:
             break
-        for case, tried in trials.items():
-            strength[case] = _next_trial(tried)
-            grams[case] = gram(case, strength[case])
+        cases = np.array(list(trials))
+        strength[cases] = [_next_trial(tried, first) for tried in trials.values()]
+        grams[cases] = grams_at(cases, strength[cases])
         minimum = minimise(grams)
-    return strength, minimum
+    return strength, grams, minimum
