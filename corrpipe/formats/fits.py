@@ -58,6 +58,7 @@ class Column(NamedTuple):
     dtype: np.dtype
     scaling: tuple[float, float] | None  # TSCAL and TZERO
     unit: str
+    null: float  # TNULL: the stored integer that stands for no value, or NaN
 
 
 class Header:
@@ -112,8 +113,9 @@ class Header:
             code, repeat, dtype = form[2], int(form[1] or 1), np.dtype(">" + _TYPES[form[2]])
             scaling = self.number(f"TSCAL{number}", 1), self.number(f"TZERO{number}", 0)
             unit = self.text(f"TUNIT{number}")
+            null = self.number(f"TNULL{number}") if code in "BIJK" else math.nan
             columns[self.text(f"TTYPE{number}").upper()] = Column(
-                code, repeat, offset, dtype, None if scaling == (1, 0) else scaling, unit
+                code, repeat, offset, dtype, None if scaling == (1, 0) else scaling, unit, null
             )
             offset += -(-repeat // 8) if code == "X" else repeat * dtype.itemsize
         rows, width = self.shape
@@ -159,7 +161,7 @@ class Hdu:
         return np.ndarray((rows, column.repeat), dtype, self.data, column.offset, strides)
 
     def numbers(self, name: str) -> Array:
-        """A numeric or logical column as (row, repeat) float64."""
+        """A numeric or logical column as (row, repeat) float64; undefined cells are NaN."""
         column = self.column(name)
         raw = self._raw(column)
         if column.code == "L":
@@ -167,6 +169,8 @@ class Hdu:
         # Widening a signalling NaN would warn.
         with np.errstate(invalid="ignore") if column.code == "E" else contextlib.nullcontext():
             values = raw.astype(float)
+        if math.isfinite(column.null):
+            values[values == column.null] = math.nan
         return values if column.scaling is None else values * column.scaling[0] + column.scaling[1]
 
     def scalars(self, column: str, default: float | None = None) -> Array:

@@ -8,27 +8,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrpipe.core.arrays import Array
+from corrpipe.core.arrays import Array, members
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MIN_SCANS
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import Measurements
 from corrpipe.data.points import NO_POINTS, Points
 from corrpipe.data.sky import DAY_S
+from corrpipe.formats.exposures import LONGEST_EXPOSURE_S, exposures_of
 from corrpipe.formats.oifits_rows import Rows, Target
+from corrpipe.formats.units import is_impossible, is_placeholder
 
 _SAME_SCAN_S = 5e-4
 _GAP_STEPS, _LEAST_GAP_S = 10, 20.0
-# One exposure's rows may carry different times, each the middle of its own good frames.
-_LONGEST_EXPOSURE_S = 300.0
-_CLOSURE_SLACK_S = 60.0
+# Files merged over MATISSE's cycle of exposures date closure phases some nine minutes off.
+_CLOSURE_SLACK_S = 3600.0
 
 FLAGGED = "are flagged"
 NO_ERROR = "have a NaN, zero or negative error"
 NO_VALUE = "have no finite value, time, wavelength or baseline"
+PLACEHOLDER = "are a number like −99, which stands for no value"
+IMPOSSIBLE = "are far outside 0 to 1, by many times their error"
+REJECTED = "were rejected by the code that bootstrapped them"
+UNUSABLE = "are flagged or unusable"
 ZERO_BASELINE = "have a zero baseline"
 FEW_SCANS = f"have under {MIN_SCANS} good scans"
 NO_SCATTER = "do not vary from scan to scan"
+REPEATED = "repeat other rows of the file"
 UNMATCHED = "belong to no V² observation"
 
 
@@ -82,7 +88,13 @@ def _defects(table: Rows) -> list[tuple[str, Array]]:
     placed = np.isfinite(table.mjd) & np.isfinite(table.sides_m).all(axis=1)
     finite = np.isfinite(table.value) & placed[:, None] & (table.wavelength_m > 0)
     zero: Any = ~table.sides_m.any(axis=1) & (table.hdu.name == "OI_VIS2")
-    return [(FLAGGED, table.flagged), (NO_VALUE, ~finite), (ZERO_BASELINE, zero[:, None])]
+    placeholder = is_placeholder(table.value) if table.hdu.name == "OI_VIS2" else ~finite
+    return [
+        (FLAGGED, table.flagged),
+        (NO_VALUE, ~finite),
+        (PLACEHOLDER, placeholder),
+        (ZERO_BASELINE, zero[:, None]),
+    ]
 
 
 def _by_star(table: Rows) -> Iterator[tuple[Target, Array]]:
@@ -109,21 +121,35 @@ class _RowRef(NamedTuple):
     target: Target
 
 
-def _usable_rows(tables: Sequence[Rows], losses: Losses) -> dict[tuple, list[_RowRef]]:
+def _usable(table: Rows, calibrated: bool, losses: Losses) -> Array:
+    """The (row, channel) mask of points to keep."""
+    reasons = _defects(table)
+    if (bootstraps := table.bootstraps) is not None:
+        reasons += [(REJECTED, bootstraps.rejected)]
+        usable = losses.keep(table, *reasons, (NO_ERROR, ~(np.ptp(bootstraps.values, axis=2) > 0)))
+        losses[table.hdu.name + " bootstrap", UNUSABLE] += int(bootstraps.n_lost[usable].sum())
+        return usable
+    reasons += [(NO_ERROR, ~((table.error > 0) & np.isfinite(table.error)))]
+    if table.hdu.name == "OI_VIS2":
+        # How pndrs writes a baseline that it rejected.
+        reasons += [(PLACEHOLDER, (table.value == 1) & (table.error >= 100))]
+        reasons += [(IMPOSSIBLE, is_impossible(table.value, table.error))] if calibrated else []
+    return losses.keep(table, *reasons)
+
+
+def _usable_rows(
+    tables: Sequence[Rows], calibrated: bool, losses: Losses
+) -> dict[tuple, list[_RowRef]]:
     series: dict[tuple, list[_RowRef]] = defaultdict(list)
     for table in tables:
-        if table.bootstraps is None:
-            unknown = (NO_ERROR, ~((table.error > 0) & np.isfinite(table.error)))
-        else:
-            unknown = (NO_ERROR, ~(np.ptp(table.bootstraps, axis=2) > 0))
-        usable = losses.keep(table, *_defects(table), unknown)
+        usable = _usable(table, calibrated, losses)
         for target, rows in _by_star(table):
             series[_series(table, target)] += [
                 _RowRef(table.mjd[r], table.labels[table.label[r]], table, usable[r], r, target)
                 for r in rows
                 if usable[r].any()
             ]
-    return {key: sorted(refs, key=lambda ref: ref.mjd) for key, refs in series.items()}
+    return {key: sorted(refs, key=lambda ref: ref.mjd) for key, refs in series.items() if refs}
 
 
 def _exposure(refs: list[_RowRef]) -> Measurements:
@@ -136,60 +162,76 @@ def _exposure(refs: list[_RowRef]) -> Measurements:
         return np.array([getattr(ref.table, name)[ref.row] for ref in refs])
 
     labels = np.array([ref.label for ref in refs])
+    bootstraps = [r.table.bootstraps.values[r.row] for r in refs if r.table.bootstraps is not None]
     points = _grid(table, labels, stacked("mjd"), stacked("sides_m"), usable)
     return Measurements(
         replace(points, value=stacked("value")[usable], error=stacked("error")[usable]),
-        bootstraps=None if table.bootstraps is None else stacked("bootstraps")[usable],
+        bootstraps=np.array(bootstraps)[usable] if bootstraps else None,
         correlation=table.hdu.text("CORRNAME"),
         correlation_index=stacked("correlation_index")[usable],
     )
 
 
 def _span_s(ref: _RowRef) -> float:
-    return float(np.clip(ref.table.duration_s[ref.row], 1, _LONGEST_EXPOSURE_S))
+    return float(np.clip(ref.table.duration_s[ref.row], 1, LONGEST_EXPOSURE_S))
 
 
-def _admits(exposure: list[_RowRef], ref: _RowRef) -> bool:
-    return all(other.label != ref.label for other in exposure) and (
-        not exposure or exposure[0].table.hdu.text("CORRNAME") == ref.table.hdu.text("CORRNAME")
+def _correlation(ref: _RowRef) -> str:
+    return ref.table.hdu.text("CORRNAME")
+
+
+def _exposures(refs: list[_RowRef]) -> list[list[_RowRef]]:
+    """An observation has one OI_CORR table at most."""
+    found = []
+    for name in sorted({_correlation(ref) for ref in refs}):
+        own = [ref for ref in refs if _correlation(ref) == name]
+        rows = exposures_of(np.array([ref.mjd for ref in own]), [ref.label for ref in own])
+        found += [[own[k] for k in exposure] for exposure in rows]
+    return sorted(found, key=lambda exposure: exposure[0].mjd)
+
+
+def _match_phases(refs: list[_RowRef], times: Array, losses: Losses) -> list[list[_RowRef]]:
+    """Closure phases by exposure: each joins the nearest that lacks its triangle, else the nearest.
+
+    Those that are closest to an exposure choose first.
+    """
+    phases: list[list[_RowRef]] = [[] for _ in times]
+    after = np.searchsorted(times, [ref.mjd for ref in refs])
+    # A few exposures either way are enough, and keep a long series from costing its square.
+    nearby = [np.arange(max(at - 16, 0), min(at + 16, len(times))) for at in after]
+    apart_s = [
+        np.abs(times[near] - ref.mjd) * DAY_S for near, ref in zip(nearby, refs, strict=True)
+    ]
+    for k in np.argsort([apart.min() for apart in apart_s], kind="stable"):
+        ref, order = refs[k], np.argsort(apart_s[k], kind="stable")
+        homes = [phases[i] for i in nearby[k][order][apart_s[k][order] < _CLOSURE_SLACK_S]]
+        homes = [home for home in homes if not home or _correlation(home[0]) == _correlation(ref)]
+        if not homes:
+            losses["OI_T3", UNMATCHED] += int(ref.usable.sum())
+        elif not any(_is_copy(ref, other) for other in homes[0]):
+            free = (home for home in homes if all(other.label != ref.label for other in home))
+            next(free, homes[0]).append(ref)
+        else:
+            losses["OI_T3", REPEATED] += int(ref.usable.sum())
+    return phases
+
+
+def _is_copy(a: _RowRef, b: _RowRef) -> bool:
+    return (a.label, a.mjd) == (b.label, b.mjd) and np.array_equal(
+        a.table.value[a.row], b.table.value[b.row], equal_nan=True
     )
 
 
-def group_exposures(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses) -> list[Group]:
+def group_exposures(
+    v2: Sequence[Rows], closure: Sequence[Rows], calibrated: bool, losses: Losses
+) -> list[Group]:
     """Rows of one star at one time, each station pair at most once, are an observation."""
-    triangles = _usable_rows(closure, losses)
+    triangles = _usable_rows(closure, calibrated, losses)
     groups = []
-    for series, refs in _usable_rows(v2, losses).items():
-        exposures: list[list[_RowRef]] = []
-        first_open = 0
-        for ref in refs:
-            while first_open < len(exposures):
-                opened = exposures[first_open][0]
-                if (ref.mjd - opened.mjd) * DAY_S <= _span_s(opened):
-                    break
-                first_open += 1
-            # The nearest in time comes first; of equals, the earliest in the file.
-            nearest = sorted(exposures[first_open:], key=lambda e: -e[0].mjd)
-            simultaneous = (e for e in nearest if e[0].mjd == nearest[0][0].mjd)
-            home = next((e for e in simultaneous if _admits(e, ref)), None)
-            if home is None:
-                exposures.append([ref])
-            else:
-                home.append(ref)
-
-        times = np.array([np.mean([ref.mjd for ref in exposure]) for exposure in exposures])
-        phases: list[list[_RowRef]] = [[] for _ in exposures]
-        for ref in triangles.pop(series, []):
-            distance_s = np.abs(times - ref.mjd) * DAY_S
-            near = np.flatnonzero(distance_s < _CLOSURE_SLACK_S + _span_s(ref))
-            home = next(
-                (phases[i] for i in near[np.argsort(distance_s[near])] if _admits(phases[i], ref)),
-                None,
-            )
-            if home is None:
-                losses["OI_T3", UNMATCHED] += int(ref.usable.sum())
-            else:
-                home.append(ref)
+    for series, refs in _usable_rows(v2, calibrated, losses).items():
+        exposures = _exposures(refs)
+        times = np.maximum.accumulate([np.mean([ref.mjd for ref in e]) for e in exposures])
+        phases = _match_phases(triangles.pop(series, []), times, losses)
         groups += [
             Group(e[0].table, e[0].target, e[0].mjd, _span_s(e[0]), _exposure(e), _exposure(p))
             for e, p in zip(exposures, phases, strict=True)
@@ -222,11 +264,12 @@ def most_scans(table: Rows) -> int:
 
 
 def looks_like_scans(table: Rows) -> bool:
-    """Whether a star has many rows only seconds apart."""
+    """Whether one station pair of a star has many rows, only seconds apart."""
     for _, rows in _runs(table):
-        times = _scan_numbers(table.mjd[rows])[1]
-        if len(times) >= 2 * MIN_SCANS and np.median(np.diff(times)) * DAY_S < 5:
-            return True
+        for pair in members(table.label[rows]):
+            times = _scan_numbers(table.mjd[rows[pair]])[1]
+            if len(times) >= 2 * MIN_SCANS and np.median(np.diff(times)) * DAY_S < 5:
+                return True
     return False
 
 
@@ -235,8 +278,8 @@ def _scans(table: Rows, rows: Array, scan: Array, times: Array, losses: Losses) 
     is_triangle = table.hdu.name == "OI_T3"
     used_labels = np.bincount(table.label[rows], minlength=len(table.labels)) > 0
     present, label = used_labels.nonzero()[0], (used_labels.cumsum() - 1)[table.label[rows]]
-    flagged, no_value, zero = (hit.take(rows, axis=0) for _, hit in _defects(table))
-    good = ~(flagged | no_value | zero)
+    flagged, no_value, placeholder, zero = (hit.take(rows, axis=0) for _, hit in _defects(table))
+    good = ~(flagged | no_value | placeholder | zero)
     values, weight = table.value.take(rows, axis=0), np.ones(good.shape)
     if is_triangle:
         amplitude = weight if table.weight is None else table.weight.take(rows, axis=0)

@@ -88,6 +88,11 @@ def stated_product(primary: Hdu) -> Product | None:
     return Product.CALIBRATED if "CALIBRATED" in words else None
 
 
+def holds_systematics(primary: Hdu) -> bool:
+    """Whether this is an export whose covariance is final, so that no model adds its terms."""
+    return primary.text(ERROR_MODEL_KEYWORD).startswith("SYS")
+
+
 def marked_calibrators(hdus: Sequence[Hdu]) -> list[str]:
     """The stars that OI_TARGET or the header calls calibrators."""
     names = []

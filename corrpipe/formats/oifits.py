@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -25,12 +25,15 @@ from corrpipe.formats.grouping import (
 from corrpipe.formats.instruments import Product, identify
 from corrpipe.formats.observations import make_observation
 from corrpipe.formats.oifits_rows import Resolver, Rows
+from corrpipe.formats.units import looks_like_percent
 
 _WHAT = {
     "OI_VIS2": "V² points",
     "OI_T3": "closure phases",
     "OI_VIS2 scan": "V² values of single scans",
     "OI_T3 scan": "closure phases of single scans",
+    "OI_VIS2 bootstrap": "single bootstraps of V² points",
+    "OI_T3 bootstrap": "single bootstraps of closure phases",
 }
 
 
@@ -50,25 +53,73 @@ def _correlations(table: Hdu) -> Correlations:
     return Correlations(low[first], high[first], coefficient[first])
 
 
-def _check_kind(kind: str, primary: Hdu, tables: Sequence[Rows], notes: list[str]) -> None:
-    counts = {0 if t.bootstraps is None else t.bootstraps.shape[2] for t in tables}
-    if kind != "pboot" and counts != {0}:
-        raise DataError(f"its wavelengths repeat as in a pboot file, but its kind is '{kind}'")
-    if kind == "pboot" and 0 in counts:
+def _check_pboot(tables: Sequence[Rows]) -> None:
+    counts = {table.repeats for table in tables}
+    if 0 in counts:
         raise DataError("its kind is 'pboot', but its wavelengths do not repeat for each bootstrap")
-    if kind == "pboot" and (len(counts) > 1 or not MIN_BOOTSTRAPS <= min(counts) <= MAX_BOOTSTRAPS):
+    if len(counts) > 1 or not MIN_BOOTSTRAPS <= min(counts) <= MAX_BOOTSTRAPS:
         raise DataError(
             f"its tables hold {sorted(counts)} bootstraps; they need one number, "
             f"from {MIN_BOOTSTRAPS} to {MAX_BOOTSTRAPS}"
         )
-    if kind in ("averaged", "calibrated") and any(looks_like_scans(table) for table in tables):
-        raise DataError(f"its rows are single scans, so its kind is 'scans', not '{kind}'")
+
+
+def _doubts(kind: str, primary: Hdu, v2: Sequence[Rows]) -> Iterator[str]:
+    """Signs that the stated kind is wrong. It is obeyed all the same."""
+    if any(table.repeats for table in v2):
+        yield (
+            f"its wavelengths repeat as in a pboot file, but its kind is '{kind}'; "
+            "if they are bootstraps, the errors are far too small"
+        )
+    if kind != "scans" and any(looks_like_scans(table) for table in v2):
+        yield (
+            f"its rows are seconds apart, like single scans, but its kind is '{kind}'; "
+            "if they are uncalibrated scans, set the kind 'scans'"
+        )
     contrary = Product.UNCALIBRATED if kind == "calibrated" else Product.CALIBRATED
-    if kind != "pboot" and headers.stated_product(primary) is contrary:
-        notes.append(
+    if headers.stated_product(primary) is contrary:
+        yield (
             f"its header says that it is {contrary.value}, but its kind is "
             f"'{kind}'; if the header is right, the diameters are wrong"
         )
+    model = primary.text(headers.ERROR_MODEL_KEYWORD)
+    if kind == "calibrated" and model not in ("", "SYS/ML"):
+        effect = (
+            f"the row called SYS/ML only repeats {model}'s covariance"
+            if headers.holds_systematics(primary)
+            else "SYS/ML takes that covariance for noise, and adds its own terms"
+        )
+        yield f"it was exported under {model}, so {effect}; export under SYS/ML to repeat that fit"
+
+
+def _check_scale(v2: Sequence[Rows]) -> None:
+    values = np.concatenate([table.value[~table.flagged] for table in v2])
+    if looks_like_percent(values, np.concatenate([table.error[~table.flagged] for table in v2])):
+        raise DataError(
+            f"its VIS2DATA reach {np.nanmax(values):.4g}, so they are no calibrated V²; "
+            "if they are in per cent, give the column the TUNIT '%'"
+        )
+
+
+def _stated_correlations(
+    hdus: Sequence[Hdu], tables: Sequence[Rows], notes: list[str]
+) -> dict[str, Correlations]:
+    stated = {hdu.text("CORRNAME"): hdu for hdu in hdus if hdu.name == "OI_CORR"}
+    found = {}
+    for name in sorted({table.hdu.text("CORRNAME") for table in tables} - {""}):
+        if name not in stated:
+            raise DataError(f"its data refer to an OI_CORR table '{name}' that is missing")
+        found[name] = _correlations(stated[name])
+    for hdu in (table.hdu for table in tables if table.hdu.name == "OI_VIS2"):
+        if hdu.text("CORRNAME") and "CORRINDX_VIS2DATA" not in hdu:
+            notes.append(f"{hdu} has no CORRINDX_VIS2DATA, so OI_CORR is not used")
+    named = {hdu.text("CORRNAME") for hdu in hdus if hdu.name != "OI_CORR"} - {""}
+    notes += [
+        f"{hdu} is not used, as no data table names it in CORRNAME; the errors count as independent"
+        for name, hdu in stated.items()
+        if name not in named
+    ]
+    return found
 
 
 def _observation(
@@ -109,7 +160,7 @@ def _observation(
         pointing_deg=pointing,
         calibrated=kind == "calibrated"
         or (kind == "pboot" and headers.stated_product(primary) is Product.CALIBRATED),
-        final=kind == "calibrated" and bool(primary.text(headers.ERROR_MODEL_KEYWORD)),
+        final=kind == "calibrated" and headers.holds_systematics(primary),
         ties=ties,
         array=table.array,
         ra_deg=ra,
@@ -124,7 +175,7 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     if (product := headers.stated_product(hdus[0])) and not product.is_observation:
         result.notes.append(f"not used: its header says that it is {product.value}")
         return result
-    v2, closure = Resolver(hdus, result.notes).all_rows()
+    v2, closure = Resolver(hdus, result.notes, kind == "pboot").all_rows()
     observed = sorted({target.name for table in v2 for target in table.targets})
     result.diameters = headers.stated_diameters(hdus, observed)
     if not v2:
@@ -133,10 +184,18 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
         if not any(hdu.name == "OIU_DIAM" for hdu in hdus):
             result.notes.append("nothing to fit: it has no OI_VIS2 table with data")
         return result
-    _check_kind(kind, hdus[0], v2 + closure, result.notes)
+    if kind == "pboot":
+        _check_pboot(v2 + closure)
+    else:
+        result.notes += _doubts(kind, hdus[0], v2)
+    if kind == "calibrated":
+        _check_scale(v2)
 
     losses = Losses()
-    groups = (group_scans if kind == "scans" else group_exposures)(v2, closure, losses)
+    if kind == "scans":
+        groups = group_scans(v2, closure, losses)
+    else:
+        groups = group_exposures(v2, closure, kind == "calibrated", losses)
     if kind == "scans" and not groups and max(map(most_scans, v2)) < MIN_SCANS:
         raise DataError(
             f"its kind is 'scans', but no observation has {MIN_SCANS} scans; is it 'averaged'?"
@@ -151,14 +210,7 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
         result.notes.append("nothing to fit: every V² is flagged or unusable")
 
     if kind in ("averaged", "calibrated"):
-        stated = {hdu.text("CORRNAME"): hdu for hdu in hdus if hdu.name == "OI_CORR"}
-        for name in sorted({table.hdu.text("CORRNAME") for table in v2 + closure} - {""}):
-            if name not in stated:
-                raise DataError(f"its data refer to an OI_CORR table '{name}' that is missing")
-            result.correlations[name] = _correlations(stated[name])
-        for table in v2:
-            if table.hdu.text("CORRNAME") and "CORRINDX_VIS2DATA" not in table.hdu:
-                result.notes.append(f"{table.hdu} has no CORRINDX_VIS2DATA, so OI_CORR is not used")
+        result.correlations = _stated_correlations(hdus, v2 + closure, result.notes)
     ties = content_key(np.frombuffer(content, np.uint8)) if result.correlations else None
     result.observations = [_observation(g, kind, hdus[0], setup_keywords, ties) for g in groups]
     return result
@@ -168,7 +220,7 @@ def propose_kind(content: bytes) -> tuple[str, str]:
     """A FITS file's kind and the evidence; the kind is '' if calibrated or not is unknown."""
     hdus = parse_fits(content)
     v2, _ = Resolver(hdus, []).all_rows()
-    if any(table.bootstraps is not None for table in v2):
+    if any(table.repeats for table in v2):
         return "pboot", "the wavelengths repeat for each bootstrap"
     if any(looks_like_scans(table) for table in v2):
         return "scans", "the rows are seconds apart"

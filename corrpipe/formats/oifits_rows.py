@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -13,11 +14,12 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.data.names import clean_name
+from corrpipe.data.observation import SAME_CHANNELS
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
+from corrpipe.formats import pboot, units
 from corrpipe.formats.fits import Hdu
 from corrpipe.formats.headers import arm_of, site_of
 
-_WAVELENGTH_UNITS_M = {"um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
 # The values, their errors and their weights.
 _COLUMNS = {
     "OI_VIS2": ("VIS2DATA", "VIS2ERR", "NS_VIS2NORM"),
@@ -63,17 +65,15 @@ class Rows:
     value: Array  # V², or degrees
     flagged: Array
     weight: Array | None  # NS_VIS2NORM, or T3AMP
-    bootstraps: Array | None  # (row, channel, bootstrap), if the wavelengths repeat
-
-    @functools.cached_property
-    def spectrum(self) -> bytes:
-        return self.wavelength_m.astype(np.float32).tobytes()
+    spectrum: bytes  # equal for a file's tables that have the same channels
+    repeats: int  # runs of the same channels, as a pboot file has them, or 0
+    bootstraps: pboot.Bootstraps | None
 
     # Scans need none of the following.
 
     @functools.cached_property
     def error(self) -> Array:
-        return _per_channel(self.hdu, _COLUMNS[self.hdu.name][1], self.channels, math.nan)
+        return _errors(self.hdu, self.channels)
 
     @functools.cached_property
     def duration_s(self) -> Array:
@@ -85,7 +85,7 @@ class Rows:
     def correlation_index(self) -> Array:
         """1-based, 0 for none, negative where the sign was flipped."""
         first = self.hdu.scalars(f"CORRINDX_{_COLUMNS[self.hdu.name][0]}", 0)
-        first = np.nan_to_num(first).astype(int)[:, None]
+        first = np.nan_to_num(first).clip(0, 2**31).astype(int)[:, None]
         return self.sign * np.where(first > 0, first + self.channels, 0)
 
 
@@ -95,6 +95,58 @@ def _per_channel(table: Hdu, column: str, channels: Array, default: float) -> Ar
         return np.full((table.rows, len(channels)), default)
     values = table.numbers(column)
     return values.take(channels if values.shape[1] > 1 else 0 * channels, axis=1)
+
+
+def _scale(table: Hdu, column: str, to: str) -> float:
+    """What turns a column into the standard's unit, `to`: 1 unless TUNIT states another."""
+    scale = units.factor(table.column(column).unit, to) if column in table else math.nan
+    return scale if math.isfinite(scale) else 1.0
+
+
+def _value_scale(table: Hdu) -> float:
+    if table.name == "OI_VIS2":
+        return _scale(table, "VIS2DATA", "")
+    scale = _scale(table, "T3PHI", "deg")
+    # A phase of several turns shows that TUNIT is wrong, and the standard's degrees are meant.
+    return 1.0 if scale != 1 and (np.abs(table.numbers("T3PHI")) * scale > 361).any() else scale
+
+
+def _errors(table: Hdu, channels: Array) -> Array:
+    """In the unit of their values, unless they state their own."""
+    column, scale = _COLUMNS[table.name][1], _value_scale(table)
+    if table.name == "OI_VIS2" and column in table and table.column(column).unit:
+        scale = _scale(table, column, "")
+    return scale * _per_channel(table, column, channels, math.nan)
+
+
+def _by_channels(table: Rows) -> tuple[int, float]:
+    return len(table.wavelength_m), table.wavelength_m.sum()
+
+
+def _same_channels(a: Rows, b: Rows, tolerance: float) -> bool:
+    return len(a.wavelength_m) == len(b.wavelength_m) and bool(
+        (np.abs(a.wavelength_m - b.wavelength_m) <= tolerance * a.wavelength_m).all()
+    )
+
+
+def _twins(tables: Sequence[Rows]) -> set[str]:
+    """INSNAMEs of spectrographs that see one pair in the same channels at once, differently.
+
+    Each has a transfer function of its own.
+    """
+    if len({table.insname for table in tables}) < 2:
+        return set()
+    seen: dict[tuple[float, str, str], dict[str, tuple[Rows, int]]] = defaultdict(dict)
+    for table in tables:
+        for row, (mjd, label) in enumerate(zip(table.mjd.tolist(), table.label, strict=True)):
+            seen[mjd, table.labels[label], table.arm].setdefault(table.insname, (table, row))
+    return {
+        a.insname
+        for rows in seen.values()
+        for (a, i), (b, j) in itertools.permutations(rows.values(), 2)
+        if _same_channels(a, b, SAME_CHANNELS)
+        and not np.array_equal(a.value[i], b.value[j], equal_nan=True)
+    }
 
 
 def _times(table: Hdu) -> Array:
@@ -166,8 +218,8 @@ def _listed_stations(array: Hdu | None) -> tuple[tuple[float, str], ...]:
 class Resolver:
     """Finds the wavelengths, stations and targets that a file's data tables refer to."""
 
-    def __init__(self, hdus: Sequence[Hdu], notes: list[str]) -> None:
-        self._hdus, self._notes = hdus, notes
+    def __init__(self, hdus: Sequence[Hdu], notes: list[str], is_pboot: bool = False) -> None:
+        self._hdus, self._notes, self._is_pboot = hdus, notes, is_pboot
         self._by_name: dict[str, list[Hdu]] = defaultdict(list)
         for hdu in hdus:
             self._by_name[hdu.name].append(hdu)
@@ -211,13 +263,16 @@ class Resolver:
             lambda t: t.text("INSNAME") == name and t.column(column).repeat == width,
         )
         wavelength, bandwidth = chosen.scalars("EFF_WAVE"), chosen.scalars("EFF_BAND", math.nan)
-        if wavelength.max() > 1e-2:
-            unit = _WAVELENGTH_UNITS_M.get(chosen.column("EFF_WAVE").unit.lower())
-            if unit is None:
+        wavelength = np.where(np.isfinite(wavelength), wavelength, 0)
+        # Values that make sense in metres, as the standard has them, are taken so.
+        if wavelength.max() > 1e-4:
+            unit = _scale(chosen, "EFF_WAVE", "m")
+            if wavelength.max() * unit > 1e-2:
                 raise DataError(
                     f"{chosen}: EFF_WAVE is {wavelength.max():g}, which is not in metres"
                 )
-            return wavelength * unit, bandwidth * unit
+            own = "EFF_BAND" in chosen and chosen.column("EFF_BAND").unit
+            return wavelength * unit, bandwidth * (_scale(chosen, "EFF_BAND", "m") if own else unit)
         return wavelength, bandwidth
 
     def _array(self, table: Hdu) -> Hdu | None:
@@ -268,16 +323,19 @@ class Resolver:
         for k, side in enumerate(("1", "2") if is_triangle else ("",)):
             corners[:, k + 1] = corners[:, k] + table.scalars(f"U{side}COORD")
             corners.imag[:, k + 1] += table.scalars(f"V{side}COORD")
-        corners = corners.take(order)
+        corners = corners.take(order) * _scale(table, "U1COORD" if is_triangle else "UCOORD", "m")
 
-        value, bootstraps = sign * table.numbers(data), None
-        distinct = len(set(wavelength.tolist()))
-        runs = len(wavelength) // distinct
-        if runs > 2 and np.array_equal(wavelength, np.tile(wavelength[:distinct], runs)):
-            channels = np.argsort(wavelength[:distinct])
-            bootstraps = value.reshape(table.rows, runs, distinct).transpose(0, 2, 1)[:, channels]
-        else:
-            channels = wavelength.argsort(kind="stable")
+        value, bootstraps = sign * table.numbers(data) * _value_scale(table), None
+        channels, runs = wavelength.argsort(kind="stable"), pboot.repeats(wavelength)
+        if runs and self._is_pboot:
+            channels = np.argsort(wavelength[: len(wavelength) // runs])
+            cells = channels[:, None] + len(channels) * np.arange(runs)
+            bootstraps = pboot.usable_bootstraps(
+                value[:, cells],
+                _errors(table, cells.ravel()).reshape(-1, *cells.shape),
+                _per_channel(table, "FLAG", cells.ravel(), 0).reshape(-1, *cells.shape) != 0,
+                is_triangle,
+            )
         name = table.text("ARRNAME") or (array.text("ARRNAME") if array else "")
         targets, target = self._targets(table)
         return Rows(
@@ -299,6 +357,8 @@ class Resolver:
             value=value.take(channels, axis=1),
             flagged=_per_channel(table, "FLAG", channels, 0) != 0,
             weight=_per_channel(table, weights, channels, 1) if weights in table else None,
+            spectrum=wavelength[channels].astype(np.float32).tobytes(),
+            repeats=runs,
             bootstraps=bootstraps,
         )
 
@@ -311,18 +371,16 @@ class Resolver:
                 closure += [self.rows(table)] if table.rows else []
             except DataError as error:
                 self._notes.append(f"closure phases not read: {error}")
-        # Two spectrographs that see the same channels at once have two transfer functions.
-        twins = {
-            a.insname
-            for a in v2
-            for b in v2
-            if a.insname != b.insname
-            and (a.spectrum, a.arm) == (b.spectrum, b.arm)
-            and np.isin(a.mjd, b.mjd).any()
-            and not np.array_equal(a.value, b.value, equal_nan=True)
-        }
+        twins = _twins(v2)
+        # Tables that a merging tool rewrote may differ in their last bits.
+        distinct = sorted({t.spectrum: t for t in v2 + closure}.values(), key=_by_channels)
+        spectra = {table.spectrum: table.spectrum for table in distinct}
+        for before, after in itertools.pairwise(distinct):
+            if _same_channels(before, after, 2e-6):
+                spectra[after.spectrum] = spectra[before.spectrum]
 
-        def told_apart(tables: list[Rows]) -> list[Rows]:
-            return [replace(t, arm=t.insname) if t.insname in twins else t for t in tables]
+        def settled(table: Rows) -> Rows:
+            arm = table.insname if table.insname in twins else table.arm
+            return replace(table, arm=arm, spectrum=spectra[table.spectrum])
 
-        return told_apart(v2), told_apart(closure)
+        return list(map(settled, v2)), list(map(settled, closure))

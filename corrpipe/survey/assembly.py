@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import PurePath
 from typing import Any
 
 from corrpipe.catalog.catalog import Catalog, DataFile
@@ -12,12 +13,13 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice
 from corrpipe.data.names import some
-from corrpipe.data.setups import SetUp
+from corrpipe.formats.instruments import Product, product_named
 from corrpipe.stages.jobs import artefact_key
 from corrpipe.survey.duplicates import drop_duplicates
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.index import FileRecord
 from corrpipe.survey.roles import Roles, assign_roles
+from corrpipe.survey.setups import assign_setups
 
 Files = Sequence[tuple[DataFile, FileRecord]]
 
@@ -35,6 +37,11 @@ def _selected(catalog: Catalog, files: Files, warnings: list[Notice]) -> list[En
     settings = artefact_key("bootstrap", catalog.resampling)
     for file, record in files:
         warnings += [Notice(file.label, note) for note in record.notes]
+        named = product_named(PurePath(file.label).name)
+        if record.observations and named is Product.TRANSFER_FUNCTION:
+            message = f"not used: its pipeline's name for it says that it is {named.value}"
+            warnings.append(Notice(file.label, message, "If it holds observations, rename it."))
+            continue
         infos, wanted = list(record.observations), file.selection.instruments
         if wanted:
             infos = [i for i in infos if any(instrument_matches(w, i.mode) for w in wanted)]
@@ -91,52 +98,6 @@ def _settle_pboot(survey: Survey) -> None:
             survey.warnings.append(Notice(f"data[{number}]", message, advice))
 
 
-def _assign_setups(catalog: Catalog, survey: Survey) -> None:
-    """An observation that lost a telescope joins the nearest set-up that has its stations."""
-    by_mode = defaultdict(list)
-    for entry in survey.entries:
-        by_mode[entry.info.mode.identity(), entry.info.calibrated].append(entry)
-    unused = set(catalog.overrides)
-    for identity, entries in by_mode.items():
-        by_stations = defaultdict(list)
-        for entry in entries:
-            by_stations[entry.info.stations].append(entry)
-        setups = {}
-        for stations in sorted(by_stations, key=sorted):
-            if any(stations < other for other in by_stations):
-                continue
-            key, interpolation = content_key(identity, sorted(stations)), catalog.interpolation
-            modes = {entry.info.mode for entry in by_stations[stations]}
-            mode = min(modes, key=lambda mode: mode.instrument)
-            for override in catalog.overrides:
-                if any(override.scope.covers(other, key) for other in modes):
-                    interpolation = override.apply(interpolation)
-                    unused.discard(override)
-            # Calibrated data need no interpolation, so changing it must not redo them.
-            setups[stations] = (
-                SetUp(key, mode.night) if identity[1] else SetUp(key, mode.night, interpolation)
-            )
-            survey.setups[key] = {
-                "setup": setups[stations].short_key,
-                "night": mode.night,
-                "stations": sorted(stations),
-                "instrument": mode.instrument,
-                "channels": mode.n_channels,
-                "settings": dict(mode.settings),
-            }
-        for entry, own in ((e, stations) for stations, group in by_stations.items() for e in group):
-            homes = [stations for stations in setups if own <= stations]
-            if len(homes) > 1:
-                apart = {
-                    s: min(abs(e.info.mjd - entry.info.mjd) for e in by_stations[s]) for s in homes
-                }
-                homes.sort(key=apart.__getitem__)
-            entry.setup = setups[homes[0]]
-    survey.warnings += [
-        Notice(o.place, "matches no set-up") for o in catalog.overrides if o in unused
-    ]
-
-
 def assemble_survey(catalog: Catalog, files: Files) -> Survey:
     survey = Survey()
     survey.entries = _selected(catalog, files, survey.warnings)
@@ -161,7 +122,8 @@ def assemble_survey(catalog: Catalog, files: Files) -> Survey:
     _settle_pboot(survey)
     for entry in survey.entries:
         entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated
-    _assign_setups(catalog, survey)
+    survey.setups, warnings = assign_setups(catalog, survey.entries)
+    survey.warnings += warnings
     blind = {
         entry.file.label
         for entry in survey.entries

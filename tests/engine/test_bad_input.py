@@ -114,7 +114,7 @@ def test_unbracketed_and_far_points_are_warned_about(survey):
 
 def test_a_kind_that_the_file_contradicts(survey, tmp_path):
     run = corrpipe.fit(survey.files()[:1], tmp_path / "a")
-    assert "its kind is 'scans', not 'calibrated'" in messages(run.failures)
+    assert "like single scans, but its kind is 'calibrated'" in messages(run.warnings)
 
     hdus = oifits()
     hdus[0].header["HIERARCH ESO PRO CATG"] = "TARGET_RAW_INT"
