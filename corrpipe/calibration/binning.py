@@ -41,12 +41,18 @@ def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sampl
         links = sparse.csr_array(upper + upper.T)
     if deviations.shape[1]:
         error = np.where(points.n_scans[first] > 0, spread(deviations), error)
+    frequency = mean @ points.frequency
+    apart = points.frequency / frequency[code] - 1
+    rms = np.sqrt(mean @ apart**2)
     binned = replace(
         points[first],
         channel=channel[first],
         wavelength_m=1 / (mean @ (1 / points.wavelength_m)),
         bandwidth_m=counts * (mean @ points.bandwidth_m),
-        frequency=mean @ points.frequency,
+        frequency=frequency,
+        n_channels=counts,
+        bin_rms=rms,
+        bin_skew=mean @ apart**3 / rms.clip(min=1e-9) ** 3,
         value=value,
         error=error,
     )

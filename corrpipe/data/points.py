@@ -19,6 +19,9 @@ _DEFAULTS: dict[str, Any] = {
     "wavelength_m": np.nan,
     "bandwidth_m": np.nan,
     "frequency": np.nan,
+    "n_channels": 1,
+    "bin_rms": 0.0,
+    "bin_skew": 0.0,
     "value": np.nan,
     "error": np.nan,
     "n_scans": 0,
@@ -45,6 +48,9 @@ class Points:
     wavelength_m: Array
     bandwidth_m: Array
     frequency: Array  # B/λ in cycles per radian
+    n_channels: Array  # that were averaged into it
+    bin_rms: Array  # of those channels' frequencies, over their mean
+    bin_skew: Array
     value: Array  # V², or a closure phase in degrees
     error: Array
     n_scans: Array  # 0 when the error was stated by the file, not bootstrapped

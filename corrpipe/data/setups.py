@@ -20,6 +20,8 @@ class SetUp:
     key: str
     night: str
     interpolation: Interpolation = Interpolation()
+    instrument: str = ""  # the family, whose nights share their priors and a wavelength error
+    smearing: str = "none"  # how a channel averages: "power", "amplitude" or "none"
 
     @property
     def short_key(self) -> str:

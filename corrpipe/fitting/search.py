@@ -23,38 +23,50 @@ class Start(NamedTuple):
     rival_mas2: float = math.nan
 
 
-def global_search(source: SourceModel, scale: Array, v2: Array, variances: Array) -> Start:
-    """Scan θ upwards until no larger disc can fit; `scale` is x²/θ² for each point.
+def _margin(n_points: int) -> float:
+    return 1 + _RIVAL_CHI2 / max(n_points - 1, 1)
+
+
+def local_minima(
+    source: SourceModel, scale: Array, v2: Array, variances: Array, rounds: int = 4
+) -> list[tuple[float, float]]:
+    """χ² and θ² of the lowest minima and of the first, by ascending χ².
+
+    θ is scanned upwards until no larger disc can fit; `scale` is x²/θ² for each point. Each of
+    `rounds` refines a minimum fourfold.
 
     No disc has V² above 12/x³, which bounds χ² from below for all larger θ.
     """
     weight = 1 / variances
 
     def chi2(squared: Array) -> Array:
-        return (v2 - source.v2(np.outer(squared, scale))) ** 2 @ weight
+        return (v2 - source.v2(np.outer(scale, squared)).T) ** 2 @ weight
 
     x = np.arange(-math.sqrt(-_LOWEST_X2), _LARGEST_X, _STEP)
     grid = x * np.abs(x) / scale.max()
     curve = np.empty(0)
-    margin = 1 + _RIVAL_CHI2 / max(len(v2) - 1, 1)
     while len(curve) < len(grid):
         curve = np.append(curve, chi2(grid[len(curve) : len(curve) + _CHUNK]))
         ceiling = 12 / (scale * max(grid[len(curve) - 1], 1e-30)) ** 1.5
-        if (v2 - ceiling).clip(min=0) ** 2 @ weight > margin * curve.min():
+        if (v2 - ceiling).clip(min=0) ** 2 @ weight > _margin(len(v2)) * curve.min():
             break
 
     padded = np.pad(curve, 1, constant_values=np.inf)
     minima = np.flatnonzero((curve < padded[:-2]) & (curve <= padded[2:]))
     found = []
-    for i in minima[np.argsort(curve[minima])[:_MOST_MINIMA]]:
+    for i in {*minima[np.argsort(curve[minima])[:_MOST_MINIMA]], *minima[:1]}:
         low, high = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
-        for _ in range(4):
+        for _ in range(rounds):
             fine = np.linspace(low, high, 9)
             values = chi2(fine)
             best = int(values.argmin())
             low, high = fine[max(best - 1, 0)], fine[min(best + 1, 8)]
         found.append((values[best], float(fine[best])))
-    found.sort()
-    threshold = max(margin * found[0][0], found[0][0] + _RIVAL_CHI2)
+    return sorted(found)
+
+
+def global_search(source: SourceModel, scale: Array, v2: Array, variances: Array) -> Start:
+    found = local_minima(source, scale, v2, variances)
+    threshold = max(_margin(len(v2)) * found[0][0], found[0][0] + _RIVAL_CHI2)
     rivals = [squared for value, squared in found[1:] if value < threshold]
     return Start(found[0][1], rivals[0] if rivals else math.nan)
