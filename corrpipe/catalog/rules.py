@@ -1,5 +1,6 @@
 """The catalogue's rules that pick out part of a survey: exclusions and overrides."""
 
+import datetime
 import fnmatch
 import math
 import re
@@ -10,11 +11,13 @@ from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import Mode
 from corrpipe.data.setups import Interpolation
-from corrpipe.data.sky import UNDATED, date_of, mjd_of
+from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, UNDATED, date_of, mjd_of
 from corrpipe.formats.headers import setting_text
 
 INTERPOLATION_KEYS = ("time_scale_h", "angle_scale_deg", "error_floor")
 _SCOPE_KEYS = ("night", "setup", "instrument", "settings")
+# Each picks a part of an observation.
+_PARTS = ("baseline", "telescope", "wavelength_um", "v2_error_above")
 
 
 def _night(node: Node) -> str:
@@ -32,6 +35,34 @@ def _nights(node: Node) -> tuple[str, str]:
         return _night(node), _night(node)
     ends = node.mapping(("from", "to"))
     first, last = (_night(node.require(ends, key)) for key in ("from", "to"))
+    if first > last:
+        raise node.error("'from' is after 'to'")
+    return first, last
+
+
+def _mjd(node: Node) -> float:
+    """A time in ISO form, which is UTC unless it says otherwise, or as an MJD or a JD."""
+    text = node.text()
+    if re.fullmatch(r"\d{5}([.,]\d*)?|\d{7}([.,]\d*)?", text):
+        days = node.number()
+        return days - JD_MINUS_MJD if days > JD_MINUS_MJD else days
+    try:
+        # A bare date could mean its first or its last second, or the night that began then.
+        if ":" not in text:
+            raise ValueError
+        time = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise node.error(f"'{text}' is not a time like 2024-01-31T03:20, or an MJD") from None
+    seconds = time.replace(tzinfo=time.tzinfo or datetime.UTC).timestamp()
+    return mjd_of("1970-01-01") + seconds / DAY_S
+
+
+def _time_range(node: Node) -> tuple[float, float]:
+    ends = node.mapping(("from", "to"))
+    if not ends:
+        raise node.error("expected 'from', 'to' or both")
+    first = _mjd(ends["from"]) if "from" in ends else -math.inf
+    last = _mjd(ends["to"]) if "to" in ends else math.inf
     if first > last:
         raise node.error("'from' is after 'to'")
     return first, last
@@ -131,20 +162,28 @@ class Exclusion:
     calibrator: str = ""
     baseline: str = ""
     wavelength_um: tuple[float, float] | None = None
+    telescope: str = ""
+    times_mjd: tuple[tuple[float, float], ...] = ()
+    v2_error_above: float | None = None
 
     @classmethod
     def parse(cls, node: Node) -> "Exclusion":
-        names = ("file", "star", "calibrator", "baseline")
-        entries = _conditions(node, (*_SCOPE_KEYS, *names, "wavelength_um"))
-        file, star, calibrator, pair = (entries[k].text() if k in entries else "" for k in names)
+        names = ("file", "star", "calibrator", "baseline", "telescope")
+        entries = _conditions(
+            node, (*_SCOPE_KEYS, *names, "wavelength_um", "time", "v2_error_above")
+        )
+        file, star, calibrator, pair, telescope = (
+            entries[k].text() if k in entries else "" for k in names
+        )
         if pair and not re.fullmatch(r"[^\s-]+\s*-\s*[^\s-]+", pair):
             raise entries["baseline"].error(
                 "expected two stations like A0-G1; the night has its own key"
             )
-        if pair and "wavelength_um" in entries:
-            raise node.error(
-                "a wavelength range is excluded on all baselines; give one or the other"
-            )
+        if re.search(r"[\s,-]", telescope):
+            raise entries["telescope"].error("expected one station, like A0 or S2")
+        if len(parts := [key for key in _PARTS if key in entries]) > 1:
+            raise node.error(f"{' and '.join(parts)} do not combine; give one or the other")
+        limit = entries.get("v2_error_above")
         return cls(
             node.path,
             Scope.parse(entries),
@@ -153,6 +192,9 @@ class Exclusion:
             name_key(calibrator),
             "-".join(sorted(name.strip() for name in pair.upper().split("-"))),
             wavelength_range_um(entries["wavelength_um"]) if "wavelength_um" in entries else None,
+            telescope.upper(),
+            tuple(map(_time_range, entries["time"].items())) if "time" in entries else (),
+            None if limit is None else limit.number(0, 1, above=True),
         )
 
     @property
@@ -171,6 +213,13 @@ class Exclusion:
             name == self.file or fnmatch.fnmatchcase(name, self.file)
             for name in (label, PurePosixPath(label).name)
         )
+
+    def matches_pair(self, stations: str) -> bool:
+        pair = stations.upper()
+        return self.baseline in ("", pair) and self.telescope in ("", *pair.split("-"))
+
+    def matches_time(self, mjd: float) -> bool:
+        return not self.times_mjd or any(first <= mjd <= last for first, last in self.times_mjd)
 
     def overlaps(self, mode: Mode) -> bool:
         shortest, longest = self.wavelength_um or (-math.inf, math.inf)

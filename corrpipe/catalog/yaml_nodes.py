@@ -4,12 +4,14 @@ YAML's own typing turns the star 007 into 7, NO into false and 1e-2 into a strin
 that holds a value decides its type.
 """
 
+import glob
 import math
+import os
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import yaml
 
@@ -19,6 +21,8 @@ from corrpipe.data.names import suggestion
 from corrpipe.formats.fits import read_bytes
 from corrpipe.formats.text import NOT_UTF8, UNDECODABLE, decode, parse_number, shows_decimal_comma
 
+T = TypeVar("T")
+PLACEHOLDER = "FILL_IN"
 _LOADER: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -32,11 +36,13 @@ class Node:
     path: str = ""
     decimal_comma: bool = False
 
+    @property
+    def place(self) -> str:
+        line = f"{self.file}, line {self.node.start_mark.line + 1}"
+        return f"{line}: {self.path}" if self.path else line
+
     def error(self, message: str) -> UsageError:
-        place = f"{self.file}, line {self.node.start_mark.line + 1}"
-        return UsageError(
-            f"{place}: {self.path}: {message}" if self.path else f"{place}: {message}"
-        )
+        return UsageError(f"{self.place}: {message}")
 
     def _child(self, node: Any, path: str) -> "Node":
         return Node(node, self.file, path, self.decimal_comma)
@@ -120,6 +126,31 @@ class Node:
             else:
                 entries[name] = self._child(value, f"{self.path}.{name}".lstrip("."))
         return merged | entries
+
+    def filled(self) -> "Node":
+        """This value, unless it is still a draft's placeholder."""
+        if not self.is_mapping and [item.text() for item in self.items()] == [PLACEHOLDER]:
+            raise self.error(f"replace {PLACEHOLDER} with a value")
+        return self
+
+    def files(self, folder: Path) -> list[str]:
+        """The files that this glob matches, relative to `folder`."""
+        pattern = os.path.expanduser(self.text())
+        for attempt in (glob.escape(pattern), pattern, pattern.replace("\\", "/")):
+            found = glob.glob(attempt, root_dir=folder, recursive=True)
+            if files := sorted(os.path.normpath(f) for f in found if not (folder / f).is_dir()):
+                return files
+        raise self.error(f"'{self.text()}' matches no file in {folder}")
+
+    def read_files(self, folder: Path, read: Callable[[Path], T]) -> list[T]:
+        """What `read` makes of each of `files`; a file's fault is the catalogue's."""
+        contents = []
+        for label in self.files(folder):
+            try:
+                contents.append(read(folder / label))
+            except DataError as error:
+                raise self.error(f"{label}: {error}") from None
+        return contents
 
     def require(self, entries: dict[str, "Node"], key: str, why: str = "") -> "Node":
         if key not in entries or entries[key].is_empty:

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from corrpipe.catalog.catalog import PLACEHOLDER
+from corrpipe.catalog.yaml_nodes import PLACEHOLDER
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.notice import quoted
 from corrpipe.data.names import clean_name, name_key

@@ -1,37 +1,19 @@
 """Calibrator diameters from VizieR, SearchCal or a spreadsheet."""
 
-import io
 import math
-import re
-import warnings
-from collections import defaultdict
 from pathlib import Path
-
-import numpy as np
 
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
-from corrpipe.data.names import name_key, suggestion
+from corrpipe.data.names import suggestion
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.formats.fits import looks_like_fits, parse_fits, read_bytes
 from corrpipe.formats.headers import stated_diameters
-from corrpipe.formats.text import Column, TextTable, column_key, decode, read_text_table
+from corrpipe.formats.tables import NAME_TITLES, parse_table, rows_by_star
+from corrpipe.formats.text import Column, TextTable, column_key
 
 BANDS_UM = {"B": 0.44, "V": 0.55, "R": 0.66, "I": 0.81, "J": 1.25, "H": 1.65, "K": 2.2}
 BANDS_UM |= {"L": 3.5, "M": 4.7, "N": 10.5}
-_NAMES = (
-    "name",
-    "star",
-    "target",
-    "calibrator",
-    "object",
-    "mainid",
-    "identifier",
-    "simbadname",
-    "starname",
-    "id",
-)
-_NUMBERED = ("HD", "HIP", "HR")
 _STEMS = ("diameter", "diam", "uddiam", "uddiameter", "udd", "ud", "theta", "thetaud", "θ")
 _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "{}e", "sigma{}", "{}sigma", "{}unc")
 _ERRORS = ("error", "err", "sigma", "uncertainty")
@@ -52,33 +34,6 @@ def _diameter_titles(band: str) -> list[str]:
     return _with_unit([stem + suffix for stem in _STEMS for suffix in suffixes])
 
 
-def _from_astropy(content: bytes, form: str) -> TextTable:
-    from astropy.table import Table
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if form == "ascii.ecsv":
-                table = Table.read(decode(content).split("\n"), format=form)
-            elif form == "votable":
-                table = Table.read(
-                    io.BytesIO(content), format=form, table_id=0, use_names_over_ids=True
-                )
-            else:
-                table = Table.read(io.BytesIO(content), format=form)
-    except Exception as error:  # astropy's readers raise errors of many types
-        raise DataError(f"cannot be read as {form.split('.')[-1].upper()}: {error}") from None
-    flat = [column for column in table.itercols() if column.ndim == 1]
-    cells = [
-        np.where(np.ma.getmaskarray(column), "", np.asarray(column).astype(str)).tolist()
-        for column in flat
-    ]
-    return TextTable(
-        [Column(column.name, str(column.unit or "")) for column in flat],
-        [[cell.strip() for cell in row] for row in zip(*cells, strict=True)],
-        [f"row {number + 1}" for number in range(len(table))],
-    )
-
-
 def _from_pndrs(diameters: list[StatedDiameter]) -> TextTable:
     rows = [[d.name, repr(d.diameter_mas), repr(d.error_mas)] for d in diameters]
     columns = [Column(title) for title in ("name", "diameter", "error")]
@@ -91,17 +46,11 @@ def _read(path: Path, named: list[str]) -> TextTable:
         hdus = parse_fits(content)
         if any(hdu.name == "OIU_DIAM" for hdu in hdus):
             return _from_pndrs(stated_diameters(hdus, []))
-        return _from_astropy(content, "fits")
-    start = decode(content[:4000]).lstrip()
-    if start.startswith("# %ECSV"):
-        return _from_astropy(content, "ascii.ecsv")
-    if start.startswith("<"):
-        return _from_astropy(content, "votable")
     diameters = [title for band in ("", *BANDS_UM) for title in _diameter_titles(band)]
     errors = [form.format(stem) for stem in (*_STEMS, "ldd") for form in _ERROR_FORMS]
-    titles = *_NAMES, *_NUMBERED, *diameters, *_with_unit([*errors, *_ERRORS]), *named
+    titles = *NAME_TITLES, *diameters, *_with_unit([*errors, *_ERRORS]), *named
     known = set(map(column_key, titles)) - {""}
-    return read_text_table(content, lambda columns: sum(c.key in known for c in columns))
+    return parse_table(content, lambda columns: sum(c.key in known for c in columns))
 
 
 class CalibratorTable:
@@ -118,24 +67,8 @@ class CalibratorTable:
         self.name, self.band = path.name, band
         self._table = _read(path, [name_column, diameter_column, error_column])
         self._diameter_column, self._error_column = diameter_column, error_column
-        self._rows: dict[str, list[int]] = defaultdict(list)
-        if name_column:
-            names = [self._named(name_column)]
-        else:
-            found = [self._table.find(*_NAMES), *map(self._table.find, _NUMBERED)]
-            names = [column for column in found if column is not None]
-        if not names:
-            raise self._lacks("star names", "name_column")
-        for column in names:
-            title = self._table.columns[column].key.upper()
-            for row in range(len(self._table.rows)):
-                cell = self._table.text(row, column)
-                if title in _NUMBERED and (number := re.fullmatch(r"0*(\d+)(\.0*)?", cell)):
-                    cell = title + number[1]
-                if cell and row not in self._rows[name_key(cell)]:
-                    self._rows[name_key(cell)].append(row)
-        if not self._rows:
-            raise DataError("it names no star")
+        names = self._named(name_column) if name_column else None
+        self._rows = rows_by_star(self._table, names, "name_column")
         # Checks the columns now, before any work.
         bands = [b for b in BANDS_UM if self._table.find(*_diameter_titles(b)) is not None]
         self._columns(band or (bands[0] if bands else ""))

@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -111,12 +111,12 @@ class LimbDarkening:
     def parameters(self) -> tuple[Parameter, ...]:
         return _linear_map(self)[0]
 
-    def band_of(self, wavelength_um: Array) -> Array:
+    def band_of(self, wavelength_um: Sequence[float] | Array) -> Array:
         """The index of each wavelength's band, or −1 if it has none."""
         if self.bands[0].range_um is None:
             return np.zeros(len(wavelength_um), dtype=int)
         shortest, longest = np.array([band.range_um for band in self.bands]).T
-        here = np.nan_to_num(wavelength_um, nan=math.inf)[:, None]
+        here = np.nan_to_num(np.array(wavelength_um, dtype=float), nan=1e9)[:, None]
         outside = np.maximum(shortest / here, here / longest)
         return np.where(outside.min(axis=1) <= BAND_MARGIN, outside.argmin(axis=1), -1)
 
@@ -140,20 +140,12 @@ class LimbDarkening:
             raise DataError(uncovered(1e6 * wavelength_m[band.argmin()]))
         return discs[band[0]] if len(band) and (band == band[0]).all() else DiscsByBand(discs, band)
 
-    def held(self, values: Sequence[float] | Array | None = None) -> Self:
+    def held(self, values: Sequence[float] | Array | None = None) -> "LimbDarkening":
         """The source with no parameters left, fixed at `values` (default: the priors')."""
         pairs = zip(self.bands, self._discs(values), strict=True)
-        return type(self)(tuple(Band.of(d.law, d.coefficients, (), b.range_um) for b, d in pairs))
-
-    def only(self, used: Sequence[int]) -> Self:
-        """The source with just the bands of these ascending indices."""
-        kept = [k in used for k, band in enumerate(self.bands) for _ in band.disc.coefficients]
-        shared = (
-            cause._replace(slopes=tuple(s for s, k in zip(cause.slopes, kept, strict=True) if k))
-            for cause in self.shared
+        return LimbDarkening(
+            tuple(Band.of(d.law, d.coefficients, (), b.range_um) for b, d in pairs)
         )
-        bands = tuple(self.bands[k] for k in used)
-        return replace(self, bands=bands, shared=tuple(c for c in shared if any(c.slopes)))
 
     def coefficients(self, values: Sequence[float], errors: Sequence[float]) -> list[Coefficient]:
         """Every coefficient, given the values and independent errors of `parameters`."""

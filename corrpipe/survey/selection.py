@@ -49,6 +49,7 @@ class Selector:
             (not calibrator or bool(outright and entry.star == calibrator))
             and rule.scope.covers(entry.info.mode, entry.setup.key)
             and rule.matches_file(entry.file.label)
+            and rule.matches_time(entry.info.mjd)
             and rule.overlaps(entry.info.mode)
         )
 
@@ -59,7 +60,7 @@ class Selector:
             ranges = {(0.0, window[0]), (window[1], math.inf)}
         for scope in {"", star, entry.star}:
             for rule in self._rules.get(scope, ()):
-                hit = {p for p in entry.pairs if not rule.baseline or p.upper() == rule.baseline}
+                hit = {p for p in entry.pairs if rule.matches_pair(p)}
                 if not (hit and self._applies(rule, entry)):
                     continue
                 self._unused.discard(rule)

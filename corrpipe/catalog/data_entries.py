@@ -1,0 +1,98 @@
+"""The catalogue's `data` entries: which files to read, and how."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from corrpipe.catalog import rules
+from corrpipe.catalog.yaml_nodes import Node
+from corrpipe.data.names import clean_name
+from corrpipe.data.observation import KINDS
+from corrpipe.formats.readers import ReadOptions
+from corrpipe.formats.visibility_table import COLUMN_KEYS, TableOptions
+
+# A larger correction would be a mistake of units.
+WAVELENGTH_SCALES = (0.9, 1.1)
+_TABLE_KEYS = ("target", "columns", "wavelength_um")
+_ENTRY_KEYS = (
+    "files",
+    "kind",
+    "calibrated",
+    "instrument",
+    "wavelength_range_um",
+    "bin_channels",
+    "wavelength_scale",
+)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which part of a file's spectra to use. The range applies after the scale."""
+
+    instruments: tuple[str, ...] = ()
+    wavelength_range_um: tuple[float, float] | None = None
+    bin_channels: int = 1
+    calibrated: bool | None = None  # for pboot files
+    wavelength_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """`label` is the path as the user would write it."""
+
+    path: Path
+    label: str
+    options: ReadOptions
+    selection: Selection = Selection()
+    entry: int = 0
+
+
+def _table_options(node: Node, entries: dict[str, Node], label: str) -> TableOptions:
+    columns = entries["columns"].filled().mapping(COLUMN_KEYS) if "columns" in entries else {}
+    if ("visibility" in columns) != ("visibility_error" in columns) or {"v2", "visibility"} <= set(
+        columns
+    ):
+        raise node.error("give either v2 and v2_error, or visibility and visibility_error")
+    return TableOptions(
+        clean_name(entries["target"].text() if "target" in entries else Path(label).stem),
+        tuple(sorted((key, value.text()) for key, value in columns.items())),
+        entries["wavelength_um"].number(0.1, 100) if "wavelength_um" in entries else None,
+    )
+
+
+def _selection(entries: dict[str, Node]) -> Selection:
+    values: dict[str, Any] = {}
+    if "instrument" in entries:
+        values["instruments"] = tuple(item.text() for item in entries["instrument"].items())
+    if "wavelength_range_um" in entries:
+        values["wavelength_range_um"] = rules.wavelength_range_um(entries["wavelength_range_um"])
+    if "bin_channels" in entries:
+        values["bin_channels"] = entries["bin_channels"].integer(1, 100_000)
+    if "calibrated" in entries:
+        values["calibrated"] = entries["calibrated"].boolean()
+    if "wavelength_scale" in entries:
+        values["wavelength_scale"] = entries["wavelength_scale"].number(*WAVELENGTH_SCALES)
+    return Selection(**values)
+
+
+def read_data(data: Node, folder: Path, keywords: tuple[str, ...]) -> tuple[DataFile, ...]:
+    files: dict[str, DataFile] = {}
+    for number, node in enumerate(data.items()):
+        entries = node.mapping(_ENTRY_KEYS + _TABLE_KEYS)
+        kind = entries["kind"].filled().choice(KINDS) if "kind" in entries else "scans"
+        for key, only in (*((key, "table") for key in _TABLE_KEYS), ("calibrated", "pboot")):
+            if key in entries and kind != only:
+                raise entries[key].error(f"applies only to the kind '{only}'")
+        selection = _selection(entries)
+        patterns = node.require(entries, "files").items()
+        for label in (label for pattern in patterns for label in pattern.files(folder)):
+            table = _table_options(node, entries, label) if kind == "table" else None
+            file = DataFile(
+                folder / label, label, ReadOptions(kind, keywords, table), selection, number
+            )
+            first = files.setdefault(label, file)
+            if replace(first, entry=number) != file:
+                raise node.error(f"{label} is also in data[{first.entry}], with other settings")
+    if not files:
+        raise data.error("lists no files")
+    return tuple(files.values())

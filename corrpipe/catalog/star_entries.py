@@ -1,0 +1,132 @@
+"""The catalogue's stars: `calibrators`, `targets`, and the tables that stand for them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from corrpipe.catalog import limb_darkening
+from corrpipe.catalog.yaml_nodes import Node
+from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
+from corrpipe.data.names import clean_name, name_key
+from corrpipe.data.observation import StatedDiameter
+from corrpipe.formats.calibrator_table import BANDS_UM, CalibratorTable
+from corrpipe.formats.target_table import COLUMN_KEYS, TargetTable
+
+STAR_KEYS = (
+    *("calibrators", "calibrator_tables", "targets", "target_tables"),
+    *("limb_darkening", "limb_darkening_tables"),
+)
+_BANDS = (*BANDS_UM, "Ks")
+# Each key's property, and the factor to that property's unit.
+_PROPERTY_KEYS = {name: (name, 1.0) for name in POSSIBLE}
+_PROPERTY_KEYS["bolometric_flux_erg_s_cm2"] = "bolometric_flux_w_m2", 1e-3
+_NEED_ERRORS = ("parallax_mas", "bolometric_flux_w_m2")
+
+
+def _calibrator_tables(node: Node, folder: Path) -> list[CalibratorTable]:
+    keys = ("name_column", "diameter_column", "error_column")
+    entries = node.mapping(("file", "band", *keys)) if node.is_mapping else {"file": node}
+    band = entries["band"].choice(_BANDS)[0] if "band" in entries else ""
+    columns = {key: entries[key].text() for key in keys if key in entries}
+    files = node.require(entries, "file")
+    return files.read_files(folder, lambda path: CalibratorTable(path, band, **columns))
+
+
+def _target_tables(node: Node, folder: Path) -> list[TargetTable]:
+    entries = node.mapping(("file", "columns", "flux_unit")) if node.is_mapping else {"file": node}
+    named = entries["columns"].mapping(COLUMN_KEYS) if "columns" in entries else {}
+    titles = {key: title.text() for key, title in named.items()}
+    unit = entries["flux_unit"].text() if "flux_unit" in entries else ""
+    files = node.require(entries, "file")
+    return files.read_files(folder, lambda path: TargetTable(path, titles, unit))
+
+
+def _listed(
+    section: Node, keys: tuple[str, ...], aliases: dict[str, str], may_be_list: bool = False
+) -> Iterator[tuple[str, Node, dict[str, Node]]]:
+    """Each star's name, node and values. Its spellings are added to `aliases`."""
+    named: list[tuple[str, Node, dict[str, Node]]]
+    if may_be_list and not section.is_mapping:
+        named = [(item.text(), item, {}) for item in section.items()]
+    else:
+        named = [(n, v, v.mapping((*keys, "aliases"))) for n, v in section.mapping().items()]
+    seen = set()
+    for name, node, values in named:
+        key = name_key(name)
+        if key in seen:
+            raise node.error("this star is listed twice: case, spaces and underscores do not count")
+        seen.add(key)
+        others = values["aliases"].items() if "aliases" in values else []
+        for alias in (name, *(other.text() for other in others)):
+            if aliases.setdefault(name_key(alias), key) != key:
+                raise node.error(f"'{alias}' already names another star")
+        yield name, node, values
+
+
+def _diameters(name: str, node: Node, values: dict[str, Node]) -> dict[str, StatedDiameter]:
+    """A calibrator's diameter by band; the band '' serves all."""
+    given = node.require(values, "diameter_mas").filled()
+    error = node.require(values, "error_mas", ": a calibrator is never taken as exact").filled()
+    error_mas = error.number(0, 1000, above=True)
+    if not given.is_mapping:
+        return {"": StatedDiameter(name, given.number(0, 1000), error_mas, "the catalogue")}
+    by_band = given.mapping(_BANDS)
+    if not by_band or {"K", "Ks"} <= by_band.keys():
+        raise given.error("expected one diameter for each band, as in {H: 0.941, K: 0.946}")
+    return {
+        band[0]: StatedDiameter(
+            name, value.number(0, 1000, above=True), error_mas, f"the catalogue ({band[0]} band)"
+        )
+        for band, value in by_band.items()
+    }
+
+
+def _measured(node: Node, name: str, factor: float) -> Measured:
+    values = node.mapping(("value", "error")) if node.is_mapping else {"value": node}
+    lowest, highest = (limit / factor for limit in POSSIBLE[name])
+    value = node.require(values, "value").number(lowest, highest, above=True)
+    if name in _NEED_ERRORS:
+        node.require(values, "error", f": write {{value: {value:g}, error: …}}")
+    error = values["error"].number(0, highest - lowest) if "error" in values else 0.0
+    return Measured(factor * value, factor * error)
+
+
+def _properties(values: dict[str, Node]) -> StarProperties:
+    found: dict[str, Any] = {"system": values["system"].text()} if "system" in values else {}
+    for key, (name, factor) in _PROPERTY_KEYS.items():
+        if key in values:
+            if name in found:
+                raise values[key].error(f"{name} is given too; keep one")
+            found[name] = _measured(values[key], name, factor)
+    return StarProperties(**found)
+
+
+def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
+    """The fields of a `Catalog` that come from the STAR_KEYS among its top-level `entries`."""
+
+    def tables(key: str, read: Any) -> tuple[Any, ...]:
+        nodes = entries[key].items() if key in entries else []
+        return tuple(table for node in nodes for table in read(node, folder))
+
+    sections = "calibrators", "calibrator_bands", "targets", "properties", "darkening", "aliases"
+    stars: dict[str, Any] = {section: {} for section in sections}
+    if "calibrators" in entries:
+        keys = "diameter_mas", "error_mas"
+        for name, node, values in _listed(entries["calibrators"], keys, stars["aliases"]):
+            by_band = _diameters(clean_name(name), node, values)
+            stars["calibrators"][name_key(name)] = next(iter(by_band.values()))
+            if "" not in by_band:
+                stars["calibrator_bands"][name_key(name)] = by_band
+    grids = tables("limb_darkening_tables", limb_darkening.read_tables)
+    if "limb_darkening" in entries:
+        stars["default_darkening"] = limb_darkening.read_rule(entries["limb_darkening"], grids)
+    if "targets" in entries:
+        own = "limb_darkening", "system", *_PROPERTY_KEYS
+        for name, _, values in _listed(entries["targets"], own, stars["aliases"], may_be_list=True):
+            key = name_key(name)
+            stars["targets"][key], stars["properties"][key] = clean_name(name), _properties(values)
+            if "limb_darkening" in values:
+                stars["darkening"][key] = limb_darkening.read_rule(values["limb_darkening"], grids)
+    stars["calibrator_tables"] = tables("calibrator_tables", _calibrator_tables)
+    stars["target_tables"] = tables("target_tables", _target_tables)
+    return stars

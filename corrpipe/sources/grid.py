@@ -1,0 +1,159 @@
+"""Limb-darkening coefficients interpolated in a grid of model atmospheres."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.data.measured import Measured
+from corrpipe.sources.darkening import LimbDarkening, SharedCause
+from corrpipe.sources.discs import Disc
+
+Rows = tuple[tuple[float, ...], ...]
+_UNKNOWN = Measured(math.nan)
+
+
+class OutsideGridError(ValueError):
+    """The grid has no models on both sides of a star."""
+
+
+def _rows(array: Array) -> Rows:
+    return tuple(map(tuple, array.round(8).tolist()))
+
+
+class Track(NamedTuple):
+    """A band's coefficients along Teff, at one star's log g and [Fe/H]: (temperature, coefficient).
+
+    The slopes are taken over the star's error in each, so they do not jump at the grid's nodes.
+    """
+
+    teff_k: tuple[float, ...]
+    values: Rows
+    per_logg: Rows
+    per_feh: Rows
+
+    def at(self, teff: Measured) -> tuple[Array, Array]:
+        """The coefficients, and their (Teff, log g, [Fe/H]) slopes."""
+        first, last = self.teff_k[0], self.teff_k[-1]
+        if not first <= teff.value <= last:
+            raise OutsideGridError(
+                f"Teff = {teff.value:.0f} K is outside the grid, which has {first:g} to {last:g} K "
+                "at this log g and [Fe/H]"
+            )
+
+        def along(rows: Rows, teff_k: float) -> Array:
+            return np.array([np.interp(teff_k, self.teff_k, column) for column in np.array(rows).T])
+
+        low, high = max(teff.value - teff.error, first), min(teff.value + teff.error, last)
+        per_kelvin = (along(self.values, high) - along(self.values, low)) / (high - low or math.inf)
+        others = along(self.per_logg, teff.value), along(self.per_feh, teff.value)
+        return along(self.values, teff.value), np.array([per_kelvin, *others])
+
+
+class CoefficientGrid:
+    """One law in one filter, interpolated linearly in Teff, log g and [Fe/H].
+
+    `nodes` is (model, 3) in that order, and `coefficients` is (model, coefficient). The grid need
+    not be a full box: a model missing between two temperatures is bridged, and nothing else is.
+    """
+
+    def __init__(self, nodes: Array, coefficients: Array) -> None:
+        (self._teff, t), (self._logg, g), (self._feh, z) = (
+            np.unique(column, return_inverse=True) for column in nodes.T
+        )
+        shape = len(self._logg), len(self._feh), len(self._teff), coefficients.shape[1]
+        self._cube = np.full(shape, np.nan)
+        self._cube[g, z, t] = coefficients
+        for run in self._cube.reshape(-1, *shape[2:]):
+            if (known := np.isfinite(run[:, 0])).any():
+                for column in run.T:
+                    column[:] = np.interp(
+                        self._teff, self._teff[known], column[known], np.nan, np.nan
+                    )
+
+    def _along_teff(self, logg: float, feh: float) -> Array:
+        """(temperature, coefficient), NaN where a neighbouring model is missing."""
+        result = self._cube
+        for name, axis, value in (("log g", self._logg, logg), ("[Fe/H]", self._feh, feh)):
+            if not axis[0] <= value <= axis[-1]:
+                raise OutsideGridError(
+                    f"{name} = {value:g} is outside the grid, which has {axis[0]:g} to {axis[-1]:g}"
+                )
+            above = int(np.searchsorted(axis, value))
+            if axis[above] == value:
+                result = result[above]
+            else:
+                share = (axis[above] - value) / (axis[above] - axis[above - 1])
+                result = share * result[above - 1] + (1 - share) * result[above]
+        return result
+
+    def track(self, logg: Measured, feh: Measured) -> Track:
+        """Raises OutsideGridError rather than extrapolate."""
+        centre = self._along_teff(logg.value, feh.value)
+        known = np.isfinite(centre[:, 0])
+        if not known.any():
+            raise OutsideGridError(
+                f"the grid has no models around log g = {logg.value:g} and [Fe/H] = {feh.value:g}"
+            )
+        slopes = []
+        for name, axis, given in (("logg", self._logg, logg), ("feh", self._feh, feh)):
+            rise, run = np.zeros_like(centre), np.zeros_like(centre)
+            for sign in (-1, 1):
+                end = float(np.clip(given.value + sign * given.error, axis[0], axis[-1]))
+                there = self._along_teff(**{"logg": logg.value, "feh": feh.value, name: end})
+                # At the grid's edge only one side is known.
+                rise += sign * np.nan_to_num(there - centre)
+                run += np.isfinite(there) * abs(end - given.value)
+            slopes.append(np.divide(rise, run, out=np.zeros_like(rise), where=run > 0))
+        rows = (_rows(table[known]) for table in (centre, *slopes))
+        return Track(tuple(self._teff[known].tolist()), *rows)
+
+
+@dataclass(frozen=True)
+class GridDarkening(LimbDarkening):
+    """Limb darkening whose bands, where they have one of `tracks`, follow the star's Teff.
+
+    With `teff_at_1mas_k`, the temperature that the bolometric flux gives to a disc of 1 mas, the
+    fit measures Teff itself.
+    """
+
+    tracks: tuple[Track | None, ...] = ()
+    logg: Measured = _UNKNOWN
+    feh: Measured = _UNKNOWN
+    teff_at_1mas_k: Measured | None = None
+
+    @property
+    def teff_range_k(self) -> tuple[float, float]:
+        """The temperatures that every track has."""
+        ends = [(track.teff_k[0], track.teff_k[-1]) for track in self.tracks if track]
+        return max(first for first, _ in ends), min(last for _, last in ends)
+
+    def measured_teff(self, diameter_mas: Measured) -> Measured:
+        """Teff ∝ θ^(−1/2)."""
+        assert self.teff_at_1mas_k is not None
+        teff = self.teff_at_1mas_k.value / math.sqrt(diameter_mas.value)
+        from_flux = self.teff_at_1mas_k.error / self.teff_at_1mas_k.value
+        return Measured(
+            teff, teff * math.hypot(from_flux, diameter_mas.error / diameter_mas.value / 2)
+        )
+
+    def at_temperature(self, teff: Measured) -> Self:
+        """With the coefficients of this Teff; each atmospheric error moves all bands together."""
+        bands, slopes = [], []
+        for band, track in zip(self.bands, self.tracks, strict=True):
+            if track is None:
+                bands.append(band)
+                slopes.append(np.zeros((3, len(band.disc.coefficients))))
+                continue
+            values, slope = track.at(teff)
+            bands.append(replace(band, disc=Disc(band.disc.law, tuple(values.round(6).tolist()))))
+            slopes.append(slope)
+        causes = {"Teff": teff, "log g": self.logg, "[Fe/H]": self.feh}
+        shared = tuple(
+            SharedCause(name, *given, tuple(row.tolist()))
+            for (name, given), row in zip(causes.items(), np.hstack(slopes), strict=True)
+            if given.error > 0 and row.any()
+        )
+        return replace(self, bands=tuple(bands), shared=shared)

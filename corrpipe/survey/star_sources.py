@@ -1,0 +1,62 @@
+"""The source model with which each star is fitted."""
+
+import math
+from collections.abc import Sequence
+
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.core.notice import Notice
+from corrpipe.formats.calibrator_table import band_of
+from corrpipe.sources.darkening import LimbDarkening
+
+Span = tuple[float, float]  # an observation's shortest and longest wavelength in µm
+# From H to K is a ratio of 1.3, and already 0.5% of a cool star's diameter.
+_FAR_APART = 1.25
+
+
+def span_left(span: Span, without_um: Sequence[Span]) -> Span | None:
+    """What exclusions leave of an observation's ends; None if they leave nothing."""
+    shortest, longest = span
+    for first, last in sorted(without_um):
+        shortest = last if first < shortest < last else shortest
+    for first, last in sorted(without_um, key=lambda cut: -cut[1]):
+        longest = first if first < longest < last else longest
+    return None if shortest > longest else (shortest, longest)
+
+
+def _as_exported(laws: set[str]) -> LimbDarkening:
+    try:
+        return LimbDarkening.parse(laws.pop()) if len(laws) == 1 else LimbDarkening()
+    except ValueError:
+        return LimbDarkening()
+
+
+def _over_far_bands(source: LimbDarkening, spans: Sequence[Span]) -> str:
+    """The photometric bands of the first coefficient that serves some far apart, or ''."""
+    centres = sorted({(first + last) / 2 for first, last in spans if not math.isnan(first)})
+    for index in range(len(source.bands)):
+        own = [um for um, k in zip(centres, source.band_of(centres), strict=True) if k == index]
+        bands = list(dict.fromkeys(map(band_of, own)))
+        if len(bands) > 1 and own[-1] > _FAR_APART * own[0]:
+            return f"{', '.join(bands[:-1])} and {bands[-1]}"
+    return ""
+
+
+def source_of(
+    catalog: Catalog, star: str, name: str, spans: Sequence[Span], exported_as: set[str]
+) -> tuple[LimbDarkening, list[Notice]]:
+    """The catalogue's limb darkening, else that under which the star's files were all exported."""
+    properties, rule = catalog.properties_of(star), catalog.darkening_of(star)
+    if rule is None:
+        source = _as_exported(exported_as)
+    else:
+        source = rule.source(name, properties, sorted({end for span in spans for end in span}))
+    warnings = []
+    if bands := _over_far_bands(source, spans):
+        what = "uniform disc" if source.is_uniform else "limb-darkening coefficient"
+        message = f"one {what} serves the bands {bands}, whose darkening differs"
+        advice = "Give its limb_darkening by band, or from a grid: see docs/stars.md."
+        warnings.append(Notice(name, message, advice))
+    if source.is_uniform and (properties.parallax_mas or properties.bolometric_flux_w_m2):
+        message = "its radius and temperature come from a uniform disc, which is 2–8% too small"
+        warnings.append(Notice(name, message, "Give it a limb_darkening: see docs/stars.md."))
+    return source, warnings
