@@ -2,8 +2,8 @@
 
 flock is missing or only node-local on many Lustre and NFS mounts, so it is not used. Instead a
 writer creates a claim file and then lists the claims: of two rivals, at least one sees the
-other. A claim lapses when its process is gone or, seen from another machine, when its heartbeat
-stops. Ages are measured on the file server's clock.
+other. A claim lapses at once only if its process is provably gone, and otherwise when its
+heartbeat stops. Ages are measured on the file server's clock.
 """
 
 import contextlib
@@ -12,6 +12,7 @@ import os
 import random
 import secrets
 import socket
+import sys
 import threading
 import time
 from pathlib import Path
@@ -29,35 +30,59 @@ LEASE_S = 60.0
 
 
 def _machine() -> str:
-    """Containers may share a host name, but then not their process numbers."""
+    """Equal for two processes only if each can look the other up by its number.
+
+    Two hosts may share a name but not a boot, and two containers a boot but not their process
+    numbers. Some systems deny that another user's process exists.
+    """
     try:
-        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        numbering = os.readlink("/proc/self/ns/pid")
     except OSError:
-        return socket.gethostname()
+        if sys.platform == "linux":
+            return secrets.token_hex(8)  # without /proc, even a container cannot be told apart
+        boot, numbering = str(psutil.boot_time()), ""
+    return f"{socket.gethostname()} {boot} {numbering} {os.getuid()}"
 
 
 def _start_time(pid: int) -> float | None:
-    """Seconds from boot to the start of a live process; this outlasts changes of the clock."""
+    """Seconds from boot to the start of a visible process; this outlasts changes of the clock."""
     try:
-        process = psutil.Process(pid)
-        alive = process.status() != psutil.STATUS_ZOMBIE
-        return process.create_time() - psutil.boot_time() if alive else None
-    except psutil.NoSuchProcess:
+        return float(psutil.Process(pid).create_time() - psutil.boot_time())
+    except (psutil.Error, OSError):
+        return None
+
+
+def _is_alive(pid: int, started: float | None) -> bool | None:
+    """Of a process on this machine. None if it is hidden, or its number may now be another's."""
+    try:
+        os.kill(pid, 0)  # sends nothing, and unlike /proc, cannot be made to hide a process
+        seen = _start_time(pid)
+        if seen is None or started is None or abs(seen - started) >= 2:
+            return None
+        return bool(psutil.Process(pid).status() != psutil.STATUS_ZOMBIE)
+    except ProcessLookupError:
+        return False
+    except (psutil.Error, OSError):
         return None
 
 
 def _holder(path: Path, now: float) -> str | None:
     """Who holds a claim, or None if it has lapsed."""
+    who, alive = "a process whose claim cannot be read", None
     try:
-        with path.open("rb") as stream:  # opening makes NFS fetch fresh attributes
-            age_s = now - os.fstat(stream.fileno()).st_mtime
-            owner: dict[str, Any] = json.load(stream)
-        who = f"process {owner['pid']} on {owner['host']}"
-        if owner["machine"] == _machine():
-            started = _start_time(owner["pid"])
-            return who if started is not None and abs(started - owner["started"]) < 2 else None
-    except (FileNotFoundError, ValueError, KeyError):
+        # A claim that we cannot read, such as another user's, still has a heartbeat.
+        with contextlib.suppress(PermissionError, ValueError, LookupError, TypeError):
+            # Opening the file also makes NFS fetch fresh attributes.
+            owner: dict[str, Any] = json.loads(path.read_bytes())
+            who = f"process {owner['pid']} on {owner['host']}"
+            if owner["machine"] == _machine():
+                alive = _is_alive(owner["pid"], owner["started"])
+        age_s = now - path.stat().st_mtime
+    except FileNotFoundError:
         return None
+    if alive is not None:
+        return who if alive else None
     if age_s > LEASE_S:
         return None
     return f"{who}; if that run has died, its claim lapses in {LEASE_S - age_s:.0f} s"
