@@ -88,6 +88,12 @@ class Progress:
                 state.logged_at = now
                 self.say(self._count(stage))
 
+    def waited(self, seconds: float) -> None:
+        """Note time spent without workers, which says nothing of the pace."""
+        with self._lock:
+            self._work_started += seconds
+            self._advanced += seconds
+
     def _unfinished(self) -> list[str]:
         return [name for name, stage in self._stages.items() if stage.done < stage.total]
 

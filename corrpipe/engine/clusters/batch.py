@@ -1,110 +1,31 @@
-"""Workers as batch jobs, through dask-jobqueue."""
+"""Workers as batch jobs, around a scheduler in this process."""
 
 import contextlib
-import re
-import shlex
-import shutil
-import sys
 import tempfile
+import threading
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import dask_jobqueue
 from dask.utils import parse_bytes
-from distributed import Security, Status
+from distributed import Scheduler, Security, SpecCluster, Status
 
-from corrpipe.core.errors import ClusterError, UsageError
+from corrpipe.core.errors import ClusterError
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.local import ONE_THREAD
-from corrpipe.engine.clusters.memory import workers_that_fit
+from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
+from corrpipe.engine.clusters.pool import JobPool, Load
+from corrpipe.engine.clusters.retirement import CUT_OFF
+from corrpipe.engine.clusters.script import directives, job_script, site_setting
+from corrpipe.engine.progress import duration
 from corrpipe.formats.files import writing_to
 from corrpipe.store.layout import TLS_FILES
 
-_CLUSTERS: dict[str, Any] = {
-    "slurm": dask_jobqueue.SLURMCluster,
-    "pbs": dask_jobqueue.PBSCluster,
-    "sge": dask_jobqueue.SGECluster,
-    "lsf": dask_jobqueue.LSFCluster,
-    "htcondor": dask_jobqueue.HTCondorCluster,
-}
+__all__ = ["BatchCluster", "job_script"]
 
-
-def lifetime_s(walltime_s: int) -> tuple[int, int]:
-    """When a worker retires, and by how much that varies; both fit well inside the wall time."""
-    stagger = min(walltime_s // 10, 120)
-    return walltime_s - stagger - min(walltime_s // 4, 600), stagger
-
-
-def _scheduler_options(config: ClusterConfig) -> dict[str, Any]:
-    minutes, seconds = divmod(config.walltime_s, 60)
-    clock = f"{minutes // 60:02d}:{minutes % 60:02d}"
-    shared = {"queue": config.queue or None, "walltime": f"{clock}:{seconds:02d}"}
-    account, directives = config.account or None, list(config.directives)
-    match config.scheduler:
-        case "slurm":
-            return shared | {"account": account, "job_extra_directives": ["-N 1", *directives]}
-        case "pbs":
-            own = {"account": account, "resource_spec": config.resource_spec or None}
-        case "sge":
-            # SGE has no standard words for cores and memory; these are the most common.
-            per_core_mib = parse_bytes(config.memory) // config.cores // 2**20
-            own = {
-                "project": account,
-                "resource_spec": config.resource_spec or f"h_vmem={per_core_mib}M",
-            }
-            if config.cores > 1 and not any(line.startswith("-pe") for line in directives):
-                directives.append(f"-pe smp {config.cores}")
-        case "lsf":
-            own = {"project": account, "walltime": clock, "use_stdin": True}  # type: ignore[dict-item]
-        case _:
-            pairs = [re.fullmatch(r"\s*([^=\s]+)\s*=\s*(.*)", line) for line in directives]
-            if not all(pairs):
-                raise UsageError("HTCondor directives must read 'name = value'")
-            submit = {"allowed_execute_duration": str(config.walltime_s)}
-            submit |= {"accounting_group": account} if account else {}
-            submit |= {pair[1]: pair[2] for pair in pairs if pair}
-            return {"disk": config.disk, "job_extra_directives": submit}
-    return shared | own | {"job_extra_directives": directives}
-
-
-def _job_options(config: ClusterConfig) -> dict[str, Any]:
-    lifetime, stagger = lifetime_s(config.walltime_s)
-    return _scheduler_options(config) | {
-        "job_name": "corrpipe",
-        "cores": config.cores,
-        "processes": config.cores,
-        "memory": config.memory,
-        "python": shlex.quote(config.python or sys.executable),
-        "interface": config.interface or None,
-        "log_directory": str(config.log_directory) if config.log_directory else None,
-        "job_script_prologue": [
-            *config.prologue,
-            *(f"export {k}={v}" for k, v in ONE_THREAD.items()),
-        ],
-        "worker_extra_args": [
-            *("--lifetime", f"{lifetime}s", "--lifetime-stagger", f"{stagger}s"),
-            *("--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
-        ],
-    }
-
-
-def job_script(config: ClusterConfig) -> str:
-    """The script of each job, with stand-ins for the scheduler's address and the TLS files."""
-    options = _job_options(config)
-    if config.tls:
-        files = ("ca-file", "cert", "key")
-        options["worker_extra_args"] += [f"--tls-{name} TEMPORARY_{name.upper()}" for name in files]
-    # dask-jobqueue creates the log folder, and a dry run writes nothing.
-    with tempfile.TemporaryDirectory() as stand_in:
-        logs = options.pop("log_directory")
-        job = _CLUSTERS[config.scheduler].job_cls(
-            scheduler=f"{'tls' if config.tls else 'tcp'}://SCHEDULER:PORT",
-            name="corrpipe-0",
-            log_directory=logs and stand_in,
-            **options,
-        )
-        return job.job_script().replace(stand_in, logs or "")
+_STEP_S = 0.5
+# A task is given up if it had this share of a worker's life, or was cut off this often.
+_FAIR_SHARE, _MOST_CUTS = 0.9, 3
 
 
 def _temporary_security(folder: Path) -> tuple[Security, list[str]]:
@@ -121,89 +42,146 @@ def _temporary_security(folder: Path) -> tuple[Security, list[str]]:
     return Security(require_encryption=True, tls_ca_file=paths[0], **roles), paths
 
 
+def _workers_by_job(scheduler: Scheduler) -> dict[str, list[Any]]:
+    """The workers of the job corrpipe-7 are named corrpipe-7-0, corrpipe-7-1 and so on."""
+    jobs = defaultdict(list)
+    for worker in scheduler.workers.values():
+        jobs["-".join(str(worker.name).split("-")[:2])].append(worker)
+    return jobs
+
+
 class BatchCluster(contextlib.ExitStack):
-    """A dask-jobqueue cluster whose jobs are replaced when they retire or die."""
+    """A thread keeps as many jobs as the work needs, and replaces those that retire or die."""
 
     def __init__(self, config: ClusterConfig, say: Callable[[str], None] = print) -> None:
         super().__init__()
-        self._say, self._workers_per_job = say, config.cores
-        self._config, self._class = config, _CLUSTERS[config.scheduler]
-        self._refusals: list[str] = []
-        self._started: set[str] = set()
+        directives(config)  # a wrong one is the user's error, and is refused before anything starts
+        self._config, self._say = config, say
+        self._workers_per_job = config.cores
+        self._tls_files: list[str] = []
+        self._pool = JobPool(config, self._script, self._dismiss, say)
+        self._stopped = threading.Event()
+        self._failure: ClusterError | None = None
         self.cluster: Any = None
 
-    def _job_class(self, paths: list[str]) -> type:
-        refusals = self._refusals
-
-        class Job(self._class.job_cls):  # type: ignore[name-defined]
-            def job_script(self) -> str:
-                # dask-jobqueue does not quote the TLS paths, which hold the store's name.
-                script = super().job_script()
-                for path in paths:
-                    script = script.replace(path, shlex.quote(path))
-                return script
-
-            async def start(self) -> None:
-                # Jobs are submitted in the background, where an error would only be logged.
-                try:
-                    await super().start()
-                except (RuntimeError, ValueError, OSError) as error:
-                    refusals.append(str(error).rpartition("stderr:")[2].strip())
-                    self.status = Status.running
-
-        return Job
-
     def start(self, shared_folder: Path) -> None:
-        config = self._config
-        command = self._class.job_cls.submit_command.split()[0]
-        if not shutil.which(command):
-            raise ClusterError(
-                f"'{command}' was not found, so {config.scheduler} jobs cannot be submitted"
-            )
-        security = None
-        paths: list[str] = []
-        with writing_to(shared_folder):
-            if config.tls:
+        config, security = self._config, None
+        if config.tls:
+            with writing_to(shared_folder):
                 # Only its owner can read this folder.
                 private = tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder)
-                security, paths = _temporary_security(Path(self.enter_context(private)))
+                security, (certificate, key) = _temporary_security(
+                    Path(self.enter_context(private))
+                )
+            self._tls_files = [certificate, certificate, key]
+        options = {
+            "protocol": "tls://" if config.tls else None,
+            "security": security,
+            "interface": config.interface or site_setting(config, "interface"),
+            "dashboard_address": "127.0.0.1:0",
+        }
         try:
-            cluster = self._class(
-                security=security,
-                scheduler_options={"dashboard_address": "127.0.0.1:0"},
-                job_cls=self._job_class(paths),
-                **_job_options(config) | {"processes": self._workers_per_job},
+            if config.log_directory:
+                config.log_directory.mkdir(parents=True, exist_ok=True)
+            cluster = SpecCluster(
+                scheduler={"cls": Scheduler, "options": options}, security=security
             )
         except (RuntimeError, ValueError, OSError) as error:
-            raise ClusterError(f"the cluster could not be started: {error}") from None
+            cause = error.__cause__ or error
+            raise ClusterError(f"the cluster could not be started: {cause}") from None
         self.cluster = self.enter_context(cluster)
-        cluster.adapt(
-            minimum_jobs=max(config.least_jobs, 1), maximum_jobs=config.most_jobs, wait_count=30
+        keeper = threading.Thread(target=self._keep_jobs, daemon=True)
+        self.callback(self._pool.close)
+        keeper.start()
+        self.callback(keeper.join)
+        self.callback(self._stopped.set)
+
+    def _script(self, name: str) -> str:
+        address = self.cluster.scheduler.address
+        return job_script(self._config, address, name, self._workers_per_job, self._tls_files)
+
+    def _keep_jobs(self) -> None:
+        try:
+            hurry = True
+            while not self._stopped.wait(0 if hurry else _STEP_S):
+                hurry = self._pool.step(self.cluster.sync(self._load), self._workers_per_job)
+        except ClusterError as error:
+            self._failure = error
+        except Exception as error:  # with this thread gone, the run would wait for ever
+            self._failure = ClusterError(f"the batch jobs could not be managed: {error!r}")
+
+    async def _load(self) -> Load:
+        await self._trim_jobs()
+        scheduler = self.cluster.scheduler
+        running = sum(len(worker.processing) for worker in scheduler.workers.values())
+        jobs = _workers_by_job(scheduler)
+        return Load(
+            running + len(scheduler.queued) + len(scheduler.unrunnable),
+            {name: any(worker.processing for worker in workers) for name, workers in jobs.items()},
         )
 
+    async def _trim_jobs(self) -> None:
+        """Jobs submitted before the largest task was known may have too many workers."""
+        scheduler, surplus = self.cluster.scheduler, []
+        for workers in _workers_by_job(scheduler).values():
+            active = [worker for worker in workers if worker.status == Status.running]
+            active.sort(key=lambda worker: not worker.processing)
+            surplus += [worker.address for worker in active[self._workers_per_job :]]
+        if surplus:
+            await scheduler.retire_workers(surplus, close_workers=True)
+
+    def _dismiss(self, name: str) -> bool:
+        async def dismiss() -> bool:
+            # In the scheduler's own loop, no task can arrive between the look and the retirement.
+            scheduler = self.cluster.scheduler
+            workers = _workers_by_job(scheduler)[name]
+            if any(worker.processing for worker in workers):
+                return False
+            addresses = [worker.address for worker in workers]
+            return len(await scheduler.retire_workers(addresses, close_workers=True)) == len(
+                workers
+            )
+
+        return bool(self.cluster.sync(dismiss))
+
     def make_room(self, peak_bytes: int) -> None:
-        memory = parse_bytes(self._config.memory)
-        self._workers_per_job = workers_that_fit(memory, self._config.cores, peak_bytes)
+        """From now on, run only as many workers in a job as can each hold such a task."""
+        cores, memory = self._config.cores, parse_bytes(self._config.memory)
+        workers = workers_that_fit(memory, cores, peak_bytes)
+        need = f"{worker_need(peak_bytes)}, and a job has {gib(memory)}"
+        if memory < IDLE_WORKER_BYTES + peak_bytes:
+            self._say(f"memory may run out: {need}; raise 'memory' in the cluster file")
+        elif workers < self._workers_per_job:
+            self._say(f"each job uses {workers} of its {cores} cores: {need}")
+        self._workers_per_job = workers
+        if self.cluster is not None:
+            self.cluster.sync(self._trim_jobs)
 
     def why_waiting(self, waited_s: float) -> str:
         config = self._config
-        logs = f"job logs are in {config.log_directory or 'the current folder'}"
+        why = self._pool.why_waiting()
+        why += f"; job logs are in {config.log_directory or 'the current folder'}"
         if waited_s > 60 * config.wait_minutes:
-            raise ClusterError(f"no worker started within {config.wait_minutes:g} minutes; {logs}")
-        return f"the jobs are in the {config.scheduler} queue or starting; {logs}"
+            raise ClusterError(f"no worker started within {config.wait_minutes:g} minutes: {why}")
+        return why
 
-    def tend(self, client: Any) -> None:
-        """Report refused jobs, and give up those whose workers are gone, so that they are replaced.
+    def overlong(self) -> dict[str, str]:
+        """The tasks that no job lasts long enough for, each with that cause in words."""
 
-        dask-jobqueue goes on counting a job that has retired or was cancelled.
-        """
-        if self._refusals and not client.nthreads():
-            raise ClusterError(f"{self._config.scheduler} refused the job: {self._refusals[0]}")
-        names = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.aliases))
-        jobs = set(self.cluster.worker_spec)
-        working = {
-            job for name in map(str, names) for job in (name, name.rpartition("-")[0])
-        } & jobs
-        if ended := (self._started & jobs) - working:
-            self.cluster.sync(self.cluster.scale_down, ended)
-        self._started = working
+        async def reports() -> list[dict[str, Any]]:
+            return [report for _, report in self.cluster.scheduler.get_events(CUT_OFF)]
+
+        cuts = defaultdict(list)
+        for report in self.cluster.sync(reports):
+            cuts[report["key"]].append(report)
+        return {
+            key: f"it was still running after {duration(max(cut['ran_s'] for cut in its))}, when "
+            "its job's time ran out; raise 'walltime' in the cluster file"
+            for key, its in cuts.items()
+            if len(its) >= _MOST_CUTS or any(cut["share"] >= _FAIR_SHARE for cut in its)
+        }
+
+    def tend(self, client: Any = None) -> None:
+        """Raise what has stopped the supply of jobs, if anything has."""
+        if self._failure is not None:
+            raise self._failure

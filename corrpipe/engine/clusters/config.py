@@ -6,21 +6,28 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.catalog.yaml_nodes import Node, load_yaml
+from corrpipe.engine.clusters.systems import (
+    SYSTEMS,
+    kinds_of,
+    options_of,
+    parse_size,
+    parse_time_s,
+)
 
-SCHEDULERS = ("slurm", "pbs", "sge", "lsf", "htcondor")
 _WORDS = ("queue", "account", "interface", "resource_spec")
 _KEYS = (
     *("scheduler", "cores", "memory", "walltime", "jobs", "tls", "python", "prologue"),
-    *("directives", "log_directory", "wait_minutes", "disk", *_WORDS),
+    *("directives", "drop_directives", "log_directory", "wait_minutes", "disk", *_WORDS),
 )
 _LEAST_WALLTIME_S = 60
+_LEAST_BYTES = 10**6
 
 
 @dataclass(frozen=True)
 class ClusterConfig:
     scheduler: str
     cores: int
-    memory: str
+    memory: str  # as Dask writes sizes
     walltime_s: int
     least_jobs: int = 1
     most_jobs: int = 1
@@ -33,6 +40,7 @@ class ClusterConfig:
     python: str = ""
     prologue: list[str] = field(default_factory=list)
     directives: list[str] = field(default_factory=list)
+    drop_directives: list[str] = field(default_factory=list)
     log_directory: Path | None = None
     wait_minutes: float = float("inf")
 
@@ -44,23 +52,49 @@ def _matching(node: Node, pattern: str, example: str) -> str:
     return node.text()
 
 
-def _size(node: Node) -> str:
-    return _matching(node, r"[1-9]\d*(\.\d+)? ?[MGT]i?B", "8GB")
+def _size(node: Node, scheduler: str = "") -> str:
+    size = parse_size(node.text(), scheduler)
+    if size is None or not _LEAST_BYTES <= size < 2**50:
+        raise node.error(f"'{node.text()}' should look like 8G or 8GB, and be at least 1 MB")
+    return f"{size}B"
 
 
-def _walltime_s(node: Node) -> int:
-    hours, minutes, seconds = map(
-        int, _matching(node, r"\d+:[0-5]\d:[0-5]\d", "02:00:00").split(":")
-    )
-    total = 3600 * hours + 60 * minutes + seconds
+def _walltime_s(node: Node, scheduler: str, directives: list[str]) -> int:
+    """A directive that sets the wall time wins in the job, so the workers must follow it too."""
+    total = parse_time_s(node.text(), scheduler)
+    if total is None:
+        raise node.error(f"'{node.text()}' should look like 02:00:00, 1-12:00:00 or 90m")
+    for line in directives:
+        stated = kinds_of(line, scheduler).get(SYSTEMS[scheduler].walltime, "")
+        total = parse_time_s(stated, scheduler) or total
     if total < _LEAST_WALLTIME_S:
-        raise node.error("must be at least a minute")
-    return total
+        raise node.error(f"must be at least a minute, and {scheduler} reads it as {total} s")
+    return total - total % 60 if scheduler == "lsf" else total
+
+
+def _slurm_memory(directives: list[str], cores: int) -> str | None:
+    """What the directives ask for, in place of `memory`."""
+    options = {k: v for line in directives for k, v in options_of(line, "slurm").items()}
+    for name, count in (("--mem", 1), ("--mem-per-cpu", cores)):
+        if size := parse_size(options.get(name, "").rstrip("B"), "slurm"):
+            return f"{size * count}B"
+    return None
+
+
+def _directives(node: Node, scheduler: str) -> list[str]:
+    """Lines may be pasted from a job script, with their #SBATCH."""
+    pattern, example = ".+", "one line"
+    if scheduler == "htcondor":
+        pattern, example = r"[^=\s]+ *=.*", "name = value"
+    prefix = SYSTEMS[scheduler].prefix
+    return [_matching(item, pattern, example).removeprefix(prefix).strip() for item in node.items()]
 
 
 def read_cluster_config(path: Path) -> ClusterConfig:
     root = load_yaml(path)
     entries = root.mapping(_KEYS)
+    scheduler = root.require(entries, "scheduler").choice(SYSTEMS)
+    cores = root.require(entries, "cores").integer(1, 4096)
     values: dict[str, Any] = {
         key: _matching(entries[key], r"[\w@.,:=/+][\w@.,:=/+-]*", "one word")
         for key in _WORDS
@@ -79,15 +113,18 @@ def read_cluster_config(path: Path) -> ClusterConfig:
         "python": Node.text,
         "wait_minutes": lambda node: node.number(0, above=True),
         "prologue": lambda node: [item.text() for item in node.items()],
-        "directives": lambda node: [_matching(item, ".+", "one line") for item in node.items()],
+        "directives": lambda node: _directives(node, scheduler),
+        "drop_directives": lambda node: [item.text() for item in node.items()],
         "log_directory": lambda node: path.absolute().parent / Path(node.text()).expanduser(),
     }
     values |= {key: read(entries[key]) for key, read in readers.items() if key in entries}
+    directives = values.get("directives", [])
+    stated = _slurm_memory(directives, cores) if scheduler == "slurm" else None
     config = ClusterConfig(
-        root.require(entries, "scheduler").choice(SCHEDULERS),
-        root.require(entries, "cores").integer(1, 4096),
-        _size(root.require(entries, "memory")),
-        _walltime_s(root.require(entries, "walltime")),
+        scheduler,
+        cores,
+        stated or _size(root.require(entries, "memory"), scheduler),
+        _walltime_s(root.require(entries, "walltime"), scheduler, directives),
         **values,
     )
     if config.log_directory and not re.fullmatch(r"[\w@.,=/+-]+", str(config.log_directory)):

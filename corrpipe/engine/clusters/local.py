@@ -102,7 +102,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
         # At their usual pace, Dask's timers take a tenth of a core from the workers.
         "distributed.admin.tick.interval": "500ms",
         "distributed.admin.system-monitor.interval": "3s",
-        "distributed.scheduler.work-stealing-interval": "1s",
+        "distributed.scheduler.work-stealing-interval": "100ms",
     }
     with contextlib.ExitStack() as stack:
         # Dask sets the workers' variables in this process too.

@@ -63,7 +63,9 @@ class Watch:
         scratch: Path,
         data: Sequence[Path],
         say: Callable[[str], None],
+        waited: Callable[[float], None] = lambda seconds: None,
     ) -> None:
+        self._waited = waited
         self._client, self._batch, self._say = client, batch, say
         self._needs = __version__, [str(scratch)], [str(path) for path in data]
         self._checked: set[str] = set()
@@ -71,14 +73,15 @@ class Watch:
 
     def await_workers(self) -> None:
         """Return when there is a worker, and every new one has been checked."""
-        started, told_s = time.monotonic(), -_NOTICE_S
+        started, waited_s, told_s = time.monotonic(), 0.0, -_NOTICE_S
         while True:
             if self._batch is not None:
                 self._batch.tend(self._client)
             workers, paused = self._client.run_on_scheduler(_census())
             if workers:
                 break
-            waited_s = time.monotonic() - started
+            counted_s, waited_s = waited_s, time.monotonic() - started
+            self._waited(waited_s - counted_s)
             why = self._batch.why_waiting(waited_s) if self._batch else "the scheduler has none"
             if waited_s - told_s >= _NOTICE_S:
                 self._say(f"waiting for workers: {why} ({waited_s:.0f} s)")

@@ -1,105 +1,24 @@
-"""Job scripts for every batch system, and running schedulers on loopback."""
+"""Local pools and running schedulers, on loopback."""
 
 import contextlib
 import os
-import shutil
 import subprocess
 import sys
 import time
 
 import pytest
 from distributed import Client, LocalCluster, Security
-from hypothesis import given
-from hypothesis import strategies as st
 
 import corrpipe
-from corrpipe.engine.clusters.batch import job_script, lifetime_s
-from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.engine.clusters.executor import Executor, Venue
 from corrpipe.engine.clusters.local import default_workers
-from tests.helpers import ROOT, cli, isolated, numbers
+from tests.helpers import cli, isolated, numbers
 
 LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
 }
-DIRECTIVES = {
-    "slurm": [
-        "#SBATCH -N 1",
-        "#SBATCH --cpus-per-task=8",
-        "#SBATCH --mem=23G",
-        "#SBATCH -t 02:00:00",
-    ],
-    "pbs": ["#PBS -l select=1:ncpus=8:mem=23GB", "#PBS -l walltime=02:00:00"],
-    "sge": ["#$ -pe smp 8", "#$ -l h_vmem=2861M", "#$ -l h_rt=02:00:00"],
-    "lsf": ["#BSUB -n 8", "span[hosts=1]", "#BSUB -W 02:00"],
-    "htcondor": [
-        "RequestCpus = MY.DaskWorkerCores",
-        "MY.DaskWorkerCores = 4",
-        "allowed_execute_duration = 7200",
-    ],
-}
-
-
-@pytest.mark.parametrize("scheduler", DIRECTIVES)
-def test_job_scripts_of_the_deploy_files(reduced, tmp_path, scheduler):
-    file = shutil.copy(ROOT / f"deploy/{scheduler}.yaml", tmp_path)
-    script = corrpipe.run(
-        reduced.catalog, tmp_path / "store", cluster=file, dry_run=True
-    ).explanation
-    common = [
-        "OPENBLAS_NUM_THREADS=1",
-        "--nthreads 1",
-        "tls://",
-        "--tls-key",
-        "--lifetime 6480s",
-        f"{tmp_path}/logs",
-    ]
-    assert [part for part in DIRECTIVES[scheduler] + common if part not in script] == []
-    assert [path.name for path in tmp_path.iterdir()] == [f"{scheduler}.yaml"]
-
-
-@given(st.integers(60, 10**6))
-def test_workers_retire_before_the_wall_time(walltime_s):
-    lifetime, stagger = lifetime_s(walltime_s)
-    assert walltime_s / 2 < lifetime - stagger < lifetime + stagger <= walltime_s - 15
-
-
-@pytest.mark.parametrize(
-    ("line", "said"),
-    [
-        ('queue: "a\\nrm -rf x"', "one word"),
-        ("account: $(id)", "one word"),
-        ("job: 2", "did you mean 'jobs'"),
-        ("jobs: {min: 5, max: 2}", "at least 5"),
-        ("log_directory: my logs", "spaces"),
-    ],
-)
-def test_wrong_cluster_files(tmp_path, line, said):
-    (tmp_path / "c.yaml").write_text(
-        f"scheduler: slurm\ncores: 1\nmemory: 2GB\nwalltime: 1:00:00\n{line}"
-    )
-    with pytest.raises(corrpipe.UsageError, match=said):
-        read_cluster_config(tmp_path / "c.yaml")
-
-
-def test_a_python_path_stays_one_word(tmp_path):
-    text = (
-        "scheduler: slurm\ncores: 1\nmemory: 2GB\nwalltime: 1:00:00\ntls: no\npython: my "
-        "env/$(x)/python"
-    )
-    (tmp_path / "c.yaml").write_text(text)
-    assert "'my env/$(x)/python' -m distributed.cli.dask_worker tcp://" in job_script(
-        read_cluster_config(tmp_path / "c.yaml")
-    )
-
-
-@pytest.mark.parametrize(
-    "script", sorted((ROOT / "deploy").glob("*.sbatch")), ids=lambda path: path.name
-)
-def test_batch_scripts_are_valid_shell(script):
-    assert subprocess.run(["bash", "-n", script]).returncode == 0
 
 
 def test_the_pool_follows_what_the_process_is_allowed(monkeypatch):

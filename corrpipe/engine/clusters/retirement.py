@@ -1,0 +1,56 @@
+"""How a batch worker ends before its job does. Each worker loads this module as it starts.
+
+Dask's own lifetime drops the running task, counts from the worker's start and not the job's, and
+would begin a task that is longer than itself again and again. Here a worker stops taking tasks
+well before the end, finishes the one that it has if it can, and otherwise reports it.
+"""
+
+import asyncio
+import os
+import time
+from typing import Any
+
+from distributed import Status
+
+JOB_START = "CORRPIPE_JOB_START"
+CUT_OFF = "corrpipe-cut-off"  # the topic of the reports
+
+
+def lifetime_s(walltime_s: int) -> int:
+    """From the job's start to the moment at which its workers must leave."""
+    return walltime_s - min(max(walltime_s // 20, 15), 60)
+
+
+def last_call_s(lifetime: float) -> float:
+    """From the job's start to the last moment at which a task may begin."""
+    return lifetime - min(lifetime / 4, 600)
+
+
+async def _retire(worker: Any, last_call: float, end: float) -> None:
+    while worker.status == Status.init:
+        await asyncio.sleep(0.1)
+    joined = time.time()
+    await asyncio.sleep(last_call - joined)
+    if worker.status != Status.running:
+        return
+    worker.status = Status.paused
+    while worker.state.executing and time.time() < end:
+        await asyncio.sleep(0.2)
+    for task in worker.state.executing:
+        ran_s = time.time() - (task.start_time or joined)
+        # A worker that was restarted late in its job gave the task no fair chance.
+        share = ran_s / max(end - joined, 0.75 * worker.lifetime)
+        worker.log_event(CUT_OFF, {"key": task.key, "ran_s": ran_s, "share": share})
+    await asyncio.sleep(0.2)  # for the last messages to go out
+    # Hand the results on. If nobody can take them, Dask would count the departure as a crash,
+    # and blame the tasks that were waiting here.
+    await worker.scheduler.retire_workers(workers=[worker.address], remove=False)
+    await worker.scheduler.unregister(address=worker.address, expected=True, stimulus_id=CUT_OFF)
+
+
+def dask_setup(worker: Any) -> None:
+    started = float(os.environ[JOB_START])
+    last_call = started + last_call_s(worker.lifetime)
+    if time.time() > last_call:
+        raise RuntimeError("the job's wall time was spent before its workers had started")
+    worker.retirement = asyncio.create_task(_retire(worker, last_call, started + worker.lifetime))
