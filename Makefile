@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-slurm validate bench dist test-dist
+.PHONY: demo test lint test-slurm test-slurm-slow validate bench dist test-dist
 
 demo: $(VENV)/installed
 	rm -rf demo
@@ -22,6 +22,10 @@ lint: $(VENV)/installed-test
 
 test-slurm: $(VENV)/installed-test
 	.ci/with-slurm $(BIN)/pytest -m slurm
+
+# Not part of CI: these wait for wall times and idle jobs, in real time.
+test-slurm-slow: $(VENV)/installed-test
+	.ci/with-slurm $(BIN)/pytest -m slurm_slow
 
 validate: $(VENV)/installed
 	$(BIN)/python workflows/validate.py
