@@ -51,7 +51,12 @@ def disc_expansion(frequency: Array, diameters_mas: Array) -> tuple[Array, Array
 def diameters_at(points: Points, calibrators: Sequence[Calibrator]) -> tuple[Array, Array]:
     """The diameter and its error, in mas, of the calibrator that each point observed."""
     table = np.array([(c.diameter_mas, c.error_mas) for c in calibrators]).reshape(-1, 2)
-    return table[points.calibrator, 0], table[points.calibrator, 1]
+    found = table[points.calibrator]
+    for index, calibrator in enumerate(calibrators):
+        if calibrator.by_setup:
+            own = points.calibrator == index
+            found[own] = np.array(calibrator.by_setup)[points.setup[own]]
+    return found[:, 0], found[:, 1]
 
 
 def measure_transfer(points: Points, calibrators: Sequence[Calibrator]) -> tuple[Array, Array]:
@@ -66,10 +71,11 @@ def measure_transfer(points: Points, calibrators: Sequence[Calibrator]) -> tuple
 
 def divide_by_discs(sample: Sample, calibrators: Sequence[Calibrator], seed: int) -> None:
     """Turn the cube of calibrator points into T for every bootstrap (eq 2c), in place."""
-    for index in members(sample.points.calibrator):
-        calibrator = calibrators[sample.points.calibrator[index[0]]]
+    points = sample.points
+    for index in members(group_codes(points.calibrator, *diameters_at(points, calibrators))):
+        calibrator = calibrators[points.calibrator[index[0]]].in_setup(points.setup[index[0]])
         diameters = draw_diameters(calibrator, seed, sample.cube.shape[1])
-        coefficients, basis = disc_expansion(sample.points.frequency[index], diameters)
+        coefficients, basis = disc_expansion(points.frequency[index], diameters)
         for start in range(0, len(index), _ROWS_PER_PASS):
             part = slice(start, start + _ROWS_PER_PASS)
             sample.cube[as_slice(index[part])] /= coefficients[part] @ basis

@@ -30,8 +30,16 @@ class SetUp:
 
 @dataclass(frozen=True)
 class Calibrator:
-    """A star of known uniform-disc diameter; `key` is its name as names are matched."""
+    """A star of known uniform-disc diameter; `key` is its name as names are matched.
+
+    If its diameter depends on the band, `by_setup` has the diameter and error for each set-up of
+    the star being calibrated. The errors are one and the same draw.
+    """
 
     key: str
     diameter_mas: float
     error_mas: float
+    by_setup: tuple[tuple[float, float], ...] = ()
+
+    def in_setup(self, setup: int) -> "Calibrator":
+        return Calibrator(self.key, *self.by_setup[setup]) if self.by_setup else self
