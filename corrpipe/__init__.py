@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from corrpipe.commands.export import export
     from corrpipe.commands.paper_tables import write_table
     from corrpipe.commands.reduce import fit, run
+    from corrpipe.commands.scans import ScansResult, scans
     from corrpipe.commands.simulate import simulate
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
     from corrpipe.core.notice import Notice
@@ -29,6 +30,7 @@ _HOMES = {
     "commands.export": ("export",),
     "commands.paper_tables": ("write_table",),
     "commands.reduce": ("fit", "run"),
+    "commands.scans": ("ScansResult", "scans"),
     "commands.simulate": ("simulate",),
     "core.errors": ("CorrpipeError", "StoreError", "UsageError"),
     "core.notice": ("Notice",),
@@ -44,6 +46,7 @@ __all__ = [
     "Notice",
     "RunResult",
     "Scans",
+    "ScansResult",
     "Star",
     "Status",
     "Store",
@@ -56,6 +59,7 @@ __all__ = [
     "init",
     "report",
     "run",
+    "scans",
     "simulate",
     "status",
     "verify",

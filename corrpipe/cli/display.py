@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from corrpipe import Notice, RunResult, Status
+    from corrpipe import Notice, RunResult, ScansResult, Status
 
 _MOST_WARNINGS = 60
 _MOST_STARS_IN_FULL = 3
@@ -108,3 +108,9 @@ def show_status(status: "Status") -> None:
         f"disk use: {status.disk_bytes / 1e6:,.1f} MB, "
         f"of which 'clean' would free {status.unused_bytes / 1e6:,.1f} MB"
     )
+
+
+def show_scans(result: "ScansResult", output: str) -> None:
+    _notices("warning", result.warnings)
+    _notices("failed", result.failures)
+    print(f"wrote {len(result.files)} per-scan OIFITS files in {output}")

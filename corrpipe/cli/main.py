@@ -28,6 +28,10 @@ def _dispatch(command: str, options: dict[str, Any]) -> int:
         result = getattr(corrpipe, command)(**options, progress=True)
         display.show_run(result)
         return 0 if result.ok else 1
+    if command == "scans":
+        written = corrpipe.scans(**options)
+        display.show_scans(written, options["output"])
+        return 0 if written.ok else 1
     if command == "status":
         display.show_status(corrpipe.status(**options))
     elif command == "verify":

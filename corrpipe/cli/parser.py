@@ -4,6 +4,7 @@ import argparse
 from dataclasses import fields
 
 from corrpipe.simulation.design import PRESETS, Design
+from corrpipe.simulation.raw_design import RAW_SETUPS, RawDesign
 from corrpipe.version import __version__
 
 _EXIT_STATUS = """exit status:
@@ -47,8 +48,17 @@ def _add_simulate(simulate: argparse.ArgumentParser) -> None:
     simulate.add_argument(
         "--file-per-star", action="store_true", help="one file per star and night"
     )
-    for item in fields(Design):
-        simulate.add_argument(
+    shared = [item for item in fields(RawDesign) if hasattr(Design, item.name)]
+    raw = simulate.add_argument_group(
+        "raw PIONIER frames",
+        "Of the options above, these apply: "
+        + ", ".join(f"--{item.name} (default: {item.default})" for item in shared),
+    )
+    raw.add_argument("--raw", action="store_true", help="write a small night of raw files instead")
+    raw.add_argument("--setup", choices=RAW_SETUPS, help="detector and read-out (default: rapid)")
+    own = [item for item in fields(RawDesign) if item.metadata and item not in shared]
+    for item in (*fields(Design), *own):
+        (raw if item in own else simulate).add_argument(
             f"--{item.name.replace('_', '-')}",
             type=int if item.type is int else float,
             metavar="N" if item.type is int else "X",
@@ -78,6 +88,9 @@ def build_parser() -> argparse.ArgumentParser:
     init = command("init", "draft a catalogue from a folder of files")
     init.add_argument("folder", metavar="FOLDER")
     init.add_argument("--output", metavar="FILE", help="default: FOLDER/data_catalog.yaml")
+    scans = command("scans", "reduce raw PIONIER files to per-scan OIFITS, for other tools")
+    scans.add_argument("folder", metavar="FOLDER")
+    scans.add_argument("--output", metavar="DIR", required=True)
     _add_simulate(command("simulate", "write a simulated survey, its catalogue and the truth"))
     command("report", "write the static site DIR/report/index.html", on_store=True)
     export = command("export", "write a star as OIFITS 2 with OI_CORR", on_store=True)

@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,11 @@ from corrpipe.data.names import suggestion
 from corrpipe.formats.ecsv import Schema, ecsv_text
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.oifits_writer import write_scans
+from corrpipe.formats.raw_writer import encode_raw
 from corrpipe.simulation.design import PRESETS, Design
 from corrpipe.simulation.observing import SimulatedSurvey
+from corrpipe.simulation.raw_design import RawDesign
+from corrpipe.simulation.raw_night import CALIBRATOR_ERROR, RawNights
 
 _TRUTH: Schema = {
     "target": (str, ""),
@@ -23,18 +27,52 @@ _TRUTH: Schema = {
 }
 
 
-def _catalog(survey: SimulatedSurvey) -> str:
+def _describe(root: Path, kind: str, stars: Iterable[Any], calibrator_error: float) -> Path:
+    """Write the truth and the catalogue, and return the catalogue's path."""
     lines = [
         "# A simulated survey. The true diameters are in truth.ecsv.",
         "data:",
         "  - files: nights/*/*.fits",
-        "    kind: scans",
+        f"    kind: {kind}",
         "calibrators:",
     ]
-    for star in (star for star in survey.stars if star.is_calibrator):
-        error = max(star.catalog_mas * survey.design.calibrator_error, 1e-5)
-        lines.append(f"  {star.name}: {{diameter_mas: {star.catalog_mas}, error_mas: {error:.5f}}}")
-    return "\n".join(lines) + "\n"
+    rows = []
+    for star in stars:
+        name, stated = star.name, star.catalog_mas
+        role = "calibrator" if star.is_calibrator else "science"
+        rows.append(
+            (name, role, star.true_mas, stated, getattr(star, "bad_baseline", "") or "none")
+        )
+        if star.is_calibrator:
+            error = max(stated * calibrator_error, 1e-5)
+            lines.append(f"  {name}: {{diameter_mas: {stated}, error_mas: {error:.5f}}}")
+    write_atomically(root / "truth.ecsv", ecsv_text(_TRUTH, rows).encode())
+    write_atomically(root / "data_catalog.yaml", ("\n".join(lines) + "\n").encode())
+    return root / "data_catalog.yaml"
+
+
+def _night_folder(root: Path, date: str) -> Path:
+    with writing_to(root):
+        (root / "nights" / date).mkdir(parents=True, exist_ok=True)
+    return root / "nights" / date
+
+
+def _write_raw(root: Path, nights: RawNights) -> Path:
+    for date, exposure in nights.exposures():
+        path = _night_folder(root, date) / exposure.file_name
+        write_atomically(path, encode_raw(exposure), durable=False)
+    return _describe(root, "raw", nights.stars, CALIBRATOR_ERROR)
+
+
+def _write_scans(root: Path, survey: SimulatedSurvey, file_per_star: bool) -> Path:
+    for date, observations in survey.nights():
+        folder, files = _night_folder(root, date), defaultdict(list)
+        for number, scans in enumerate(observations):
+            name = scans.target.replace(" ", "_")
+            files[name if file_per_star else f"{number:03d}_{name}"].append(scans)
+        for name, listed in files.items():
+            write_scans(folder / f"{name}.fits", listed)
+    return _describe(root, "scans", survey.stars, survey.design.calibrator_error)
 
 
 def simulate(
@@ -42,44 +80,35 @@ def simulate(
     *,
     preset: str = "small",
     file_per_star: bool = False,
+    raw: bool = False,
     **options: Any,
 ) -> Path:
     """Write a simulated survey in a new folder, and return the path of its catalogue.
 
-    The folder gets ``nights/DATE/*.fits``, ``data_catalog.yaml`` and ``truth.ecsv``. There is a
-    file per observation, or with `file_per_star` one per star and night. `options` change the
-    ``"small"`` or ``"paper"`` preset; ``corrpipe simulate --help`` lists them.
+    The folder gets ``nights/DATE/*.fits``, ``data_catalog.yaml`` and ``truth.ecsv``.
+
+    Args:
+        folder: where to write.
+        preset: ``"small"`` or ``"paper"``.
+        file_per_star: one file per star and night, not one per observation.
+        raw: write a small night of raw PIONIER frames, not per-scan OIFITS.
+        options: changes to the preset or the raw night; ``corrpipe simulate --help`` lists them.
     """
     if preset not in PRESETS:
         raise UsageError(f"there is no preset '{preset}'{suggestion(preset, PRESETS)}")
-    known = [item.name for item in fields(Design)]
+    if raw and (preset != "small" or file_per_star):
+        raise UsageError("a raw night has no presets, and always has a file per exposure")
+    known = [item.name for item in fields(RawDesign if raw else Design)]
     for name in options.keys() - known:
+        if hasattr(Design if raw else RawDesign, name):
+            raise UsageError(f"the option '{name}' is {'not' if raw else 'only'} for raw nights")
         raise UsageError(f"there is no option '{name}'{suggestion(name, known)}")
-    survey, root = SimulatedSurvey(replace(PRESETS[preset], **options)), Path(folder)
+    design = RawDesign(**options) if raw else replace(PRESETS[preset], **options)
+    root = Path(folder)
     if root.is_file() or any(
         (root / n).exists() for n in ("nights", "data_catalog.yaml", "truth.ecsv")
     ):
         raise UsageError(f"{root} already holds a survey or is a file; choose a new folder")
-
-    for date, observations in survey.nights():
-        with writing_to(root):
-            (root / "nights" / date).mkdir(parents=True)
-        files = defaultdict(list)
-        for number, scans in enumerate(observations):
-            name = scans.target.replace(" ", "_")
-            files[name if file_per_star else f"{number:03d}_{name}"].append(scans)
-        for name, listed in files.items():
-            write_scans(root / "nights" / date / f"{name}.fits", listed)
-    rows = [
-        (
-            s.name,
-            "calibrator" if s.is_calibrator else "science",
-            s.true_mas,
-            s.catalog_mas,
-            s.bad_baseline or "none",
-        )
-        for s in survey.stars
-    ]
-    write_atomically(root / "truth.ecsv", ecsv_text(_TRUTH, rows).encode())
-    write_atomically(root / "data_catalog.yaml", _catalog(survey).encode())
-    return root / "data_catalog.yaml"
+    if isinstance(design, RawDesign):
+        return _write_raw(root, RawNights(design))
+    return _write_scans(root, SimulatedSurvey(design), file_per_star)

@@ -164,6 +164,9 @@ class OifitsBuilder:
         )
 
     def write(self, path: Path, durable: bool = True) -> None:
+        write_atomically(path, self.encode(), durable)
+
+    def encode(self) -> bytes:
         cards: dict[str, Any] = {
             "SIMPLE": True,
             "BITPIX": 8,
@@ -191,7 +194,7 @@ class OifitsBuilder:
         for table in tables:
             versions[table.name] += 1
             pieces.append(table.encode(versions[table.name]))
-        write_atomically(path, b"".join(pieces), durable)
+        return b"".join(pieces)
 
 
 def _shaped(scans: Scans, name: str, *shape: int, dtype: type = float) -> Array:
@@ -254,6 +257,11 @@ def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Sca
 
     Observations in one file must share their array, instrument and header.
     """
+    write_atomically(Path(path), encode_scans(observations), durable=False)
+
+
+def encode_scans(observations: Scans | Sequence[Scans]) -> bytes:
+    """The bytes that `write_scans` writes."""
     listed = [observations] if isinstance(observations, Scans) else list(observations)
     shared = [(scans.array, scans.instrument, scans.header) for scans in listed]
     if not shared or any(item != shared[0] for item in shared):
@@ -261,4 +269,4 @@ def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Sca
     builder = OifitsBuilder(*shared[0])
     for scans in listed:
         _add_scans(builder, scans)
-    builder.write(Path(path), durable=False)
+    return builder.encode()

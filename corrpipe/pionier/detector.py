@@ -11,6 +11,8 @@ from corrpipe.pionier.combiner import FIRST, SECOND
 from corrpipe.pionier.exposure import Setup
 
 CONVERTER_LIMIT_ADU = 32000
+# RAPID fills up at about 5000 ADU above the dark, each pixel at its own level in this range.
+FULL_WELL_ADU = 4500, 6000
 _READS_KEPT, _LEAST_READS_PER_FRINGE = 512, 3.25
 
 
@@ -144,6 +146,23 @@ def to_counts(frames: Frames, setup: Setup, shortest_um: float = 0, binning: int
 
 
 def mean_level(counts: Counts, setup: Setup) -> Array:
-    """Each pixel's mean per recorded read: (window, channel). PICNIC's first reads are unsettled."""
+    """Each pixel's mean per recorded read, once PICNIC has settled: (window, channel)."""
     settled = counts.adu[..., 0 if setup.is_rapid else 39 :]
     return settled.mean(axis=-1).mean(axis=0, dtype=float).T / counts.binning
+
+
+def full_well_caution(counts: Counts, dark_adu: Array) -> str:
+    """What to say if RAPID saturates, given the dark's (window, channel) level; or ''.
+
+    The level is not known well enough to drop single scans. A file is refused if most of its
+    scans pile up there and none goes beyond.
+    """
+    peaks = (counts.adu.max(axis=-1) / counts.binning - dark_adu.T).max(axis=(1, 2))
+    full = int((peaks > FULL_WELL_ADU[0]).sum())
+    what = (
+        f"{full} of its {len(peaks)} scans pass {FULL_WELL_ADU[0]} ADU above the dark, where "
+        "RAPID fills up and V² comes out low"
+    )
+    if full > len(peaks) / 2 and peaks.max() < FULL_WELL_ADU[1]:
+        raise DataError(f"saturated: {what}; remove it, and observe with a lower gain")
+    return f"may be saturated: {what}; if so, exclude it" if full > len(peaks) / 10 else ""

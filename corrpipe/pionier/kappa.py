@@ -6,7 +6,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.pionier.combiner import OUTPUTS
-from corrpipe.pionier.detector import bad_pixels
+from corrpipe.pionier.detector import FULL_WELL_ADU, bad_pixels
 from corrpipe.pionier.exposure import Setup
 
 _LEAST_RAPID_ADU = 8
@@ -30,6 +30,8 @@ def kappa_fault(beam: int, level_adu: Array, setup: Setup) -> str:
     faintest = level_adu[reached].min()
     if setup.is_rapid and faintest < _LEAST_RAPID_ADU:
         return f"beam {beam + 1} is too faint ({faintest:.1f} ADU; {_LEAST_RAPID_ADU} are needed)"
+    if setup.is_rapid and level_adu[reached].max() > FULL_WELL_ADU[0]:
+        return f"beam {beam + 1} is saturated"
     if not ((level_adu * reached).sum(axis=0) > 0).all():
         return f"beam {beam + 1} has no light"
     shares = _normalised(level_adu * reached)

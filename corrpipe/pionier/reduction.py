@@ -1,6 +1,7 @@
 """One fringe file, from counts to each scan's fringe power, flux and bispectrum."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -77,10 +78,11 @@ def _norm(product: Array, offset_um: Array, taper: Array, channels: Channels) ->
 
 
 def _waterfall(spectra: Array, band: Array) -> Array:
-    """The envelope of each scan's (scan, bin) fringes within the band, on a coarse grid."""
-    envelope = np.abs(fft.ifft(spectra * band, norm="ortho"))
+    """The envelope of (pair, scan, bin) fringes within each pair's band, on a coarse grid."""
+    envelope = np.abs(fft.ifft(spectra * band[:, None], norm="ortho", overwrite_x=True))
     size = envelope.shape[-1] // _WATERFALL_BINS
-    return envelope[:, : size * _WATERFALL_BINS].reshape(len(envelope), -1, size).mean(axis=-1)
+    cut = envelope[..., : size * _WATERFALL_BINS]
+    return cut.reshape(*cut.shape[:2], _WATERFALL_BINS, size).mean(axis=-1)
 
 
 def _bispectra(fringes: dict[tuple[int, int], Array], shape: tuple[int, ...]) -> Array:
@@ -92,10 +94,44 @@ def _bispectra(fringes: dict[tuple[int, int], Array], shape: tuple[int, ...]) ->
     return found
 
 
+class _Blank(NamedTuple):
+    """A dark, treated like fringes: two outputs leave no bins that hold only noise."""
+
+    coherent: Array  # (pair, scan, channel, read)
+    opd_um: Array  # (pair, scan, read)
+
+    def spectrum(self, pair: int, position_um: Array) -> Array:
+        """Its mean power by (channel, bin), under the tapers of the fringes' first scans."""
+        offset_um = _offset_um(self.opd_um[pair], np.resize(position_um, self.opd_um.shape[1]))
+        return power(_transform(self.coherent[pair], _taper(offset_um))).mean(axis=0)
+
+
+def _dark_level(dark: Counts | Array, counts: Counts, is_steady: bool) -> Array:
+    """What to subtract from each (channel, window, read or 1)."""
+    if not isinstance(dark, Counts):
+        return counts.binning * dark.T[..., None]
+    return dark.adu.mean(axis=(0, 3) if is_steady else 0, dtype=float, keepdims=True)[0]
+
+
+def _white(coherent: Array) -> Array:
+    """The transform of the channels' mean: (pair, scan, bin)."""
+    return fft.fft(coherent.mean(axis=2), norm="ortho")
+
+
+def _by_scan(values: Array, usable: Array) -> Array:
+    """(item, usable scan, …) as (recorded scan, item, …)."""
+    full = np.zeros((len(usable), len(values), *values.shape[2:]), dtype=values.dtype)
+    full[usable] = values.swapaxes(0, 1)
+    return full
+
+
 def reduce_fringes(
     counts: Counts, dark: Counts | Array, kappa: Array, exposure: Exposure, turbulence: Turbulence
 ) -> Reduction:
     """Reduce one file of fringes.
+
+    A scan's power is P = 4 Σ (|C(k)|² − |C(n − k)|²) over the fringe band, C being the transform
+    of its tapered coherent flux. The mirror bins n − k hold only noise, and so remove its bias.
 
     Args:
         counts: its scans.
@@ -110,77 +146,65 @@ def reduce_fringes(
     used = np.array([set(beams) <= set(exposure.beams) for beams in PAIRS])
     if not (counts.step_um[used] > 0).all():
         raise DataError("its OPD and LOCALOPD columns do not scan every pair of its beams")
-    step_um = np.where(used, counts.step_um, counts.step_um[used].max())
-    if isinstance(dark, Counts):
-        dark_adu = dark.adu.mean(axis=(0, 3) if setup.is_rapid else 0, dtype=float, keepdims=True)[
-            0
-        ]
-    else:
-        dark_adu = counts.binning * dark.T[..., None]
+    sweep_um = n * np.where(used, counts.step_um, counts.step_um[used].max())
 
+    dark_adu = _dark_level(dark, counts, setup.is_rapid)
     flux, coherent = unmix(counts, dark_adu, kappa)
-    flux_adu = flux.mean(axis=-1).mean(axis=-1) / counts.binning
     share_channels = not (setup.is_rapid and setup.dit_s < 1e-3)
     smoothed = {beam: smooth(flux[beam], share_channels) for beam in exposure.beams}
+    blank = None
+    if n_windows == 12:
+        assert isinstance(dark, Counts)
+        blank = _Blank(unmix(dark, dark_adu, kappa)[1], dark.opd_um)
 
-    # Two outputs leave fringes in the mirror bins, so the dark must show what noise looks like.
-    blank = (
-        unmix(dark, dark_adu, kappa)[1] if n_windows == 12 and isinstance(dark, Counts) else None
-    )
-    white = fft.fft(coherent.mean(axis=2), norm="ortho")
-    white_blank = None if blank is None else fft.fft(blank.mean(axis=2), norm="ortho")
-    own = find_packets(white, step_um, white_blank)
+    white = _white(coherent)
+    own = find_packets(white, sweep_um / n, None if blank is None else _white(blank.coherent))
     packets = borrow(own._replace(snr=own.snr * used[:, None]))
     kept = (packets.snr > LEAST_SNR) & used[:, None]
 
     powers, norms = np.zeros((2, len(PAIRS), n_scans, n_channels))
     spectrum, noise = np.zeros((2, len(PAIRS), n_channels, n), dtype=np.float32)
-    band = np.zeros(spectrum.shape, dtype=bool)
-    waterfall = np.zeros((len(PAIRS), n_scans, _WATERFALL_BINS), dtype=np.float32)
-    filtered = {}
-    for pair in np.flatnonzero(used):
-        (i, j), opd_um, sweep_um = PAIRS[pair], counts.opd_um[pair], n * step_um[pair]
-        offset_um = _offset_um(opd_um, packets.position_um[pair])
-        taper = _taper(offset_um) * kept[pair, :, None]
-        spectra = _transform(coherent[pair], taper)
-        scan_power = power(spectra)
-        spectrum[pair] = scan_power.sum(axis=0) / max(1, kept[pair].sum())
-
+    band, filtered = np.zeros(spectrum.shape, dtype=bool), {}
+    for pair in np.flatnonzero(used).tolist():
+        (i, j), opd_um = PAIRS[pair], counts.opd_um[pair]
         coherent_um = turbulence.speed_um_s[pair] * turbulence.tau0_s
-        near = bands.near_fringes(np.arange(n) / sweep_um, channels, coherent_um)
+        near = bands.near_fringes(np.arange(n) / sweep_um[pair], channels, coherent_um)
         band[pair] = bands.fringe_band(near)
         if not band[pair].any(axis=1).all():
             raise DataError(
-                f"beams {i + 1} and {j + 1} are scanned over {sweep_um:.0f} µm in {n} reads, "
+                f"beams {i + 1} and {j + 1} are scanned over {sweep_um[pair]:.0f} µm in {n} reads, "
                 "which does not sample their fringes"
             )
+        offset_um = opd_um - packets.position_um[pair, :, None].astype(np.float32)
+        taper = _taper(offset_um) * kept[pair, :, None]
+        norms[pair] = _norm(smoothed[i] * smoothed[j], offset_um, taper, channels)
+
+        spectra = _transform(coherent[pair], in_rising_order(taper, opd_um))
+        scan_power = power(spectra)
+        spectrum[pair] = scan_power.sum(axis=0) / max(1, kept[pair].sum())
         if blank is None:
             noise[pair] = mirrored(spectrum[pair])
-            weights, bias = band[pair].astype(float) - mirrored(band[pair]), np.zeros(n_channels)
+            weights = band[pair].astype(np.float32) - mirrored(band[pair])
         else:
-            assert isinstance(dark, Counts)
-            positions = np.resize(packets.position_um[pair], len(dark.adu))
-            dark_taper = _taper(_offset_um(dark.opd_um[pair], positions))
-            noise[pair] = power(_transform(blank[pair], dark_taper)).mean(axis=0)
-            centre = np.rint(sweep_um / channels.wavelength_um)
+            noise[pair] = blank.spectrum(pair, packets.position_um[pair])
+            scan_power -= noise[pair]
+            centre = np.rint(sweep_um[pair] / channels.wavelength_um)
             weights = bands.two_output_weights(near, spectrum[pair], centre)
-            bias = np.vecdot(noise[pair], weights)
-        summed = np.vecdot(scan_power, weights.astype(np.float32))
-        powers[pair] = 4 * (summed - bias) * kept[pair, :, None]
-        in_time = (in_rising_order(values, opd_um) for values in (offset_um, taper))
-        norms[pair] = _norm(smoothed[i] * smoothed[j], *in_time, channels)
-
+        powers[pair] = 4 * np.vecdot(scan_power, weights) * kept[pair, :, None]
         spectra *= band[pair]
         filtered[i, j] = in_rising_order(fft.ifft(spectra, norm="ortho", overwrite_x=True), opd_um)
-        waterfall[pair] = _waterfall(white[pair], band[pair].any(axis=0))
 
-    def by_scan(values: Array) -> Array:
-        """(item, usable scan, …) as (recorded scan, item, …)."""
-        full = np.zeros((len(counts.usable), len(values), *values.shape[2:]), dtype=values.dtype)
-        full[counts.usable] = values.swapaxes(0, 1)
-        return full
-
-    bispectra = _bispectra(filtered, coherent.shape[1:])
-    per_scan = powers, norms, bispectra, kept, packets.snr, flux_adu, waterfall
-    per_bin = (values[..., : n // 2] for values in (spectrum, noise, band))
-    return Reduction(*map(by_scan, per_scan), n * step_um, *per_bin)
+    usable = counts.usable
+    return Reduction(
+        power=_by_scan(powers, usable),
+        norm=_by_scan(norms, usable),
+        bispectrum=_by_scan(_bispectra(filtered, coherent.shape[1:]), usable),
+        kept=_by_scan(kept, usable),
+        snr=_by_scan(packets.snr, usable),
+        flux_adu=_by_scan(flux.mean(axis=-1).mean(axis=-1) / counts.binning, usable),
+        waterfall=_by_scan(_waterfall(white, band.any(axis=1)), usable),
+        sweep_um=sweep_um,
+        spectrum=spectrum[..., : n // 2],
+        noise=noise[..., : n // 2],
+        band=band[..., : n // 2],
+    )

@@ -1,0 +1,131 @@
+"""`scans`: raw PIONIER files to per-scan OIFITS, with no catalogue and no store."""
+
+import functools
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from corrpipe.core.errors import DataError, UsageError
+from corrpipe.core.notice import Notice
+from corrpipe.formats.files import write_atomically, writing_to
+from corrpipe.formats.fits import read_bytes
+from corrpipe.formats.raw_pionier import is_raw_pionier
+from corrpipe.formats.raw_scans import inspect_raw, needs_dark_frames, reduce_raw, scans_oifits
+from corrpipe.pionier.association import CalibrationFiles, RawFile
+from corrpipe.pionier.exposure import Exposure
+
+T = TypeVar("T")
+_SUFFIXES = re.compile(r"(\.fits?)?(\.(Z|gz|bz2))?$", re.IGNORECASE)
+
+
+@dataclass
+class ScansResult:
+    """The files that `scans` wrote, and what it has to say of the raw ones."""
+
+    files: list[Path] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+    failures: list[Notice] = field(default_factory=list)
+
+    @property
+    def ok(self) -> bool:
+        return not self.failures
+
+
+def _raw_files(folder: Path) -> list[str]:
+    paths = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names)
+    visible = (path.relative_to(folder) for path in paths if path.is_file())
+    return sorted(
+        str(path)
+        for path in visible
+        if not any(part.startswith(".") for part in path.parts) and is_raw_pionier(folder / path)
+    )
+
+
+@dataclass
+class _Night:
+    """The work on one folder. One file's frames are in memory at a time, with its dark's."""
+
+    folder: Path
+    output: Path
+    result: ScansResult = field(default_factory=ScansResult)
+    reduced: dict[Exposure, str] = field(default_factory=dict)
+    said: set[str] = field(default_factory=set)
+
+    def attempt(self, name: str, step: Callable[[], T]) -> T | None:
+        try:
+            with np.errstate(all="ignore"):
+                return step()
+        except DataError as error:
+            self.result.failures.append(Notice(name, str(error)))
+            return None
+
+    def inspect(self, name: str) -> RawFile:
+        record = inspect_raw(read_bytes(self.folder / name))
+        self.result.warnings += [Notice(name, note) for note in record.notes]
+        return RawFile(name, record.exposure, record.measured)
+
+    def target(self, name: str) -> Path:
+        """Named after the raw file, and after its folder too if another has the same name."""
+        stem = _SUFFIXES.sub("", name, count=1)
+        path = self.output / f"{Path(stem).name}_scans.fits"
+        taken = path in self.result.files
+        return self.output / f"{name.replace(os.sep, '_')}_scans.fits" if taken else path
+
+    def reduce(self, file: RawFile, calibrations: CalibrationFiles) -> None:
+        if file.exposure in self.reduced:
+            copy = f"is a copy of {self.reduced[file.exposure]}, and is reduced once; remove one"
+            self.result.warnings.append(Notice(file.name, copy))
+            return
+        chosen = calibrations.choose(file.exposure)
+        whole = needs_dark_frames(file.exposure.setup)
+        dark = (
+            read_bytes(self.folder / chosen.dark.name) if whole else np.array(chosen.dark.measured)
+        )
+        reduced = reduce_raw(read_bytes(self.folder / file.name), dark, chosen.kappa.matrix)
+        content, path = scans_oifits(reduced, chosen.wavelength_um), self.target(file.name)
+        with writing_to(self.output):
+            self.output.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content, durable=False)
+        self.result.files.append(path)
+        self.reduced[file.exposure] = file.name
+        notes = *reduced.notes, *(c for c in chosen.cautions if c not in self.said)
+        self.result.warnings += [Notice(file.name, note) for note in notes]
+        self.said.update(chosen.cautions)
+
+
+def scans(folder: str | os.PathLike[str], *, output: str | os.PathLike[str]) -> ScansResult:
+    """Reduce raw PIONIER files to per-scan OIFITS, one per fringe file, by pndrs's method.
+
+    Args:
+        folder: holds the fringes, darks, kappa files and lamp fringes of one night or more, at
+            any depth, plain or compressed. Other files are ignored.
+        output: the folder for ``NAME_scans.fits``. Files of those names are replaced.
+
+    Returns:
+        The files written, the warnings, and a failure for each raw file that could not be used.
+    """
+    night = _Night(Path(folder), Path(output))
+    if not night.folder.is_dir():
+        raise UsageError(f"{night.folder} is not a folder")
+    if night.output.exists() and not night.output.is_dir():
+        raise UsageError(f"{night.output} is a file; the output is a folder")
+    names = _raw_files(night.folder)
+    if not names:
+        raise UsageError(f"{night.folder} holds no raw PIONIER file")
+    # The matrices are small, and more threads would only spin.
+    with threadpool_limits(1):
+        looks = (night.attempt(name, functools.partial(night.inspect, name)) for name in names)
+        files = [file for file in looks if file is not None]
+        fringes = [file for file in files if file.exposure.kind == "fringes"]
+        if not fringes and night.result.ok:
+            raise UsageError(f"{night.folder} holds calibrations, but no fringes of a star")
+        calibrations = CalibrationFiles(files)
+        for file in fringes:
+            night.attempt(file.name, functools.partial(night.reduce, file, calibrations))
+    return night.result
