@@ -1,32 +1,44 @@
-"""python -m benchmarks [NAME...]"""
+"""python -m benchmarks [PART...]"""
 
+import argparse
 import os
-import sys
 
 # Every side of every ratio gets one BLAS thread per process. NumPy reads this as it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import floor, harness, peers, planning, scaling
+from benchmarks import floor, harness, numerics, peers, planning, scaling
 
-BENCHMARKS = {
+PARTS = {
     function.__name__: function
     for function in (
         peers.start,
         peers.direct,
         peers.pmoired,
         floor.survey,
+        scaling.gravity,
+        scaling.channels,
+        scaling.nights,
         scaling.long_star,
         scaling.tenfold,
+        numerics.numerics,
         planning.planning,
     )
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
-        sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of: {', '.join(PARTS)}")
+    parser.add_argument("--rounds", type=int, default=3, help="how many runs a median is taken of")
+    parser.add_argument(
+        "--cpu", action="store_true", help="count CPU time, not elapsed time, on a busy machine"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - PARTS.keys():
+        parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    harness.OPTIONS.rounds, harness.OPTIONS.cpu = max(arguments.rounds, 1), arguments.cpu
     os.sched_setaffinity(0, harness.CORES)
     harness.SCRATCH.mkdir(exist_ok=True)
-    print("| work | corrpipe | against | ratio | target |\n| --- | --- | --- | --- | --- |")
-    for name in sys.argv[1:] or BENCHMARKS:
-        BENCHMARKS[name]()
+    print("| work | corrpipe | against | ratio |\n|---|---|---|---|")
+    for name in arguments.parts or PARTS:
+        PARTS[name]()
     harness.empty_store()

@@ -1,15 +1,15 @@
-"""The ten published error models, the plain way: dense matrices and one curve_fit per fit.
+"""The ten published error models, the plain way: dense matrices and SciPy's fitters.
 
 It shares no code with corrpipe. The tests use it as their reference, and the benchmarks as the
-baseline for speed.
+baseline for speed, so it factorises no matrix twice and fits all the bootstraps at once.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 MAS = np.pi / 180 / 3.6e6
 RHO = 0.95
@@ -68,17 +68,18 @@ class DirectStar:
     def _tuned(self, rows: np.ndarray, fixed: np.ndarray, term: np.ndarray) -> Result:
         """Raise s until fixed + s²·term gives χ²r = 1."""
 
+        @cache
         def fit(s: float) -> Result:
             covariance = fixed + s**2 * term
             return least_squares(self.frequency[rows], self.v2[rows], covariance, self.start)
 
         if fit(0).chi2_r <= 1:
             return fit(0)
-        s = optimize.brentq(lambda s: fit(s).chi2_r - 1, 0, 1, xtol=1e-7)
+        s = optimize.brentq(lambda s: fit(s).chi2_r - 1, 0, 1, xtol=1e-6)
         return fit(s)._replace(sigma_sys=s)
 
     @cached_property
-    def _baseline_fits(self) -> tuple[np.ndarray, np.ndarray]:
+    def baseline_fits(self) -> tuple[np.ndarray, np.ndarray]:
         """Σ + diag(σ_bl V²)², and V̄²."""
         covariance, model = self.sigma.copy(), np.empty(len(self.v2))
         for name in np.unique(self.baseline):
@@ -94,26 +95,35 @@ class DirectStar:
             return np.outer(size, size) * (RHO * same + (1 - RHO) * np.eye(len(size)))
 
         wavelength = correlated(2 * self.wavelength_error * (1 - level), self.setup)
-        fixed, term = self._baseline_fits[0] + wavelength, correlated(level, self.baseline)
+        fixed, term = self.baseline_fits[0] + wavelength, correlated(level, self.baseline)
         fit = self._tuned(np.arange(len(level)), fixed, term)
         return fit, fixed + fit.sigma_sys**2 * term
 
     def fit(self, model: str) -> tuple[Result, np.ndarray]:
         """A model that fits the data once, and the errors or covariance that it used."""
         if model.startswith("SYS"):
-            return self._systematics(self.v2 if model == "SYS/PPP" else self._baseline_fits[1])
+            return self._systematics(self.v2 if model == "SYS/PPP" else self.baseline_fits[1])
         if model.startswith("VAR"):
             sigma = self.propagated if model == "VAR/PROP" else np.sqrt(self.sigma.diagonal())
         else:
-            sigma = self.sigma if model == "COV" else self._baseline_fits[0]
+            sigma = self.sigma if model == "COV" else self.baseline_fits[0]
         return rescaled(least_squares(self.frequency, self.v2, sigma, self.start)), sigma
 
-    def refit(self, sigma: np.ndarray, bootstraps: range) -> np.ndarray:
-        """The diameter of each of some bootstraps."""
-        columns = (self.cube[:, b].astype(float) for b in bootstraps)
-        return np.array(
-            [least_squares(self.frequency, v2, sigma, self.start).diameter for v2 in columns]
-        )
+    def refit(self, sigma: np.ndarray, fit: Result) -> np.ndarray:
+        """Every bootstrap's diameter, by Gauss-Newton steps from the data's `fit`."""
+        precision = linalg.inv(sigma) if sigma.ndim == 2 else None
+        diameters = np.array([fit.diameter])  # the first step shares one model
+        for _ in range(50):
+            x = np.pi * MAS * self.frequency[:, None] * diameters
+            visibility = 2 * special.j1(x) / x
+            slope = 4 * visibility * (special.j0(x) - visibility) / diameters
+            weighted = slope / sigma[:, None] ** 2 if precision is None else precision @ slope
+            step = (weighted * (self.cube - visibility**2)).sum(0) / (weighted * slope).sum(0)
+            diameters = diameters + step
+            # Each step is a small fraction of the one before.
+            if np.abs(step).max() < 0.03 * fit.error:
+                return diameters
+        raise RuntimeError("the bootstraps' fits do not converge")
 
     def noisy_refit(self, rng: np.random.Generator) -> float:
         """One VAR/NOISE trial: a fit whose correlations are pure noise, as in Σ."""

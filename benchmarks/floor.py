@@ -2,7 +2,6 @@
 
 import os
 import statistics
-import time
 from collections import Counter
 from pathlib import Path
 
@@ -11,13 +10,21 @@ import zarr
 from scipy.linalg import lapack
 
 import corrpipe
-from benchmarks import harness
-from benchmarks.harness import show, timed
+from benchmarks import harness, inputs
+from benchmarks.harness import clock, in_seconds, show, timed
 from corrpipe.calibration.resample import count_draws
 
 BOOTSTRAPS, SCANS, POINTS, CLOSURES, STARS = 5000, 100, 18, 12, 20
-STAR_POINTS, CORRELATED_MODELS = 1080, 7
-ROUNDS = 3
+STAR_POINTS = 1080
+DISTINCT_MATRICES = ("COV", "COV/BL", "SYS", "SYS/PPP")
+
+
+def _factorise(cube: np.ndarray) -> None:
+    """Σ once, and a Cholesky factor for each matrix that a published model builds on it."""
+    covariance = cube @ cube.T
+    potrf = lapack.get_lapack_funcs("potrf", (covariance,))
+    for _ in DISTINCT_MATRICES:
+        assert potrf(covariance.T, lower=True, clean=False)[1] == 0
 
 
 def floor(files: list[Path], stars: int) -> tuple[Counter[str], int]:
@@ -26,12 +33,12 @@ def floor(files: list[Path], stars: int) -> tuple[Counter[str], int]:
     rng, path = np.random.default_rng(0), harness.SCRATCH / f"floor-{os.getpid()}"
     scans = rng.random((POINTS + 2 * CLOSURES, SCANS), dtype=np.float32)
     science = []
-    last = time.perf_counter()
+    last = clock()
 
     def lap(part: str) -> None:
         nonlocal last
-        seconds[part] += time.perf_counter() - last
-        last = time.perf_counter()
+        seconds[part] += clock() - last
+        last = clock()
 
     with path.open("wb") as stream:
         for file in files:
@@ -51,9 +58,9 @@ def floor(files: list[Path], stars: int) -> tuple[Counter[str], int]:
         written = stream.tell()
     path.unlink()
     cube = np.concatenate(science).astype(float)
-    lap("writing")
-    for _ in range(stars * CORRELATED_MODELS):
-        lapack.dpotrf((cube @ cube.T).T, lower=True, overwrite_a=True)
+    last = clock()
+    for _ in range(stars):
+        _factorise(cube)
     lap("covariances")
     return seconds, written
 
@@ -67,16 +74,12 @@ def _cube_bytes(store: Path) -> int:
     return sum(zarr.open_array(path, mode="r").nbytes for path in cubes)
 
 
-def recalibration_algebra_s(cases: int) -> float:
-    """What the floor leaves out: for each calibrator left out, a float32 Σ and four factors."""
+def _recalibration_s(store: Path) -> float:
+    """What the floor leaves out: a float32 Σ and its factors for each calibrator left out."""
+    rows = corrpipe.Store(store).table("jackknife")
+    cases = int(((rows["kind"] == "calibrator") & (rows["error_model"] == "COV")).sum())
     cube = np.random.default_rng(0).standard_normal((STAR_POINTS, BOOTSTRAPS), dtype=np.float32)
-
-    def one_case() -> None:
-        covariance = cube @ cube.T
-        for _ in ("COV", "COV/BL", "SYS", "SYS/PPP"):
-            lapack.spotrf(covariance.T, lower=True)
-
-    return sum(timed(one_case)[0] for _ in range(cases))
+    return cases * statistics.median(timed(lambda: _factorise(cube))[0] for _ in range(9))
 
 
 def _round(catalog: Path, files: list[Path]) -> dict[str, float]:
@@ -84,17 +87,20 @@ def _round(catalog: Path, files: list[Path]) -> dict[str, float]:
     store = harness.empty_store()
     for file in files:  # so that every side finds them in the page cache
         file.read_bytes()
-    one = harness.command("run", catalog, "--store", store, "--workers", 1, cores=1)
-    results = (store / "results.ecsv").read_bytes()
-    os.sync()
-    parts, written = floor(files, STARS)
-    assert written == _cube_bytes(store), "the floor must write the store's cubes"
-    harness.show_profile("one core", one, store)
-    harness.show_seconds("the floor", parts)
-
-    seconds = {"one": one.seconds, "floor": parts.total()}
+    seconds = {"one": harness.command("run", catalog, "--store", store, "--workers", 1, cores=1)[0]}
+    results, cube_bytes = (store / "results.ecsv").read_bytes(), _cube_bytes(store)
+    harness.show_profile("one core", store)
+    size_gb = sum(path.stat().st_size for path in store.rglob("*")) / 1e9
+    print(f"  {size_gb:.1f} GB stored; the calibrator jackknife's Σ and factors alone:", end=" ")
+    print(in_seconds(_recalibration_s(store)))
     harness.empty_store()
-    for name in ("two", "again"):
+    parts, written = floor(files, STARS)
+    assert written == cube_bytes, "the floor must write the store's cubes"
+    harness.show_seconds("the floor", parts)
+    seconds["floor"] = parts.total()
+
+    # A second worker saves elapsed time only.
+    for name in () if harness.OPTIONS.cpu else ("two", "again"):
         seconds[name] = harness.command("run", catalog, "--store", store, "--workers", 2).seconds
         assert (store / "results.ecsv").read_bytes() == results
     harness.show_seconds("this round", seconds)
@@ -102,21 +108,13 @@ def _round(catalog: Path, files: list[Path]) -> dict[str, float]:
 
 
 def survey() -> None:
-    catalog = harness.survey("paper")
+    catalog = inputs.survey("paper")
     files = sorted(catalog.parent.glob("nights/*/*.fits"))
-    rounds = [_round(catalog, files) for _ in range(ROUNDS)]
-    one, least, two, again = (statistics.median(r[side] for r in rounds) for side in rounds[0])
-    work, ratio = "paper-size survey from cold, one core", f"{one / least:.1f}×"
-    show(work, f"{one:.0f} s", f"floor, {least:.0f} s", ratio, "within 2×")
-    work, ratio = "the same with 2 workers", f"{one / two:.2f}× faster"
-    show(work, f"{two:.0f} s", f"1 worker, {one:.0f} s", ratio, "1.7×")
-    work, ratio = "the same again, nothing changed", f"{again / two:.1%}"
-    show(work, f"{again:.1f} s", f"cold, {two:.0f} s", ratio, "under 5%")
-
-    store = harness.SCRATCH / "store"
-    rows = corrpipe.Store(store).table("jackknife")
-    cases = int(((rows["kind"] == "calibrator") & (rows["error_model"] == "COV")).sum())
-    print(f"  Σ and its factors for {cases} calibrators: {recalibration_algebra_s(cases):.1f} s")
-    tasks = sum(len(os.listdir(store / stage)) for stage in ("bootstrap", "calibrate", "check"))
-    size = sum(path.stat().st_size for path in store.rglob("*"))
-    print(f"  {tasks} tasks of {one / tasks:.2f} s on average; {size / 1e9:.1f} GB stored")
+    rounds = [_round(catalog, files) for _ in range(harness.OPTIONS.rounds)]
+    one, least, *parallel = (statistics.median(r[side] for r in rounds) for side in rounds[0])
+    work = "paper-size survey from cold, one core"
+    show(work, in_seconds(one), f"floor, {in_seconds(least)}", f"{one / least:.1f}×")
+    if parallel:
+        two, again = parallel
+        show("the same on 2 workers", in_seconds(two), "1 worker", f"{one / two:.2f}× faster")
+        show("the same again, nothing changed", in_seconds(again), "cold", f"{again / two:.1%}")

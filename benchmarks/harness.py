@@ -1,19 +1,20 @@
-"""Surveys to measure on, and the measuring of whole processes."""
+"""The measuring of functions and of whole processes."""
 
 import contextlib
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import psutil
-
-import corrpipe
 
 T = TypeVar("T")
 ROOT = Path(__file__).parent.parent
@@ -22,50 +23,76 @@ DATA = Path(os.environ.get("CORRPIPE_DATA", ROOT.parent / "shared" / "data"))
 CORES = sorted(os.sched_getaffinity(0))[:2]
 
 
+@dataclass
+class Options:
+    rounds: int = 3
+    cpu: bool = False
+
+
+OPTIONS = Options()
+
+
 class Run(NamedTuple):
     seconds: float
-    peak_bytes: int  # of the largest worker, or of the process itself if it has none
-    machine_s: dict[str, float]  # what all the cores did meanwhile
+    peak_gib: float  # of the largest worker, or of the process itself if it has none
+
+
+def clock() -> float:
+    """Elapsed seconds; or with --cpu, those of this process and its finished children."""
+    if not OPTIONS.cpu:
+        return time.perf_counter()
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def timed(function: Callable[[], T]) -> tuple[float, T]:
-    started = time.perf_counter()
+    started = clock()
     value = function()
-    return time.perf_counter() - started, value
+    return clock() - started, value
+
+
+def _peak_gib(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
 
 def command(*arguments: Any, cores: int = 2) -> Run:
     """Run corrpipe on some cores, from the start of the interpreter to its exit."""
-    os.sync()  # or this run would pay for writing out the one before
-    started, before, peaks = time.perf_counter(), psutil.cpu_times(), {}
-    with subprocess.Popen(
-        [sys.executable, "-m", "corrpipe", *map(str, arguments)],
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: os.sched_setaffinity(0, CORES[:cores]),
-    ) as process:
-        while process.returncode is None:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(0.5)
+    if not OPTIONS.cpu:
+        os.sync()  # or this run would pay for writing out the one before
+    started, own_peak, peaks = clock(), 0.0, {}
+    with (
+        tempfile.TemporaryFile() as errors,
+        subprocess.Popen(
+            [sys.executable, "-m", "corrpipe", *map(str, arguments)],
+            stdout=subprocess.DEVNULL,
+            stderr=errors,
+            preexec_fn=lambda: os.sched_setaffinity(0, CORES if OPTIONS.cpu else CORES[:cores]),
+        ) as process,
+    ):
+        polls, children = 0, []
+        while process.poll() is None:
             with contextlib.suppress(psutil.Error, OSError, IndexError):
-                for each in psutil.Process(process.pid).children() or [process]:
-                    status = Path(f"/proc/{each.pid}/status").read_text()
-                    peaks[each.pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
-    assert process.returncode == 0, f"corrpipe {arguments} failed"
-    seconds, after = time.perf_counter() - started, psutil.cpu_times()
-    states = "user", "system", "iowait", "steal", "idle"
-    machine_s = {state: getattr(after, state) - getattr(before, state) for state in states}
-    return Run(seconds, max(peaks.values(), default=0), machine_s)
+                if polls % 100 == 99:
+                    children = psutil.Process(process.pid).children()
+                if polls % 10 == 0:
+                    own_peak = _peak_gib(process.pid)
+                    peaks |= {child.pid: _peak_gib(child.pid) for child in children}
+            polls += 1
+            time.sleep(0.005)
+        seconds = clock() - started
+        errors.seek(0)
+        assert process.returncode == 0, f"corrpipe {arguments}: {errors.read().decode()}"
+    return Run(seconds, max(peaks.values(), default=own_peak))
 
 
-def survey(name: str, settings: str = "", **design: Any) -> Path:
-    """The catalogue of a paper-size survey changed by `design`; its files are kept between runs."""
-    folder = SCRATCH / name
-    if not (folder / "data_catalog.yaml").exists():
-        shutil.rmtree(folder, ignore_errors=True)
-        corrpipe.simulate(folder, preset="paper", **design)
-    (folder / "benchmark.yaml").write_text((folder / "data_catalog.yaml").read_text() + settings)
-    return folder / "benchmark.yaml"
+def median_runs(*sides: Callable[[], Run]) -> list[Run]:
+    """The median of each side over the rounds. The sides take turns, to share any drift."""
+    rounds = [[side() for side in sides] for _ in range(OPTIONS.rounds)]
+    return [_median(runs) for runs in zip(*rounds, strict=True)]
+
+
+def _median(runs: Iterable[Run]) -> Run:
+    return Run(*map(statistics.median, zip(*runs, strict=True)))
 
 
 def empty_store(name: str = "store") -> Path:
@@ -73,14 +100,26 @@ def empty_store(name: str = "store") -> Path:
     return SCRATCH / name
 
 
+def in_seconds(seconds: float) -> str:
+    return f"{seconds:.{2 if seconds < 2 else 1 if seconds < 20 else 0}f} s"
+
+
 def show_seconds(what: str, seconds: dict[str, float]) -> None:
     print(f"  {what}:", ", ".join(f"{name} {s:.1f}" for name, s in seconds.items()), flush=True)
 
 
-def show_profile(what: str, run: Run, store: Path) -> None:
+def show_profile(what: str, store: Path) -> None:
     show_seconds(f"{what}, by stage", json.loads((store / "run.json").read_text())["seconds"])
-    show_seconds(f"{what}, by the cores' state", run.machine_s)
 
 
-def show(work: str, ours: str, other: str, ratio: str, target: str) -> None:
-    print(f"| {work} | {ours} | {other} | {ratio} | {target} |", flush=True)
+def show(work: str, ours: str, other: str, ratio: str) -> None:
+    print(f"| {work} | {ours} | {other} | {ratio} |", flush=True)
+
+
+def show_growth(work: str, large: Run, other: str, small: Run) -> None:
+    show(
+        work,
+        f"{in_seconds(large.seconds)}, {large.peak_gib:.2f} GiB",
+        f"{other}, {in_seconds(small.seconds)}, {small.peak_gib:.2f} GiB",
+        f"{large.seconds / small.seconds:.1f}×, {large.peak_gib / small.peak_gib:.1f}×",
+    )

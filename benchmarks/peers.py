@@ -7,59 +7,51 @@ import statistics
 import numpy as np
 
 import corrpipe
-from benchmarks import harness
+from benchmarks import harness, inputs
 from benchmarks.direct import direct_star
-from benchmarks.harness import show, timed
-from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_baselines
-from corrpipe.fitting.problem import Problem
-from corrpipe.sources.discs import UNIFORM_DISC
-from corrpipe.store.reader import star_internals
-from corrpipe.store.stars import read_star
+from benchmarks.harness import in_seconds, show, timed
+from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models, jackknife_baselines
 
-SAMPLED_BOOTSTRAPS = 20
 PMOIRED_FITS = 200
+_REFITTED = {"VAR": "VAR/BS", "COV/BL": "COV/BL+BS", "SYS": "SYS/BS"}
 
 
 def direct() -> None:
-    """The direct way is timed on 20 bootstraps and one left-out baseline, and scaled up.
+    """The direct way is timed on the whole star and on one left-out baseline, which is scaled up.
 
-    VAR/NOISE, which the paper draws 5000 matrices for, is counted as free on the direct side.
+    Both sides are given Σ. VAR/NOISE is counted as free on the direct side, and so are the fits
+    of single baselines once they are known.
     """
-    catalog = harness.survey("star", "error_models: [VAR]\njackknives: []\n", stars=1)
-    star = corrpipe.Store(corrpipe.run(catalog, harness.empty_store(), workers=0).store).star(
-        "SCI 01"
-    )
-    data, models = read_star(star_internals(star)[0]["calibrate"]), list(ERROR_MODELS)[:-1]
-    problem = Problem(data, UNIFORM_DISC, 0.0035)
-    ours_s, (fits, left_out) = timed(
-        lambda: (fit_models(problem, models), jackknife_baselines(problem, models))
-    )
+    catalog = inputs.survey("star", "error_models: [VAR]\njackknives: []\n", stars=1)
+    store = corrpipe.run(catalog, harness.empty_store(), workers=0).store
+    star = corrpipe.Store(store).star("SCI 01")
+    make, models = inputs.problem_maker(star), [m for m in ERROR_MODELS if m != DEFAULT_MODEL]
 
-    plain, n_bootstraps = direct_star(star, fits["VAR"].diameter_mas), data.sample.cube.shape[1]
-    smaller, direct_s = plain.without(plain.baseline[problem.baselines[0][0]]), 0.0
-    for model in ("VAR/PROP", "VAR", "COV", "COV/BL", "SYS/PPP", "SYS"):
-        for case, ours, count in (
-            (plain, fits[model], 1),
-            (smaller, left_out[model][0], len(problem.baselines)),
-        ):
+    def ours():
+        problem = make()
+        return problem, fit_models(problem, models), jackknife_baselines(problem, models)
+
+    rounds = [timed(ours) for _ in range(harness.OPTIONS.rounds)]
+    ours_s, (problem, fits, left_out) = statistics.median(s for s, _ in rounds), rounds[0][1]
+
+    plain, direct_s = direct_star(star, fits["VAR"].diameter_mas), 0.0
+    for whole, count in ((True, 1), (False, len(problem.baselines))):
+        case = plain if whole else plain.without(plain.baseline[problem.baselines[0][0]])
+        direct_s += timed(lambda case=case: case.baseline_fits)[0] * whole
+        for model in ("VAR/PROP", "VAR", "COV", "COV/BL", "SYS/PPP", "SYS"):
             seconds, (fit, sigma) = timed(lambda case=case, model=model: case.fit(model))
-            assert abs(fit.diameter - ours.diameter_mas) < 0.01 * fit.error, model
+            expected = fits[model] if whole else left_out[model][0]
+            assert abs(fit.diameter - expected.diameter_mas) < 0.01 * fit.error, model
             direct_s += seconds * count
-            if refitted := {"VAR": "VAR/BS", "COV/BL": "COV/BL+BS", "SYS": "SYS/BS"}.get(model):
-                sample = range(1, SAMPLED_BOOTSTRAPS + 1)
-                seconds, diameters = timed(lambda c=case, s=sigma, b=sample: c.refit(s, b))
-                direct_s += seconds * count * n_bootstraps / SAMPLED_BOOTSTRAPS
-                if case is plain:
-                    stored = np.sqrt(ERROR_MODELS[refitted].bootstrap_fits(problem)[sample])
+            if refitted := _REFITTED.get(model):
+                seconds, diameters = timed(lambda c=case, s=sigma, f=fit: c.refit(s, f))
+                direct_s += seconds * count
+                if whole:
+                    stored = np.sqrt(ERROR_MODELS[refitted].bootstrap_fits(problem))
                     assert np.abs(diameters - stored).max() < 0.01 * fit.error, refitted
     work = f"one star of {len(plain.v2)} points: ten models and their baseline jackknives"
-    show(
-        work,
-        f"{ours_s:.2f} s",
-        f"direct, {direct_s:.0f} s",
-        f"{direct_s / ours_s:.0f}× faster",
-        "200×",
-    )
+    against = f"direct script, {in_seconds(direct_s)}"
+    show(work, in_seconds(ours_s), against, f"{direct_s / ours_s:.0f}× faster")
 
 
 def pmoired() -> None:
@@ -67,13 +59,15 @@ def pmoired() -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         import pmoired
 
+    processes = False if harness.OPTIONS.cpu else len(harness.CORES)
     for name, file in (
         ("α Cen A", "alpha-cen-a/AlphaCenA.oifits"),
         ("AX Cir", "ax-cir/AXCir.oifits"),
     ):
         path = harness.DATA / file
-        runs = [harness.command("fit", path, "--store", harness.empty_store()) for _ in range(5)]
-        ours_s = statistics.median(run.seconds for run in runs)
+        ((ours_s, _),) = harness.median_runs(
+            lambda path=path: harness.command("fit", path, "--store", harness.empty_store())
+        )
         row = corrpipe.Store(harness.SCRATCH / "store").table()[0]
         with contextlib.redirect_stdout(io.StringIO()):
             data = pmoired.OI(str(path), verbose=False)
@@ -85,7 +79,7 @@ def pmoired() -> None:
                 < 0.5 * row["diameter_err_mas"]
             )
             seconds, _ = timed(
-                lambda d=data: d.bootstrapFit(PMOIRED_FITS, multi=len(harness.CORES), verbose=0)
+                lambda d=data: d.bootstrapFit(PMOIRED_FITS, multi=processes, verbose=0)
             )
         theirs_s = seconds * 5000 / PMOIRED_FITS
         show(
@@ -93,10 +87,9 @@ def pmoired() -> None:
             f"{ours_s:.2f} s",
             f"PMOIRED, {theirs_s:.0f} s",
             f"{theirs_s / ours_s:.0f}× faster",
-            "100×",
         )
 
 
 def start() -> None:
     seconds = statistics.median(harness.command("--help").seconds for _ in range(9))
-    show("`corrpipe --help`", f"{seconds:.2f} s", "", "", "0.3 s")
+    show("`corrpipe --help`", f"{seconds:.2f} s", "", "")

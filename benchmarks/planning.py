@@ -9,7 +9,7 @@ import psutil
 from distributed import Client
 
 import corrpipe
-from benchmarks import harness
+from benchmarks import harness, inputs
 from benchmarks.harness import timed
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.keys import content_key
@@ -49,7 +49,7 @@ def _copies(catalog, records):
 
 
 def planning() -> None:
-    path = harness.survey("five", stars=5)
+    path = inputs.survey("five", stars=5)
     catalog = read_catalog(path)
     readings = read_files([(str(file.path), file.options) for file in catalog.files], None)
     many, files = _copies(catalog, [reading.record for reading in readings])

@@ -150,7 +150,7 @@ def test_bootstrap_models(case, model, jackknife):
         row = rows[rows["error_model"] == model][3]
         direct = direct.without(row["left_out"])
     fit, sigma = direct.fit(model[:-3])
-    diameters = direct.refit(sigma, range(BOOTSTRAPS))
+    diameters = direct.refit(sigma, fit)
     if not jackknife:
         stored = case.star.bootstrap_diameters()[model]
         np.testing.assert_allclose(stored, diameters, atol=0.01 * fit.error)
