@@ -8,8 +8,8 @@ from corrpipe.catalog import rules
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import KINDS
-from corrpipe.formats.readers import ReadOptions
-from corrpipe.formats.visibility_table import COLUMN_KEYS, TableOptions
+from corrpipe.formats.readers import ReadOptions, star_named_by
+from corrpipe.formats.table_columns import COLUMN_KEYS, TableOptions
 
 # A larger correction would be a mistake of units.
 WAVELENGTH_SCALES = (0.9, 1.1)
@@ -53,10 +53,13 @@ def _table_options(node: Node, entries: dict[str, Node], label: str) -> TableOpt
         columns
     ):
         raise node.error("give either v2 and v2_error, or visibility and visibility_error")
+    named = entries["instrument"].items() if "instrument" in entries else []
     return TableOptions(
-        clean_name(entries["target"].text() if "target" in entries else Path(label).stem),
+        clean_name(entries["target"].text() if "target" in entries else star_named_by(Path(label))),
         tuple(sorted((key, value.text()) for key, value in columns.items())),
         entries["wavelength_um"].number(0.1, 100) if "wavelength_um" in entries else None,
+        # It selects among a table's instruments, and names that of a table which does not.
+        named[0].text() if len(named) == 1 else "",
     )
 
 

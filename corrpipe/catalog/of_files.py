@@ -16,8 +16,9 @@ from corrpipe.core.errors import DataError, UsageError
 from corrpipe.data.names import clean_name, name_key, suggestion
 from corrpipe.formats import readers
 from corrpipe.formats.readers import ReadOptions
-from corrpipe.formats.text import Column, read_text_table
-from corrpipe.formats.visibility_table import COLUMN_KEYS, TableOptions
+from corrpipe.formats.table_columns import COLUMN_KEYS, TableOptions
+from corrpipe.formats.tables import parse_table
+from corrpipe.formats.text import Column
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def _held(content: bytes, named: list[tuple[str, str]]) -> list[tuple[str, str]]
     """Those of the named columns that a table has."""
     keys = {Column.parse(title).key for _, title in named}
     try:
-        table = read_text_table(content, lambda columns: sum(c.key in keys for c in columns))
+        table = parse_table(content, lambda columns: sum(c.key in keys for c in columns))
     except DataError:
         return []
     present = {column.key for column in table.columns}
@@ -67,7 +68,7 @@ def _has_wavelengths(content: bytes, table: TableOptions) -> bool:
 
 def _table_options(path: Path, hints: TableHints) -> TableOptions:
     """Several instruments' tables may be fitted together, so each takes the hints that suit it."""
-    options = TableOptions(clean_name(hints.target or path.stem))
+    options = TableOptions(clean_name(hints.target or readers.star_named_by(path)))
     if not hints.columns and hints.wavelength_um is None:
         return options
     try:

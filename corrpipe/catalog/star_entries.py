@@ -7,7 +7,7 @@ from typing import Any
 from corrpipe.catalog import limb_darkening
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
-from corrpipe.data.names import clean_name, name_key
+from corrpipe.data.names import clean_name, name_key, spelling_key
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.formats.calibrator_table import BANDS_UM, CalibratorTable
 from corrpipe.formats.target_table import COLUMN_KEYS, TargetTable
@@ -50,12 +50,14 @@ def _listed(
         named = [(item.text(), item, {}) for item in section.items()]
     else:
         named = [(n, v, v.mapping((*keys, "aliases"))) for n, v in section.mapping().items()]
-    seen = set()
+    seen: dict[str, tuple[str, object]] = {}
     for name, node, values in named:
-        key = name_key(name)
-        if key in seen:
-            raise node.error("this star is listed twice: case, spaces and underscores do not count")
-        seen.add(key)
+        key, stated = name_key(name), {k: v.plain() for k, v in values.items() if k != "aliases"}
+        first, as_first = seen.get(key, ("", stated))
+        # Two designations of one star may both be listed, if they say the same.
+        if first and (spelling_key(first) == spelling_key(name) or stated != as_first):
+            raise node.error(f"this star is listed twice, first as '{first}'")
+        seen.setdefault(key, (name, stated))
         others = values["aliases"].items() if "aliases" in values else []
         for alias in (name, *(other.text() for other in others)):
             if aliases.setdefault(name_key(alias), key) != key:

@@ -127,6 +127,14 @@ class Node:
                 entries[name] = self._child(value, f"{self.path}.{name}".lstrip("."))
         return merged | entries
 
+    def plain(self) -> object:
+        """The value as text, lists and dictionaries, for comparing it with another."""
+        if self.is_mapping:
+            return {key: value.plain() for key, value in self.mapping().items()}
+        if isinstance(self.node, yaml.SequenceNode):
+            return [item.plain() for item in self.items()]
+        return self.node.value.strip()
+
     def filled(self) -> "Node":
         """This value, unless it is still a draft's placeholder."""
         if not self.is_mapping and [item.text() for item in self.items()] == [PLACEHOLDER]:

@@ -6,13 +6,50 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+# SIMBAD's spelling of each Greek letter, and the others in use.
+_LETTERS = (
+    "alf alp alpha α|bet beta β|gam gamma γ|del delta δ|eps epsilon ε|zet zeta ζ|eta η|"
+    "tet the theta θ|iot iota ι|kap kappa κ|lam lambda λ|mu μ|nu ν|ksi xi ξ|omi omicron ο|"
+    "pi π|rho ρ|sig sigma σ|tau τ|ups upsilon υ|phi φ|chi khi χ|psi ψ|ome omega ω"
+)
+_GREEK = {word: words[0] for words in map(str.split, _LETTERS.split("|")) for word in words}
+_CONSTELLATIONS = (
+    "and ant aps aql aqr ara ari aur boo cae cam cap car cas cen cep cet cha cir cma cmi cnc col "
+    "com cra crb crt cru crv cvn cyg del dor dra equ eri for gem gru her hor hya hyi ind lac leo "
+    "lep lib lmi lup lyn lyr men mic mon mus nor oct oph ori pav peg per phe pic psa psc pup pyx "
+    "ret scl sco sct ser sex sge sgr tau tel tra tri tuc uma umi vel vir vol vul"
+).replace(" ", "|")
+_BAYER = re.compile(rf"({'|'.join(_GREEK)})\.?0?(\d?)({_CONSTELLATIONS})([a-d]{{0,2}})")
+_CATALOGUES = "hde?|hip|hr|bsc?|sao|fk[5v]|gj|gl|tic|kic|tyc"
+_NUMBERED = re.compile(rf"({_CATALOGUES})-?0*(\d.*)")
+# SIMBAD, and JSDC after it, mark the kind of a name: "* bet Cnc", "V* R Leo", "NAME Vega".
+_KIND = re.compile(r"^\s*name[\s_]+(?=[a-z])|^\s*(v?\*+)+(?=[\s_]*\w)", re.IGNORECASE)
+
+
+def spelling_key(name: str) -> str:
+    """A name without its case, spaces and underscores."""
+    return re.sub(
+        r"[\s_\x00-\x1f\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name).casefold()
+    )
+
 
 @functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
-    """What two spellings of one name share: case, spaces and underscores do not count."""
-    return re.sub(
-        r"[\s_\x00-\x1f\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)
-    ).casefold()
+    """What two spellings of one name share.
+
+    Case, spaces and underscores do not count; nor do SIMBAD's prefixes, the spelling of a Greek
+    letter before a constellation, or zeros before a catalogue number.
+    """
+    key = spelling_key(_KIND.sub("", name))
+    if bayer := _BAYER.fullmatch(key):
+        return _GREEK[bayer[1]] + "".join(bayer.groups()[1:])
+    numbered = _NUMBERED.fullmatch(key)
+    return numbered[1] + numbered[2] if numbered else key
+
+
+def are_components(first: str, second: str) -> bool:
+    """Whether two name keys differ only by a component's letter, as α Cen A and α Cen B."""
+    return first != second and first[:-1] == second[:-1] and {first[-1], second[-1]} <= set("abcd")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -21,11 +58,27 @@ def clean_name(name: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in name).split())
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A clause that offers the nearest valid word."""
+def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.0) -> str:
+    """A clause that offers the nearest valid word, if it is at least `cutoff` alike (0 to 1)."""
     by_lower = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower()[:200], by_lower, n=1, cutoff=0)
+    nearest = difflib.get_close_matches(word.lower()[:200], by_lower, n=1, cutoff=cutoff)
     return f"; did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+
+
+def _are_other_stars(first: str, second: str) -> bool:
+    """Whether two keys are both well-formed designations, however alike they look."""
+    numbers = [re.findall(r"\d+", key) for key in (first, second)]
+    return (
+        (all(numbers) and numbers[0] != numbers[1])
+        or all(_NUMBERED.fullmatch(key) or _BAYER.fullmatch(key) for key in (first, second))
+        or are_components(first, second)
+    )
+
+
+def star_suggestion(name: str, stars: Iterable[str]) -> str:
+    """A clause that offers a star of which `name` may be a misspelling: never another number."""
+    key = name_key(name)
+    return suggestion(name, (s for s in stars if not _are_other_stars(key, name_key(s))), 0.6)
 
 
 def some(names: Iterable[str], most: int = 6) -> str:

@@ -31,6 +31,12 @@ def wrap_deg(angle: Any) -> Any:
     return angle - 360 * np.rint(angle / 360)
 
 
+def unit_vectors(ra_deg: Any, dec_deg: Any) -> Any:
+    """Directions on the sky: (..., 3)."""
+    ra, dec = np.radians(ra_deg), np.radians(dec_deg)
+    return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
 def altitude_azimuth_deg(
     mjd: float, ra_deg: float, dec_deg: float, site: Site
 ) -> tuple[float, float]:

@@ -9,16 +9,17 @@ import functools
 import math
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_BYTES
-from corrpipe.formats.compression import SIGNATURES, decompress
+from corrpipe.formats.compression import decompress, read_start
 
 BLOCK, _CARD = 2880, 80
+SIGNATURE = b"SIMPLE  ="
 _END, _MOST_CARDS = b"END     ", 100_000
 _FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
@@ -210,8 +211,9 @@ def _read_header(content: bytes, start: int, position: int) -> tuple[Header, int
     return _header(content[start:end], position), after
 
 
-def looks_like_fits(start: bytes) -> bool:
-    return start.startswith((b"SIMPLE  =", *SIGNATURES))
+def looks_like_fits(source: BinaryIO) -> bool:
+    """Whether a stream, compressed or not, starts as FITS does."""
+    return read_start(source, len(SIGNATURE)) == SIGNATURE
 
 
 def read_bytes(path: Path, limit: int = MAX_FITS_BYTES) -> bytes:
@@ -225,10 +227,24 @@ def read_bytes(path: Path, limit: int = MAX_FITS_BYTES) -> bytes:
         raise DataError(f"cannot be read: {error.strerror}") from None
 
 
+def read_primary_header(path: Path) -> Hdu:
+    """The first HDU without its data, from as little of the file as it takes."""
+    if not path.is_file():
+        raise DataError("not a regular file")
+    try:
+        with path.open("rb") as stream:
+            start = read_start(stream, 400 * BLOCK)
+    except OSError as error:
+        raise DataError(f"cannot be read: {error.strerror}") from None
+    if not start.startswith(SIGNATURE):
+        raise DataError("not a FITS file")
+    return Hdu(_read_header(start, 0, 0)[0], memoryview(b""))
+
+
 def parse_fits(content: bytes) -> list[Hdu]:
     """Split a file, compressed or not, into HDUs. No data are copied."""
-    content = decompress(content, expected=b"SIMPLE  =")
-    if not content.startswith(b"SIMPLE  ="):
+    content = decompress(content, expected=SIGNATURE)
+    if not content.startswith(SIGNATURE):
         raise DataError("not a FITS file" if content else "not a FITS file: it is empty")
     hdus: list[Hdu] = []
     start = 0

@@ -104,7 +104,7 @@ def marked_calibrators(hdus: Sequence[Hdu]) -> list[str]:
         names += [
             name
             for name, category in zip(targets, categories, strict=True)
-            if category.upper() == "CAL" or (marked and len(targets) == 1)
+            if category.upper() == "CAL" or (marked and (len(targets) == 1 or "_CAL_" in said[1]))
         ]
     return names
 

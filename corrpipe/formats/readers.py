@@ -1,14 +1,17 @@
 """The reader for each kind of input."""
 
+import io
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_BYTES, MAX_TEXT_TABLE_BYTES
+from corrpipe.data.names import clean_name
 from corrpipe.data.observation import FileContent
-from corrpipe.formats.fits import looks_like_fits, read_bytes
+from corrpipe.formats.fits import looks_like_fits, parse_fits, read_bytes
 from corrpipe.formats.oifits import read_oifits
-from corrpipe.formats.visibility_table import TableOptions, read_visibility_table
+from corrpipe.formats.table_columns import TableOptions
+from corrpipe.formats.visibility_table import read_visibility_table
 
 _FITS_SUFFIXES = {".fits", ".oifits", ".fit", ".fts"}
 
@@ -28,9 +31,15 @@ def is_fits(path: Path) -> bool:
         return True
     try:
         with path.open("rb") as stream:
-            return looks_like_fits(stream.read(9))
-    except OSError:
+            return looks_like_fits(stream)
+    except (OSError, DataError):
         return True
+
+
+def star_named_by(path: PurePath) -> str:
+    """The star of a table that names none: the file's name, without its endings."""
+    packed = path.suffix.lower() in (".gz", ".bz2", ".z")
+    return clean_name(PurePath(path.stem).stem if packed else path.stem)
 
 
 def load(path: Path, options: ReadOptions) -> bytes:
@@ -40,6 +49,8 @@ def load(path: Path, options: ReadOptions) -> bytes:
 def parse(content: bytes, options: ReadOptions) -> FileContent:
     if options.kind != "table":
         return read_oifits(content, options.kind, options.setup_keywords)
-    if looks_like_fits(content):
-        raise DataError("it is a FITS file, but its kind is 'table'")
+    if looks_like_fits(io.BytesIO(content)) and any(
+        hdu.name.startswith("OI_") for hdu in parse_fits(content)
+    ):
+        raise DataError("it is a FITS file with OIFITS tables, but its kind is 'table'")
     return read_visibility_table(content, options.table or TableOptions())

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import math
 import re
 import unicodedata
@@ -23,9 +24,11 @@ _MISSING = {"", "-", "--", "—", "–", "nan", "na", "n/a", "#n/a", "null", "no
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
-_UNIT = re.compile(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]")
+_UNIT = re.compile(r"(.[^(\[]*)[(\[](.*)[)\]]")
 # A row whose first cell is a spreadsheet's error, in any language, is no comment: #DIV/0!, #NAME?
 _COMMENT = re.compile(r"\s*#(?!([^\sa-z,;|#]{3,16}[!?]|N/[ADB]|NV)([\t,;|]| +[\d.+-]))")
+# Digits, other than those of a unit like rad-1, 1/rad, 10-3 or 0.1nm.
+_DIGITS_OF_DATA = re.compile(r"^(?!.*(rad\^?-1$|1/[a-z])|10[-+^]\d|0\.1nm$).*\d")
 _MOST_TITLE_LINES = 2000
 
 
@@ -65,6 +68,7 @@ def shows_decimal_comma(text: str) -> bool:
     return bool(_DECIMAL_COMMA.fullmatch(text)) and not _MAYBE_THOUSANDS.fullmatch(text)
 
 
+@functools.lru_cache(maxsize=4096)
 def column_key(title: str) -> str:
     """What the spellings of a column's title share: 'V2 err' and 'v²_ERR' are one."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", title).casefold().replace("^", ""))
@@ -77,11 +81,14 @@ class Column:
 
     @classmethod
     def parse(cls, title: str) -> "Column":
-        """Split 'B (m)' or 'B [m]'."""
+        """Split 'B (m)', 'B [m]' or 'V2 %'."""
+        title = title[:200].strip()
+        if len(title) > 1 and title.endswith("%"):
+            return cls(title[:-1].removesuffix(" in ").rstrip(" _/,"), "%")
         match = _UNIT.fullmatch(title)
-        return cls(match[1], match[2]) if match else cls(title)
+        return cls(match[1].strip(), match[2].strip()) if match else cls(title)
 
-    @property
+    @functools.cached_property
     def key(self) -> str:
         return column_key(self.title)
 
@@ -104,6 +111,12 @@ class TextTable:
             if key in keys:
                 return keys.index(key)
         return None
+
+    def find_all(self, *titles: str) -> list[int]:
+        """The columns that have any of these titles, in the titles' order."""
+        keys = {column.key for column in self.columns}
+        found = (self.find(title) for title in titles if column_key(title) in keys)
+        return list(dict.fromkeys(column for column in found if column is not None))
 
     def titles(self) -> str:
         return ", ".join(column.title for column in self.columns[:40] if column.title)
@@ -136,22 +149,40 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [re.sub(r'^="(.*)"$', r"\1", cell.strip().strip("\u200b")) for cell in cells]
 
 
+def _is_blank(line: str) -> bool:
+    return not line.strip(' \t;,|"\xa0') or bool(_COMMENT.match(line))
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell[:100].replace(",", ".")))
+
+
 def _find_header(
     lines: Sequence[str], score: Callable[[list[Column]], int]
 ) -> tuple[int, str, list[Column]]:
-    """The line and delimiter that give the most known titles."""
-    best: tuple[int, int, str, list[Column]] = (0, 0, "", [])
+    """The line and delimiter that give the most known titles.
+
+    Comments above a table often describe its columns, so a line that is no comment comes first,
+    if it has titles only and is as wide as what follows it.
+    """
+    best: tuple[tuple[bool, int], int, str, list[Column]] = ((False, 0), 0, "", [])
     for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        if best[0] >= 2 and re.match(r'\s*"?[+-]?\d', line):
+        if best[0][1] >= 2 and re.match(r'\s*"?[+-]?\d', line):
             break
         for delimiter in _DELIMITERS:
             text = line[:10_000].lstrip("# ")
             if delimiter == " ":
-                text = re.sub(r"\s+([(\[])", r"\1", text)
-            columns = [Column.parse(cell) for cell in _split(text, delimiter)]
-            if len(columns) > 1 and (points := score(columns)) > best[0]:
-                best = points, number, delimiter, columns
-    if not best[0]:
+                text = re.sub(r" ([(\[%])", r"\1", " ".join(text.split()))
+            cells = _split(text, delimiter)
+            columns = [Column.parse(cell) for cell in cells]
+            if len(columns) < 2 or not (points := score(columns)):
+                continue
+            below = next((x for x in lines[number + 1 : number + 20] if not _is_blank(x)), "")
+            plain = points >= 2 and not _COMMENT.match(line) and not any(map(_is_number, cells))
+            rank = plain and len(_split(below[:10_000], delimiter)) == len(cells), points
+            if rank > best[0]:
+                best = rank, number, delimiter, columns
+    if not best[0][1]:
         first = next((line for line in lines if line.strip()), "")
         shown = "".join(c if c.isprintable() else " " for c in first[:120])
         raise DataError(f"found no row of known column titles; the file starts with '{shown}'")
@@ -166,16 +197,16 @@ def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> Tex
     body = [
         (number, line)
         for number, line in enumerate(lines[start + 1 :], start + 2)
-        if line.strip(' \t;,|"\xa0') and not _COMMENT.match(line)
+        if not _is_blank(line)
     ]
     if body and delimiter not in body[0][1]:
         delimiter = " "
     rows, places = [], []
     for index, (number, line) in enumerate(body):
         cells = _split(line, delimiter)
-        if re.fullmatch(r"[-=+:\s;,|]*---[-=+:\s;,|]*", line) or cells == titles:
+        if ("---" in line and not line.strip("-=+: \t;,|")) or cells == titles:
             continue
-        units = index == 0 and not any(re.search(r"\d", cell) for cell in cells)
+        units = index == 0 and not any(_DIGITS_OF_DATA.search(cell) for cell in cells)
         if units and len(cells) == len(columns):
             columns = [
                 Column(c.title, c.unit or unit.strip("[]()-"))

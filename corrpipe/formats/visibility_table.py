@@ -1,256 +1,194 @@
-"""Calibrated visibilities in text tables, as CHARA's pipelines write them."""
+"""Calibrated visibilities in tables, grouped as the same numbers in OIFITS would be."""
 
-import math
-from dataclasses import dataclass
+import bisect
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.core.errors import DataError
 from corrpipe.core.keys import content_key
-from corrpipe.data.names import clean_name, name_key, suggestion
+from corrpipe.data.names import name_key, some
 from corrpipe.data.observation import FileContent, Measurements, Mode
-from corrpipe.data.points import Points
-from corrpipe.data.sky import JD_MINUS_MJD, UNDATED, night_of
-from corrpipe.formats.headers import SITES
+from corrpipe.data.points import NO_POINTS, Points
+from corrpipe.data.sky import night_of
+from corrpipe.formats.exposures import exposures_of
+from corrpipe.formats.headers import SITES, arm_of
+from corrpipe.formats.instruments import Instrument, identify
 from corrpipe.formats.observations import make_observation
-from corrpipe.formats.text import Column, TextTable, column_key, read_text_table
+from corrpipe.formats.table_columns import Columns, TableOptions, known_titles
+from corrpipe.formats.table_values import UNKNOWN_STATIONS, flags, measurements
+from corrpipe.formats.tables import parse_table
+from corrpipe.formats.text import TextTable
+from corrpipe.formats.units import is_impossible
 
-_METRES = {"m": 1.0, "meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0}
-_WAVELENGTHS = _METRES | {"um": 1e-6, "μm": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
-_FREQUENCIES = {"rad1": 1.0, "1rad": 1.0, "cyclesrad": 1.0, "mlambda": 1e6, "mλ": 1e6}
-_V2 = ("v2", "vis2", "vis2data", "vsq", "v2cal", "calv2")
-# A quantity's usual titles, and the units that it may come in.
-_QUANTITIES: dict[str, tuple[tuple[str, ...], dict[str, float]]] = {
-    "v2": (_V2, {}),
-    "v2_error": (
-        tuple(
-            form.format(v)
-            for v in _V2
-            for form in (
-                "{}err",
-                "{}error",
-                "{}e",
-                "{}sigma",
-                "e{}",
-                "d{}",
-                "sigma{}",
-                "sig{}",
-                "err{}",
-            )
-        ),
-        {},
-    ),
-    "visibility": ((), {}),
-    "visibility_error": ((), {}),
-    "frequency": (("B/lambda", "B/λ", "spatial frequency", "spf", "frequency"), _FREQUENCIES),
-    "baseline": (("B", "baseline", "baseline length", "bl"), _METRES),
-    "u": (("U", "ucoord"), _METRES),
-    "v": (("V", "vcoord"), _METRES),
-    "wavelength": (("wavelength", "lambda", "λ", "wave", "wl", "eff wave"), _WAVELENGTHS),
-    "mjd": (("mjd", "jd"), {}),
-    "stations": (("stations", "pair", "telescopes"), {}),
-    "target": (("target", "star", "object", "name"), {}),
-    "flag": (("flag",), {}),
-}
-# The keys of a catalogue's `columns`: a quantity, and its unit if it has one.
-COLUMN_KEYS = {name: (name, 1.0) for name, (_, units) in _QUANTITIES.items() if not units} | {
-    "frequency_per_rad": ("frequency", 1.0),
-    "frequency_mlambda": ("frequency", 1e6),
-    "baseline_m": ("baseline", 1.0),
-    "u_m": ("u", 1.0),
-    "v_m": ("v", 1.0),
-    "wavelength_m": ("wavelength", 1.0),
-    "wavelength_um": ("wavelength", 1e-6),
-    "wavelength_nm": ("wavelength", 1e-9),
-}
-_HINTS = {"vis", "vise", "viserr", "visibility"}
-_ASK = (
-    "Name the columns in a catalogue entry of kind 'table', for instance "
-    "columns: {visibility: Vis, visibility_error: Vis_e, baseline_m: B} and wavelength_um: 2.13"
+_SUMMARY = re.compile(
+    r"(grand |sub-?|weighted )?(totals?|sums?|summe|gesamt|means?|average|avg|median|moyenne"
+    r"|st(d|d\.? ?dev|dev)|rms|count|min(imum)?|max(imum)?)\.?\s*:?",
+    re.IGNORECASE,
 )
-_UNKNOWN_STATIONS = "?-?"
+_BANDS, _BAND_EDGES_UM = ("VISIBLE", "J", "H", "K", "L", "N"), (1.0, 1.4, 1.9, 2.7, 6.5)
+_PAVO_TITLES = ["blambda", "sigmav2", "u", "v", "v2"]
+_SAME_WAVELENGTH = 2e-6
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """What a table does not say of itself; `columns` pairs a key of COLUMN_KEYS with a title."""
-
-    target: str = ""
-    columns: tuple[tuple[str, str], ...] = ()
-    wavelength_um: float | None = None
-
-
-class UnnamedColumnsError(DataError):
-    """A table of visibilities whose titles leave a quantity or a unit open."""
-
-
-class _Columns:
-    """The table's columns by quantity, in SI units."""
-
-    def __init__(self, table: TextTable, options: TableOptions) -> None:
-        self.table = table
-        self.found: dict[str, tuple[int, float]] = {}
-        for key, title in options.columns:
-            column = table.find(Column.parse(title).title)
-            if column is None:
-                hint = suggestion(title, [c.title for c in table.columns])
-                raise DataError(f"it has no column '{title}'{hint}")
-            self.found[COLUMN_KEYS[key][0]] = column, COLUMN_KEYS[key][1]
-        taken = {column for column, _ in self.found.values()}
-        for name, (titles, units) in _QUANTITIES.items():
-            if name in self.found or (name.startswith("v2") and "visibility" in self.found):
-                continue
-            column, unit = table.find(*titles), ""
-            if column is None:
-                suffixed = ((table.find(t + u), u) for t in titles for u in units)
-                column, unit = next((pair for pair in suffixed if pair[0] is not None), (None, ""))
-            if column is not None and column not in taken:
-                unit = unit or column_key(table.columns[column].unit)
-                if table.columns[column].key in ("ucoord", "vcoord"):
-                    unit = unit or "m"
-                self.found[name] = column, units.get(unit, math.nan) if units else 1.0
-
-    def has(self, *names: str) -> bool:
-        """Whether these quantities are present, and in known units."""
-        return all(name in self.found and math.isfinite(self.found[name][1]) for name in names)
-
-    def numbers(self, name: str) -> Array:
-        rows = range(len(self.table.rows))
-        if not self.has(name):
-            return np.full(len(rows), np.nan)
-        column, unit = self.found[name]
-        return unit * np.array([self.table.number(row, column) for row in rows])
-
-    def texts(self, name: str, default: str) -> Array:
-        rows = range(len(self.table.rows))
-        if name not in self.found:
-            return np.full(len(rows), default)
-        return np.array([clean_name(self.table.text(row, self.found[name][0])) for row in rows])
-
-    def missing(self, what: str) -> DataError:
-        has_visibilities = any("vis" in c.key or "v2" in c.key for c in self.table.columns)
-        kind = UnnamedColumnsError if has_visibilities else DataError
-        return kind(f"its columns ({self.table.titles()}) do not say {what}. {_ASK}")
+def _without_summaries(table: TextTable, columns: Columns, notes: list[str]) -> TextTable:
+    """Spreadsheets end with rows like "Total", which are neither stars nor measurements."""
+    kept, places, summaries = [], [], []
+    for row, place in zip(table.rows, table.places, strict=True):
+        labels = next(filter(None, row), ""), row[columns.index.get("target", 0)]
+        if word := next(filter(_SUMMARY.fullmatch, labels), ""):
+            summaries.append(f"'{word}' at {place}")
+        else:
+            kept.append(row)
+            places.append(place)
+    if summaries:
+        notes.append(f"left out what sums up other rows: {some(summaries)}")
+    return replace(table, rows=kept, places=places)
 
 
-def _visibilities(columns: _Columns) -> tuple[Array, Array]:
-    if columns.has("visibility", "visibility_error"):
-        visibility = columns.numbers("visibility")
-        return visibility**2, 2 * np.abs(visibility) * columns.numbers("visibility_error")
-    if not columns.has("v2", "v2_error"):
-        raise columns.missing("which hold the visibility and its error, or whether that is V or V²")
-    return columns.numbers("v2"), columns.numbers("v2_error")
+def _usable(columns: Columns, points: Points, result: FileContent) -> Array:
+    """The rows to keep; the others are counted."""
+    places, kept = columns.table.places, ~flags(columns)
+    result.n_flagged = int((~kept).sum())
+    known = np.isfinite(points.value + points.error + points.frequency)
+    for lost, reason in (
+        (
+            ~(known & (points.error > 0) & (points.frequency > 0)),
+            "lack a V² (a number like −99 is none), a positive error or a baseline",
+        ),
+        (is_impossible(points.value, points.error), "have a V² far outside 0 to 1"),
+    ):
+        if (lost := lost & kept).any():
+            first = places[lost.argmax()]
+            result.notes.append(f"left out {lost.sum()} rows that {reason}, first at {first}")
+        kept &= ~lost
+    if "mjd" in columns.index and (undated := kept & np.isnan(points.mjd)).any():
+        result.notes.append(
+            f"{undated.sum()} rows have no date and count as a night of their own, "
+            f"first at {places[undated.argmax()]}"
+        )
+    return np.flatnonzero(kept)
 
 
-def _geometry(columns: _Columns, options: TableOptions) -> tuple[Array, Array, Array]:
-    """The spatial frequency, the baseline's length and the wavelength; the last two may be NaN."""
-    length = np.hypot(columns.numbers("u"), columns.numbers("v"))
-    if columns.has("baseline"):
-        length = columns.numbers("baseline")
-    wavelength = columns.numbers("wavelength")
-    if not columns.has("wavelength") and options.wavelength_um:
-        wavelength[:] = options.wavelength_um * 1e-6
-    if "frequency" in columns.found and not columns.has("frequency"):
-        column = columns.found["frequency"][0]
-        title = columns.table.columns[column]
-        # B/λ is a pure number. Small values show that it was scaled by a unit left unsaid.
-        values = (columns.table.number(row, column) for row in range(len(length)))
-        if title.key in ("blambda", "bλ") and not title.unit and any(v > 1e5 for v in values):
-            columns.found["frequency"] = column, 1.0
-    if columns.has("frequency"):
-        frequency = columns.numbers("frequency")
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return frequency, length, np.where(np.isnan(wavelength), length / frequency, wavelength)
-    if np.isnan(length).all() or np.isnan(wavelength).all():
-        raise columns.missing("the spatial frequency, or the baseline and wavelength, with units")
-    return length / wavelength, length, wavelength
+def _occurrence(codes: Array) -> Array:
+    """How many times each code came before."""
+    seen: Counter[int] = Counter()
+    return np.array([seen.update([code]) or seen[code] - 1 for code in codes.tolist()])
 
 
-def _flags(columns: _Columns) -> Array:
-    words = np.char.lower(columns.texts("flag", "0"))
-    good = np.isin(words, ["0", "0.0", "0,0", "", "f", "false", "no"])
-    unknown = ~good & ~np.isin(words, ["1", "1.0", "1,0", "t", "true", "yes"])
-    if unknown.any():
-        row = int(unknown.argmax())
-        raise DataError(f"{columns.table.places[row]}: the flag '{words[row]}' is neither 0 nor 1")
-    return ~good
+def _spectra(points: Points, length_m: Array, stars: Array) -> Array:
+    """A code for the points that OIFITS would put in one row: one star, time and baseline."""
+    undated = np.isnan(points.mjd)
+    # With neither times nor baselines, nothing says that two rows were taken together.
+    alone = np.where(undated & np.isnan(length_m), points.frequency, 0)
+    code = group_codes(stars, points.mjd, points.stations, alone)
+    colour = np.where(np.isnan(points.wavelength_m), points.frequency, points.wavelength_m)
+    repeats = np.bincount(code, _occurrence(group_codes(code, colour)))[code] > 0
+    unsure = undated | repeats | (points.stations == UNKNOWN_STATIONS)
+    code = group_codes(code, np.where(unsure, length_m, 0))
+    return group_codes(code, _occurrence(group_codes(code, colour)))
 
 
-def _pair(text: str) -> str:
-    names = text.replace("-", " ").replace("_", " ").split()
-    if len(names) == 1 and len(text) == 4:
-        names = [text[:2], text[2:]]
-    return "-".join(sorted(names)) if len(names) == 2 else f"{'_'.join(names)}-?"
+def _bands(wavelength_m: Array, spectrum: Array) -> Array:
+    """A code for the points whose spectra overlap, directly or through others."""
+    low, high = np.full(spectrum.max() + 1, np.inf), np.zeros(spectrum.max() + 1)
+    np.minimum.at(low, spectrum, np.nan_to_num(wavelength_m))
+    np.maximum.at(high, spectrum, np.nan_to_num(wavelength_m))
+    order, band = np.argsort(low), np.zeros(len(low), dtype=int)
+    reach = np.maximum.accumulate(high[order]) * (1 + _SAME_WAVELENGTH)
+    band[order[1:]] = np.cumsum(low[order[1:]] > reach[:-1])
+    return band[spectrum]
+
+
+def _channels(points: Points, spectrum: Array) -> Array:
+    """Places among the wavelengths that the spectra share, or else within each spectrum."""
+    rank = np.empty(len(points), dtype=int)
+    order = np.lexsort((-points.frequency, spectrum))
+    rank[order] = _occurrence(spectrum[order])
+    values, inverse = np.unique(points.wavelength_m, return_inverse=True)
+    shared = np.cumsum(np.diff(values, prepend=values[0]) > _SAME_WAVELENGTH * values)[inverse]
+    distinct = group_codes(spectrum, shared).max() + 1 == len(points)
+    return shared if distinct and shared.max() <= 2 * rank.max() + 1 else rank
+
+
+def _instrument(name: str, columns: Columns, wavelength_um: float) -> Instrument:
+    """Where nothing names it, the band and the titles that its pipeline writes tell it apart."""
+    essential = ("v2", "v2_error", "visibility", "visibility_error", "frequency", "baseline")
+    titles = sorted(columns.title(n).key for n in (*essential, "u", "v") if n in columns.index)
+    if name or (titles == _PAVO_TITLES and wavelength_um < 1):
+        return identify(name or "PAVO", "", wavelength_um)
+    band = _BANDS[bisect.bisect(_BAND_EDGES_UM, wavelength_um)] if wavelength_um > 0 else "ANY"
+    return Instrument(f"TABLE-{band}-{content_key(titles)[:4].upper()}", "", (0, 0))
+
+
+def _mode(night: str, name: str, columns: Columns, points: Points) -> Mode:
+    span_um = float(points.wavelength_m.min() * 1e6), float(points.wavelength_m.max() * 1e6)
+    instrument = _instrument(name, columns, sum(span_um) / 2)
+    spectrum = content_key(instrument.family, [f"{end:.5g}" for end in span_um])[:12]
+    size = int(points.channel.max()) + 1
+    known = instrument.family, instrument.smearing
+    return Mode(night, name or "table", arm_of(name), spectrum, (), size, *span_um, *known)
+
+
+def _exposures(points: Points, spectrum: Array) -> Iterator[Array]:
+    """The points of each of one star's observations, by station pair and channel."""
+    spectra = sorted(members(spectrum), key=lambda rows: np.nan_to_num(points.mjd[rows[0]]))
+    heads = points[np.array([rows[0] for rows in spectra])]
+    together = [[k] for k in range(len(spectra))]
+    if not np.isnan(heads.mjd[0]):
+        together = exposures_of(heads.mjd, heads.stations.tolist())
+    for exposure in together:
+        rows = np.concatenate([spectra[k] for k in exposure])
+        yield rows[np.lexsort((points.channel[rows], points.stations[rows]))]
 
 
 def read_visibility_table(content: bytes, options: TableOptions) -> FileContent:
-    """Rows with one star, time and baseline are an observation of one station pair."""
-    known = {column_key(t + u) for ts, us in _QUANTITIES.values() for t in ts for u in ("", *us)}
-    known |= _HINTS | {Column.parse(title).key for _, title in options.columns}
-    table = read_text_table(content, lambda columns: sum(c.key in known for c in columns))
+    """Every observation of a table, with a note on all that was left out."""
+    known, result = known_titles(options), FileContent()
+    table = parse_table(content, lambda columns: sum(c.key in known for c in columns))
+    if table.columns:
+        table = _without_summaries(table, Columns(table, options), result.notes)
     if not table.rows:
         raise DataError("the table has no rows")
-    columns = _Columns(table, options)
-    v2, error = _visibilities(columns)
-    frequency, length, wavelength = _geometry(columns, options)
-    mjd = columns.numbers("mjd")
-    mjd = np.where(mjd > JD_MINUS_MJD, mjd - JD_MINUS_MJD, mjd)
-    mjd[~((mjd >= 0) & (mjd < 1e6))] = np.nan
-
-    flagged = _flags(columns)
-    usable = np.isfinite(v2 + error + frequency) & (error > 0) & (frequency > 0)
-    result = FileContent(n_flagged=int(flagged.sum()))
-    if (lost := ~usable & ~flagged).any():
-        result.notes.append(
-            f"left out {lost.sum()} rows that lack a V², a positive error or a baseline, "
-            f"first at {table.places[lost.argmax()]}"
-        )
-    kept = np.flatnonzero(usable & ~flagged)
+    columns = Columns(table, options)
+    points, length_m = measurements(columns, options)
+    result.notes += columns.notes
+    kept = _usable(columns, points, result)
     if not len(kept):
         result.notes.append("nothing to fit: every row is flagged or unusable")
         return result
-    if "mjd" in columns.found and len(undated_rows := kept[np.isnan(mjd[kept])]):
-        result.notes.append(
-            f"{len(undated_rows)} rows have no date and count as a night of their own, "
-            f"first at {table.places[undated_rows[0]]}"
-        )
-    targets = columns.texts("target", options.target)
+    points, length_m, targets = (
+        points[kept],
+        length_m[kept],
+        columns.texts("target", options.target),
+    )
     if (targets[kept] == "").any():
         raise DataError(f"{table.places[kept[(targets[kept] == '').argmax()]]} names no star")
 
-    stations = np.array([_pair(text) for text in columns.texts("stations", _UNKNOWN_STATIONS)])
-    points = Points.build(
-        len(v2),
-        stations=stations,
-        mjd=mjd,
-        u_m=columns.numbers("u"),
-        v_m=columns.numbers("v"),
-        wavelength_m=wavelength,
-        frequency=frequency,
-        value=v2,
-        error=error,
-    )
-    # With neither times nor baselines, nothing says that two rows were taken together.
-    alone = np.where(np.isnan(mjd) & np.isnan(length), frequency, 0)
-    stars = np.array([name_key(name) for name in targets])
-    codes = group_codes(*(c[kept] for c in (stars, mjd, stations, length, alone)))
-    undated = content_key(np.sort(v2[kept].astype(np.float32)))
-    for group in members(codes):
-        rows = kept[group][np.lexsort((v2[kept[group]], -frequency[kept[group]]))]
-        own = points[rows]
-        own.channel[:] = np.arange(len(rows))
-        night = night_of(own.mjd[0], SITES["CHARA"].longitude_deg)
-        spectrum = undated if night == UNDATED else "table"
-        span_um = float(own.wavelength_m.min() * 1e6), float(own.wavelength_m.max() * 1e6)
-        result.observations.append(
-            make_observation(
-                str(targets[rows[0]]),
-                "table",
-                Mode(night, "table", "", spectrum, (), len(rows), *span_um, "TABLE"),
-                Measurements(own),
-                Measurements(Points.build(0)),
-                start_mjd=own.mjd[0],
-            )
-        )
+    targets, names = targets[kept], columns.texts("instrument", options.instrument)[kept]
+    names = np.where(names == "", options.instrument, names)
+    stars = np.array([name_key(name) for name in targets.tolist()])
+    nights = np.array([night_of(mjd, SITES["CHARA"].longitude_deg) for mjd in points.mjd.tolist()])
+    for rows in members(group_codes(nights, np.char.upper(names))):
+        spectra = _spectra(points[rows], length_m[rows], stars[rows])
+        for band in members(_bands(points.wavelength_m[rows], spectra)):
+            here, spectrum = rows[band], spectra[band]
+            own = replace(points[here], channel=_channels(points[here], spectrum))
+            mode = _mode(str(nights[here[0]]), str(names[here[0]]), columns, own)
+            for star in members(group_codes(stars[here])):
+                result.observations += [
+                    make_observation(
+                        str(targets[here[star[0]]]),
+                        "table",
+                        mode,
+                        Measurements(own[star[exposure]]),
+                        Measurements(NO_POINTS),
+                        start_mjd=own.mjd[star[exposure]].min(),
+                    )
+                    for exposure in _exposures(own[star], spectrum[star])
+                ]
     return result

@@ -12,7 +12,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.notice import Notice
-from corrpipe.data.names import name_key, suggestion
+from corrpipe.data.names import name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
@@ -135,11 +135,14 @@ class Store:
         return layout.read_sealed(self.path / layout.CURRENT, self.path.name)
 
     def _find(self, group: str, name: str) -> str:
-        key = self._state["aliases"].get(name_key(name), name_key(name))
-        if key not in self._state[group]:
-            known = [entry["name"] for entry in self._state[group].values()]
-            raise UsageError(f"'{name}' is not among the store's {group}{suggestion(name, known)}")
-        return key
+        names = {key: entry["name"] for key, entry in self._state[group].items()}
+        # An older store's keys told more spellings apart, so they are matched afresh.
+        spellings = [*((n, key) for key, n in names.items()), *self._state["aliases"].items()]
+        for same in (name.__eq__, lambda spelling: name_key(spelling) == name_key(name)):
+            if found := [key for spelling, key in spellings if key in names and same(spelling)]:
+                return found[0]
+        hint = star_suggestion(name, names.values())
+        raise UsageError(f"'{name}' is not among the store's {group}{hint}")
 
     @property
     def targets(self) -> list[str]:

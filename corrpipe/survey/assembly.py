@@ -18,6 +18,7 @@ from corrpipe.stages.jobs import artefact_key
 from corrpipe.survey.duplicates import drop_duplicates
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.index import FileRecord
+from corrpipe.survey.namesakes import find_namesakes
 from corrpipe.survey.roles import Roles, assign_roles
 from corrpipe.survey.setups import assign_setups
 
@@ -118,7 +119,7 @@ def assemble_survey(catalog: Catalog, files: Files) -> Survey:
     ignored = {catalog.star_key(rule.whole_star) for rule in catalog.exclusions}
     observed = {star: [entry.info for entry in entries] for star, entries in stars.items()}
     survey.roles = assign_roles(catalog, observed, stated, ignored)
-    survey.warnings += survey.roles.warnings
+    survey.warnings += survey.roles.warnings + find_namesakes(catalog, observed, survey.roles)
     _settle_pboot(survey)
     for entry in survey.entries:
         entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated

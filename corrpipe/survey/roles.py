@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.notice import Notice
-from corrpipe.data.names import some, suggestion
+from corrpipe.data.names import some, star_suggestion
 from corrpipe.data.observation import ObservationInfo, StatedDiameter
 from corrpipe.formats.calibrator_table import band_of
 
@@ -106,7 +106,7 @@ def assign_roles(
     named = catalog.targets | {key: stated.name for key, stated in catalog.calibrators.items()}
     for star, name in named.items():
         if star not in observed:
-            hint = suggestion(name, roles.names.values())
+            hint = star_suggestion(name, (n for key, n in roles.names.items() if key not in named))
             advice = "If the files spell it differently, add that spelling to its 'aliases'."
             roles.warnings.append(
                 Notice(name, f"is in the catalogue but not in the data{hint}", advice)

@@ -1,0 +1,171 @@
+"""What a folder holds, such as a pipeline's whole output, and which of it to reduce."""
+
+import bisect
+import os
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from corrpipe.core.errors import DataError
+from corrpipe.data.names import name_key
+from corrpipe.data.observation import ObservationInfo, StatedDiameter
+from corrpipe.formats import readers
+from corrpipe.formats.calibrator_table import CalibratorTable, band_of
+from corrpipe.formats.fits import parse_fits, read_primary_header
+from corrpipe.formats.headers import marked_calibrators, stated_product
+from corrpipe.formats.instruments import Product, product_named
+from corrpipe.formats.oifits import propose_kind
+from corrpipe.formats.table_columns import TableOptions, UnnamedColumnsError
+from corrpipe.store.layout import MARKER
+
+_NO_DATA = (".yaml", ".yml", ".pdf", ".png", ".jpg", ".ps", ".eps", ".log", ".sof", ".paf", ".i")
+# Of two reductions of one observation, the one that keeps more of the correlations comes first.
+_PREFERRED = ("scans", "pboot", "averaged", "calibrated")
+# Pipelines date a calibrated product by the middle of the exposures that they averaged.
+_SAME_VISIT_DAYS = 30 / 1440
+
+
+@dataclass
+class Holding:
+    """A file of observations. `kind` is '' if it does not say whether they are calibrated."""
+
+    label: str
+    kind: str
+    remark: str  # the evidence for the kind; for a table, what its titles leave open
+    observations: list[ObservationInfo] = field(default_factory=list)
+    diameters: list[StatedDiameter] = field(default_factory=list)
+    marked: set[str] = field(default_factory=set)  # stars that its header calls calibrators
+
+    @property
+    def is_calibrated(self) -> bool:
+        return self.kind in ("calibrated", "table")
+
+
+@dataclass
+class Inventory:
+    """Files are named relative to the catalogue."""
+
+    holdings: list[Holding] = field(default_factory=list)
+    calibrator_tables: dict[str, CalibratorTable] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)  # with the reason
+
+    def knows_calibrator(self, holding: Holding) -> bool:
+        stars = {name_key(info.target) for info in holding.observations}
+        listed = any(t.lists(star) for t in self.calibrator_tables.values() for star in stars)
+        return bool(holding.marked or holding.diameters or listed)
+
+    def set_aside(self, holdings: list[Holding], reason: str) -> None:
+        self.skipped |= {holding.label: reason for holding in holdings}
+        self.holdings = [h for h in self.holdings if h.label not in self.skipped]
+
+
+def _files(folder: Path) -> list[Path]:
+    found = []
+    for parent, folders, names in os.walk(folder):
+        folders[:] = [] if MARKER in names else sorted(f for f in folders if not f.startswith("."))
+        if MARKER not in names:
+            found += [
+                Path(parent, n)
+                for n in sorted(names)
+                if not n.startswith(".") and not n.lower().endswith(_NO_DATA)
+            ]
+    return found
+
+
+def _table(path: Path, label: str) -> Holding:
+    options = readers.ReadOptions("table", (), TableOptions(readers.star_named_by(path)))
+    try:
+        found = readers.parse(readers.load(path, options), options)
+    except UnnamedColumnsError as error:
+        return Holding(label, "table", str(error))
+    return Holding(label, "table", "", [observation.info for observation in found.observations])
+
+
+def _oifits(path: Path, label: str) -> Holding:
+    content = readers.load(path, readers.ReadOptions("calibrated"))
+    (kind, evidence), named = propose_kind(content), product_named(path.name)
+    if named is Product.CALIBRATED and kind in ("", "averaged"):
+        kind, evidence = "calibrated", "the pipeline's name for the file says so"
+    elif named is Product.UNCALIBRATED and not kind:
+        kind, evidence = "averaged", "the pipeline's name for the file says so"
+    elif not kind and "calib" in path.name.lower().replace("calibrator", "").replace("uncalib", ""):
+        kind, evidence = "calibrated", "the file name says so; check that"
+    found = readers.parse(content, readers.ReadOptions(kind or "averaged"))
+    if not found.observations:
+        raise DataError(found.notes[-1] if found.notes else "it has no observations")
+    infos = [observation.info for observation in found.observations]
+    marked = {name_key(name) for name in marked_calibrators(parse_fits(content))}
+    return Holding(label, kind, evidence, infos, found.diameters, marked)
+
+
+def _examine(path: Path, label: str, inventory: Inventory) -> None:
+    try:
+        if not readers.is_fits(path):
+            inventory.holdings.append(_table(path, label))
+            return
+        # The header alone, since intermediate products are large.
+        for product in (stated_product(read_primary_header(path)), product_named(path.name)):
+            if product and not product.is_observation:
+                inventory.skipped[label] = f"it is {product.value}"
+                return
+        inventory.holdings.append(_oifits(path, label))
+    except DataError as error:
+        try:
+            inventory.calibrator_tables[label] = CalibratorTable(path)
+        except DataError:
+            inventory.skipped[label] = str(error)
+
+
+def _covered(holdings: list[Holding], by: list[Holding]) -> list[Holding]:
+    """Those whose every observation is also in `by`: the same star and band at about that time."""
+
+    def visit(info: ObservationInfo) -> tuple[str, str]:
+        return name_key(info.target), band_of((info.mode.shortest_um + info.mode.longest_um) / 2)
+
+    times = defaultdict(list)
+    for info in sorted((i for holding in by for i in holding.observations), key=lambda i: i.mjd):
+        times[visit(info)].append(info.mjd)
+
+    def is_there(info: ObservationInfo) -> bool:
+        mjd = times[visit(info)]
+        first = bisect.bisect(mjd, info.mjd - _SAME_VISIT_DAYS)
+        return first < len(mjd) and mjd[first] < info.mjd + _SAME_VISIT_DAYS
+
+    return [holding for holding in holdings if all(map(is_there, holding.observations))]
+
+
+def _keep_one_reduction(inventory: Inventory) -> None:
+    """A pipeline leaves each observation raw and calibrated, alone and merged; it counts once."""
+
+    def of_kinds(*kinds: str) -> list[Holding]:
+        return [holding for holding in inventory.holdings if holding.kind in kinds]
+
+    if not any(map(inventory.knows_calibrator, of_kinds(*_PREFERRED[:-1]))):
+        twice = _covered(of_kinds("averaged"), of_kinds("calibrated"))
+        inventory.set_aside(twice, "the folder has it calibrated, and no calibrator for it")
+    for rank, kind in enumerate(_PREFERRED):
+        twice = _covered(of_kinds(kind), of_kinds(*_PREFERRED[:rank]))
+        inventory.set_aside(twice, "its observations are also in files that are less reduced")
+    seen: set[tuple[str, str, str]] = set()
+    copies = []
+    for holding in sorted(of_kinds(*_PREFERRED), key=lambda h: -len(h.observations)):
+        rows = {
+            (name_key(info.target), info.mode.night, row.digest)
+            for info in holding.observations
+            for row in info.rows
+        }
+        copies += [holding] if rows <= seen and not holding.diameters else []
+        seen |= rows
+    inventory.set_aside(copies, "its rows are also in another file")
+
+
+def take_inventory(folder: Path, base: Path) -> Inventory:
+    """Look at every file under `folder`, and name it relative to `base`."""
+    inventory = Inventory()
+    with np.errstate(all="ignore"):
+        for path in _files(folder):
+            _examine(path, os.path.relpath(path, base), inventory)
+    _keep_one_reduction(inventory)
+    return inventory
