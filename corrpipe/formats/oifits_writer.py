@@ -29,7 +29,7 @@ _UNITS |= dict.fromkeys(("EFF_WAVE", "EFF_BAND", "DIAMETER", "STAXYZ", "UCOORD",
 _UNITS |= dict.fromkeys(("U1COORD", "V1COORD", "U2COORD", "V2COORD"), "m")
 _UNITS |= {"SYSVEL": "m/s", "EQUINOX": "yr", "FOV": "arcsec"}
 _CODES = {"b1": "L", "i2": "I", "i4": "J", "f4": "E", "f8": "D"}
-_WIDTH = 16
+_WIDTHS = {"VELTYP": 8, "VELDEF": 8, "FOVTYPE": 6}  # the standard's; other text has 16 or more
 
 
 @functools.lru_cache(maxsize=64)
@@ -49,7 +49,8 @@ class _Table:
         for number, (title, values) in enumerate(self.columns.items(), 1):
             array = np.asarray(values)
             if array.dtype.kind == "U":
-                array = np.array([to_ascii(text).ljust(_WIDTH) for text in array], dtype=bytes)
+                width = _WIDTHS.get(title, 16)
+                array = np.array([to_ascii(text).ljust(width) for text in array], dtype=bytes)
                 form = f"{array.itemsize}A"
             else:
                 form = f"{math.prod(array.shape[1:])}{_CODES[array.dtype.str[1:]]}"
