@@ -36,9 +36,14 @@ def single_covariance(deviations: Array) -> Array:
     return covariance
 
 
-def covariance_of(sample: Sample) -> Array:
-    """Σ: from the bootstraps, except that calibrated input keeps the covariance it states."""
+def covariance_of(sample: Sample, single: bool = False) -> Array:
+    """Σ: from the bootstraps, except that calibrated input keeps the covariance it states.
+
+    The result is float64. `single` allows sums in float32, for a matrix that no fit inverts.
+    """
     exact = sample.points.exact()
+    if single and not exact.any():
+        return single_covariance(sample.cube - sample.cube[:, :1]).astype(float)
     if not exact.any():
         return sample_covariance(sample.cube)
     if exact.all():

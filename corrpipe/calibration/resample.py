@@ -131,14 +131,10 @@ def _gaussian(
     settings: Resampling,
 ) -> Sample:
     points = Points.join([part.points for part in parts])
-    noise = np.concatenate(
-        [
-            random_stream(settings.seed, *stream).standard_normal(
-                (len(part.points), settings.bootstraps), dtype=np.float32
-            )
-            for part, stream in zip(parts, streams, strict=True)
-        ]
-    )
+    noise = np.empty((len(points), settings.bootstraps), dtype=np.float32)
+    ends = np.cumsum([len(part.points) for part in parts])
+    for rows, stream in zip(np.split(noise, ends[:-1]), streams, strict=True):
+        random_stream(settings.seed, *stream).standard_normal(dtype=np.float32, out=rows)
     links = _stated_links(parts, tables) if len(points) else None
     if links is not None:
         _correlate(noise, links)

@@ -93,7 +93,9 @@ def encode_star(
         }
         if len(closure) <= MAX_DENSE_POINTS:
             axes = "closure_point", "other_closure_point"
-            variables["closure_covariance"] = Variable(axes, covariance_of(closure), "deg2")
+            variables["closure_covariance"] = Variable(
+                axes, covariance_of(closure, single=True), "deg2"
+            )
     return encode_group(variables, {"star": name})
 
 
