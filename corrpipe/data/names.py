@@ -33,14 +33,25 @@ def spelling_key(name: str) -> str:
     )
 
 
+def without_counter(name: str) -> str:
+    """HD 222107 for "HD 222107(2)": merged files may number the copies of a name."""
+    counted = re.fullmatch(r"(.+)\(\d{1,3}\)\s*", name)
+    key = spelling_key(counted[1]) if counted else ""
+    return counted[1].strip() if counted and _is_designation(key) else name
+
+
+def _is_designation(key: str) -> bool:
+    return bool(_NUMBERED.fullmatch(key) or _BAYER.fullmatch(key))
+
+
 @functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """What two spellings of one name share.
 
     Case, spaces and underscores do not count; nor do SIMBAD's prefixes, the spelling of a Greek
-    letter before a constellation, or zeros before a catalogue number.
+    letter before a constellation, zeros before a catalogue number, or a counter after one.
     """
-    key = spelling_key(_KIND.sub("", name))
+    key = spelling_key(_KIND.sub("", without_counter(name)))
     if bayer := _BAYER.fullmatch(key):
         return _GREEK[bayer[1]] + "".join(bayer.groups()[1:])
     numbered = _NUMBERED.fullmatch(key)
@@ -70,7 +81,7 @@ def _are_other_stars(first: str, second: str) -> bool:
     numbers = [re.findall(r"\d+", key) for key in (first, second)]
     return (
         (all(numbers) and numbers[0] != numbers[1])
-        or all(_NUMBERED.fullmatch(key) or _BAYER.fullmatch(key) for key in (first, second))
+        or (_is_designation(first) and _is_designation(second))
         or are_components(first, second)
     )
 

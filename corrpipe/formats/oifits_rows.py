@@ -13,7 +13,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
-from corrpipe.data.names import clean_name
+from corrpipe.data.names import clean_name, name_key, without_counter
 from corrpipe.data.observation import SAME_CHANNELS
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
 from corrpipe.formats import pboot, units
@@ -198,7 +198,9 @@ def _listed_targets(table: Hdu) -> dict[float, list[Target]]:
     numbers, listed = table.scalars("TARGET_ID").tolist(), defaultdict(list)
     for number, name, *position in zip(numbers, table.strings("TARGET"), ra, dec, strict=True):
         known = any(position) and math.isfinite(sum(position))
-        listed[number].append(Target(clean_name(name), *(position if known else [math.nan] * 2)))
+        listed[number].append(
+            Target(without_counter(clean_name(name)), *(position if known else [math.nan] * 2))
+        )
     return listed
 
 
@@ -293,10 +295,10 @@ class Resolver:
         used, targets = np.unique(numbers), []
         for number in used.tolist():
             names = {target.name for target in listed[number]} - {""}
-            if len(names) != 1:
+            if len({name_key(name) for name in names}) != 1:
                 problem = "more than one name" if names else "no name"
                 raise DataError(f"{table}: TARGET_ID {number:g} has {problem} in OI_TARGET")
-            targets.append(listed[number][0]._replace(name=names.pop()))
+            targets.append(listed[number][0]._replace(name=min(names)))
         return targets, used.searchsorted(numbers)
 
     def _stations(self, table: Hdu, array: Hdu | None, count: int) -> _Stations:

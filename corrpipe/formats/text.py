@@ -27,8 +27,8 @@ _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 _UNIT = re.compile(r"(.[^(\[]*)[(\[](.*)[)\]]")
 # A row whose first cell is a spreadsheet's error, in any language, is no comment: #DIV/0!, #NAME?
 _COMMENT = re.compile(r"\s*#(?!([^\sa-z,;|#]{3,16}[!?]|N/[ADB]|NV)([\t,;|]| +[\d.+-]))")
-# Digits, other than those of a unit like rad-1, 1/rad, 10-3 or 0.1nm.
-_DIGITS_OF_DATA = re.compile(r"^(?!.*(rad\^?-1$|1/[a-z])|10[-+^]\d|0\.1nm$).*\d")
+# Digits, other than those of a unit like rad-1, mW/m2 or 10-3.
+_DIGITS_OF_DATA = re.compile(r"^(?!.*(rad\^?-1$|/[a-z])|10[-+^]\d).*\d")
 _MOST_TITLE_LINES = 2000
 
 
@@ -153,6 +153,10 @@ def _is_blank(line: str) -> bool:
     return not line.strip(' \t;,|"\xa0') or bool(_COMMENT.match(line))
 
 
+def _is_rule(line: str) -> bool:
+    return "---" in line and not line.strip("-=+: \t;,|")
+
+
 def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell[:100].replace(",", ".")))
 
@@ -204,9 +208,12 @@ def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> Tex
     rows, places = [], []
     for index, (number, line) in enumerate(body):
         cells = _split(line, delimiter)
-        if ("---" in line and not line.strip("-=+: \t;,|")) or cells == titles:
+        if _is_rule(line) or cells == titles:
             continue
-        units = index == 0 and not any(_DIGITS_OF_DATA.search(cell) for cell in cells)
+        units = index == 0 and (
+            not any(_DIGITS_OF_DATA.search(cell[:100]) for cell in cells)
+            or (len(body) > 1 and _is_rule(body[1][1]) and not any(map(_is_number, cells)))
+        )
         if units and len(cells) == len(columns):
             columns = [
                 Column(c.title, c.unit or unit.strip("[]()-"))

@@ -13,7 +13,7 @@ from corrpipe.sources.discs import Disc
 
 # Raise a stage's number whenever its results change: its artefacts are then made again.
 ALGORITHMS = {
-    "index": 1,
+    "index": 2,
     "bootstrap": 2,
     "calibrate": 2,
     "check": 2,

@@ -8,14 +8,20 @@ from collections.abc import Iterator, Sequence
 from corrpipe.core.notice import Notice, exclusion_advice
 from corrpipe.data.observation import Row
 from corrpipe.data.sky import DAY_S
+from corrpipe.formats.exposures import LONGEST_EXPOSURE_S
 from corrpipe.survey.entry import Entry
 
 _SAME_TIME_S = 1.0
 _SAME_LENGTH = 0.005
+# Equal spectra of this many channels are no accident of rounding.
+_TELLING_CHANNELS = 3
 
 
 def _simultaneous(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Entry]]:
-    """Pairs that overlap by over half of the shorter one; without dates, those that are equal."""
+    """Pairs that overlap by over half of the shorter one; without dates, those that are equal.
+
+    Files split by baseline date one exposure's parts minutes apart, so an equal row will also do.
+    """
     undated = defaultdict(list)
     for entry in (entry for entry in entries if math.isnan(entry.info.mjd)):
         undated[entry.info.rows].append(entry)
@@ -23,6 +29,11 @@ def _simultaneous(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Entry]]:
         yield from itertools.combinations(group, 2)
     dated = sorted((e for e in entries if not math.isnan(e.info.mjd)), key=lambda e: e.info.mjd)
     longest_s = max((entry.info.duration_s for entry in dated), default=0) + _SAME_TIME_S
+    longest_s = max(longest_s, LONGEST_EXPOSURE_S)
+    spectra = {
+        entry: {row.digest for row in entry.info.rows if row.n_points >= _TELLING_CHANNELS}
+        for entry in dated
+    }
     for k, first in enumerate(dated):
         for second in (dated[later] for later in range(k + 1, len(dated))):
             apart_s = (second.info.mjd - first.info.mjd) * DAY_S
@@ -30,7 +41,10 @@ def _simultaneous(entries: Sequence[Entry]) -> Iterator[tuple[Entry, Entry]]:
                 break
             half_s = max(first.info.duration_s, second.info.duration_s) / 2
             # Within one file, exposures that merely overlap are taken at their word.
-            if apart_s <= max(half_s * (first.file is not second.file), _SAME_TIME_S):
+            apart = first.file is not second.file
+            if apart_s <= max(half_s * apart, _SAME_TIME_S) or (
+                apart and spectra[first] & spectra[second]
+            ):
                 yield first, second
 
 
