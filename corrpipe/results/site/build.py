@@ -48,7 +48,7 @@ class _Site:
         except (OSError, ValueError):
             self._before = {}
         self._templates = jinja2.Environment(
-            loader=jinja2.PackageLoader("corrpipe.site"),
+            loader=jinja2.PackageLoader("corrpipe.results.site"),
             autoescape=True,
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
