@@ -27,4 +27,15 @@ address=$(python -c 'import json, sys; print(json.load(open(sys.argv[1]))["addre
 srun dask worker --nthreads 1 --memory-limit 0 "${tls[@]}" "${shared[@]}" &
 
 corrpipe run "$1" --store "$2" --scheduler "$address" \
-    --tls-files "$private/cert.pem" "$private/cert.pem" "$private/key.pem"
+    --tls-files "$private/cert.pem" "$private/cert.pem" "$private/key.pem" &
+driver=$!
+
+# Without its scheduler or its workers, the driver would hold the nodes until the time limit.
+status=0
+wait -n || status=$?
+if kill $driver 2>/dev/null; then
+    wait $driver || true
+    echo "the scheduler or the workers ended before the run did" >&2
+    status=1
+fi
+exit $status

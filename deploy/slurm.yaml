@@ -11,5 +11,8 @@ jobs: 4              # or {min: 1, max: 20}, to follow the amount of work
 log_directory: logs
 # prologue:          # shell lines that run before the workers
 #   - module load python
-# directives:        # more #SBATCH options
+# directives:        # more #SBATCH options; each replaces the standard one of its kind
 #   - --qos=normal
+#   - --mem-per-cpu=3G
+# drop_directives:   # standard options that your site forbids
+#   - --mem

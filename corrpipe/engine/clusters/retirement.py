@@ -7,6 +7,7 @@ well before the end, finishes the one that it has if it can, and otherwise repor
 
 import asyncio
 import os
+import threading
 import time
 from typing import Any
 
@@ -45,6 +46,9 @@ async def _retire(worker: Any, last_call: float, end: float) -> None:
     # Hand the results on. If nobody can take them, Dask would count the departure as a crash,
     # and blame the tasks that were waiting here.
     await worker.scheduler.retire_workers(workers=[worker.address], remove=False)
+    if worker.state.executing:
+        # A task's thread cannot be stopped, and would keep the job alive until it is killed.
+        threading.Timer(3, os._exit, [0]).start()
     await worker.scheduler.unregister(address=worker.address, expected=True, stimulus_id=CUT_OFF)
 
 
