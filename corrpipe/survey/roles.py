@@ -1,55 +1,51 @@
 """Which stars are calibrators, and with what diameters."""
 
-import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.notice import Notice
-from corrpipe.data.names import some, star_suggestion
-from corrpipe.data.observation import ObservationInfo, StatedDiameter
-from corrpipe.formats.calibrator_table import band_of
-
-# Diameters that differ by less than this share of their error differ only in their rounding.
-_CONFLICT_SIGMAS = 0.1
+from corrpipe.data.names import star_suggestion
+from corrpipe.data.observation import Mode, ObservationInfo, StatedDiameter
+from corrpipe.data.setups import Calibrator
+from corrpipe.survey.calibrator_diameters import band_of_mode, choose_diameters
 
 
 @dataclass
 class Roles:
-    """By star key."""
+    """By star key. Of a calibrator's diameters `by_band`, `diameters` has the shortest band's."""
 
     names: dict[str, str] = field(default_factory=dict)
     diameters: dict[str, StatedDiameter] = field(default_factory=dict)
+    by_band: dict[str, dict[str, StatedDiameter]] = field(default_factory=dict)
     warnings: list[Notice] = field(default_factory=list)
+
+    def calibrator(self, star: str, modes: Mapping[int, Mode], n_setups: int) -> Calibrator:
+        """A calibrator as a star's job uses it, which observed it in the set-ups of `modes`."""
+        bands = {setup: band_of_mode(mode) for setup, mode in modes.items()}
+        used = {
+            band: (stated.diameter_mas, stated.error_mas)
+            for band, stated in self.by_band[star].items()
+            if band in bands.values()
+        }
+        first = next(iter(used.values()))
+        if len(set(used.values())) == 1:
+            return Calibrator(star, *first)
+        by_setup = (used[bands[setup]] if setup in bands else first for setup in range(n_setups))
+        return Calibrator(star, *first, tuple(by_setup))
 
     def describe(self, star: str, role: str, catalog: Catalog, calibrated: bool) -> dict[str, str]:
         if role == "calibrator":
-            stated = self.diameters[star]
-            reason = f"{stated.diameter_mas:g} ± {stated.error_mas:g} mas from {stated.source}"
+            reason = "; ".join(
+                f"{stated.diameter_mas:g} ± {stated.error_mas:g} mas from {stated.source}"
+                for stated in dict.fromkeys(self.by_band[star].values())
+            )
         elif star in catalog.targets:
             reason = "listed under targets"
         else:
             reason = "its data are already calibrated" if calibrated else "no diameter is given"
         return {"star": self.names[star], "role": role, "reason": reason}
-
-
-def _candidates(
-    catalog: Catalog, star: str, infos: Sequence[ObservationInfo]
-) -> list[StatedDiameter]:
-    found = [catalog.calibrators[star]] if star in catalog.calibrators else []
-    centres = sorted((info.mode.shortest_um + info.mode.longest_um) / 2 for info in infos)
-    spellings = [star, *(alias for alias, key in catalog.aliases.items() if key == star != alias)]
-    for table in catalog.calibrator_tables:
-        try:
-            found += [
-                d for key in spellings for d in table.look_up(key, centres[len(centres) // 2])
-            ]
-        except DataError as error:
-            if star not in catalog.calibrators:
-                raise UsageError(f"{table.name}: {error}") from None
-    return found
 
 
 def assign_roles(
@@ -58,7 +54,6 @@ def assign_roles(
     in_files: Iterable[StatedDiameter],
     ignored: Collection[str],
 ) -> Roles:
-    """The catalogue's diameter wins over a table's, and a table's over a file's."""
     roles = Roles()
     from_files = defaultdict(list)
     for stated in sorted(in_files):
@@ -71,37 +66,11 @@ def assign_roles(
         raw = [info for info in infos if not info.calibrated]
         if star in catalog.targets or star in ignored or not raw:
             continue
-        found = _candidates(catalog, star, raw) + from_files[star]
-        if not found:
-            continue
-        chosen = roles.diameters[star] = found[0]
-        for what, value in (
-            ("diameter", chosen.diameter_mas),
-            ("diameter error", chosen.error_mas),
-        ):
-            if not (0 < value < math.inf or (what == "diameter" and value == 0)):
-                raise UsageError(
-                    f"the calibrator {name} has no usable {what} in {chosen.source}; give both "
-                    "under 'calibrators' (none is taken as exact), or list it under 'targets'"
-                )
-        others = {
-            other.diameter_mas: other.source
-            for other in found
-            if abs(other.diameter_mas - chosen.diameter_mas) > _CONFLICT_SIGMAS * chosen.error_mas
-        }
-        if others:
-            listing = some(f"{value:g} mas in {source}" for value, source in others.items())
-            message = (
-                f"conflicting diameters: using {chosen.diameter_mas:g} mas from "
-                f"{chosen.source}, not {listing}"
-            )
-            roles.warnings.append(Notice(name, message, "Put the right one under 'calibrators'."))
-        bands = {band_of((info.mode.shortest_um + info.mode.longest_um) / 2) for info in raw}
-        if len(bands) > 1:
-            message = (
-                f"one diameter, from {chosen.source}, serves the bands {', '.join(sorted(bands))}"
-            )
-            roles.warnings.append(Notice(name, message, "Widen its error to cover both values."))
+        modes = [info.mode for info in raw]
+        by_band, warnings = choose_diameters(catalog, star, name, modes, from_files[star])
+        roles.warnings += warnings
+        if by_band:
+            roles.by_band[star], roles.diameters[star] = by_band, next(iter(by_band.values()))
 
     named = catalog.targets | {key: stated.name for key, stated in catalog.calibrators.items()}
     for star, name in named.items():
