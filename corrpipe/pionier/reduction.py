@@ -202,7 +202,7 @@ def reduce_fringes(
         kept=_by_scan(kept, usable),
         snr=_by_scan(packets.snr, usable),
         flux_adu=_by_scan(flux.mean(axis=-1).mean(axis=-1) / counts.binning, usable),
-        waterfall=_by_scan(_waterfall(white, band.any(axis=1)), usable),
+        waterfall=_by_scan(_waterfall(white, band.max(axis=1)), usable),
         sweep_um=sweep_um,
         spectrum=spectrum[..., : n // 2],
         noise=noise[..., : n // 2],
