@@ -6,7 +6,7 @@ import os
 # Every side of every ratio gets one BLAS thread per process. NumPy reads this as it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import floor, harness, numerics, peers, planning, scaling
+from benchmarks import floor, harness, numerics, peers, planning, raw, scaling
 
 PARTS = {
     function.__name__: function
@@ -22,6 +22,7 @@ PARTS = {
         scaling.tenfold,
         numerics.numerics,
         planning.planning,
+        raw.raw,
     )
 }
 

@@ -16,7 +16,13 @@ from corrpipe.core.notice import Notice
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.fits import read_bytes
 from corrpipe.formats.raw_pionier import is_raw_pionier
-from corrpipe.formats.raw_scans import inspect_raw, needs_dark_frames, reduce_raw, scans_oifits
+from corrpipe.formats.raw_scans import (
+    gathered,
+    inspect_raw,
+    needs_dark_frames,
+    reduce_raw,
+    scans_oifits,
+)
 from corrpipe.pionier.association import CalibrationFiles, RawFile
 from corrpipe.pionier.exposure import Exposure
 
@@ -55,7 +61,7 @@ class _Night:
     output: Path
     result: ScansResult = field(default_factory=ScansResult)
     reduced: dict[Exposure, str] = field(default_factory=dict)
-    said: set[str] = field(default_factory=set)
+    notes: list[tuple[str, str]] = field(default_factory=list)
 
     def attempt(self, name: str, step: Callable[[], T]) -> T | None:
         try:
@@ -67,7 +73,7 @@ class _Night:
 
     def inspect(self, name: str) -> RawFile:
         record = inspect_raw(read_bytes(self.folder / name))
-        self.result.warnings += [Notice(name, note) for note in record.notes]
+        self.notes += [(name, note) for note in record.notes]
         return RawFile(name, record.exposure, record.measured)
 
     def target(self, name: str) -> Path:
@@ -80,7 +86,7 @@ class _Night:
     def reduce(self, file: RawFile, calibrations: CalibrationFiles) -> None:
         if file.exposure in self.reduced:
             copy = f"is a copy of {self.reduced[file.exposure]}, and is reduced once; remove one"
-            self.result.warnings.append(Notice(file.name, copy))
+            self.notes.append((file.name, copy))
             return
         chosen = calibrations.choose(file.exposure)
         whole = needs_dark_frames(file.exposure.setup)
@@ -94,9 +100,7 @@ class _Night:
         write_atomically(path, content, durable=False)
         self.result.files.append(path)
         self.reduced[file.exposure] = file.name
-        notes = *reduced.notes, *(c for c in chosen.cautions if c not in self.said)
-        self.result.warnings += [Notice(file.name, note) for note in notes]
-        self.said.update(chosen.cautions)
+        self.notes += [(file.name, note) for note in (*reduced.notes, *chosen.cautions)]
 
 
 def scans(folder: str | os.PathLike[str], *, output: str | os.PathLike[str]) -> ScansResult:
@@ -128,4 +132,5 @@ def scans(folder: str | os.PathLike[str], *, output: str | os.PathLike[str]) -> 
         calibrations = CalibrationFiles(files)
         for file in fringes:
             night.attempt(file.name, functools.partial(night.reduce, file, calibrations))
+    night.result.warnings = gathered(night.notes)
     return night.result

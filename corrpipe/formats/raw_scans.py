@@ -5,6 +5,8 @@
 """
 
 import io
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,6 +15,8 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MIN_SCANS
+from corrpipe.core.notice import Notice
+from corrpipe.data.names import some
 from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S
 from corrpipe.formats import raw_pionier
@@ -23,6 +27,7 @@ from corrpipe.pionier.combiner import PAIRS, TRIANGLES
 from corrpipe.pionier.detector import Counts, full_well_caution, mean_level, to_counts
 from corrpipe.pionier.exposure import Exposure, Setup, classify
 from corrpipe.pionier.reduction import Reduction, Turbulence, reduce_fringes
+from corrpipe.pionier.selection import selects_on_noise
 from corrpipe.pionier.wavelengths import measure_wavelengths, nominal_channels
 
 
@@ -126,6 +131,11 @@ def reduce_raw(content: bytes, dark: bytes | Array, kappa: Array) -> ReducedFile
     speed_um_s = np.where(speed_um_s > 0, speed_um_s, counts.step_um / step_s)
     turbulence = Turbulence(bands.coherence_time_s(primary), speed_um_s)
     scans = reduce_fringes(counts, blank, kappa, exposure, turbulence)
+    if selects_on_noise(scans.snr):
+        notes.append(
+            f"the fringes of {exposure.target} are so faint that keeping the best scans raises V² "
+            "by 2-20%, which brighter calibrators do not share; exclude what you can spare"
+        )
     elapsed_s = (counts.mjd - table.number("MJD-OBS", exposure.mjd)) * DAY_S
     return ReducedFile(header, counts.mjd, elapsed_s, scans, tuple(notes))
 
@@ -167,3 +177,14 @@ def scans_oifits(reduced: ReducedFile, wavelength_um: Array) -> bytes:
     return raw_pionier.with_keywords_of(
         reduced.header, encode_scans(as_scans(reduced, wavelength_um))
     )
+
+
+def gathered(notes: Iterable[tuple[str, str]]) -> list[Notice]:
+    """One warning for each distinct note of (file, note), naming the files that share it."""
+    files = defaultdict(list)
+    for name, note in notes:
+        files[note].append(name)
+    return [
+        Notice(first, note + f" (likewise {some(others, 3)})" * bool(others))
+        for note, (first, *others) in files.items()
+    ]

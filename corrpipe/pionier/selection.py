@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array
+from corrpipe.core.limits import MIN_SCANS
 from corrpipe.pionier.combiner import N_BEAMS, PAIRS
 
 LEAST_SNR = 1.75
+# When over a third of a pair's kept scans lie below this, its V² is 2% too high or more.
+_MARGINAL_SNR = 2.2
 _SEARCH_PER_UM = 0.52, 0.67
 
 
@@ -72,3 +75,10 @@ def borrow(packets: Packets) -> Packets:
             position_um[pair, better] = (signs @ position_um[legs])[better]
             snr[pair, better] = weakest[better]
     return Packets(snr, position_um)
+
+
+def selects_on_noise(snr: Array) -> bool:
+    """Whether a pair of (scan, pair) is so near the threshold that luck decides what is kept."""
+    kept = (snr > LEAST_SNR).sum(axis=0)
+    marginal = kept - (snr > _MARGINAL_SNR).sum(axis=0)
+    return bool(((kept >= MIN_SCANS) & (marginal > kept / 3)).any())

@@ -13,7 +13,7 @@ STROKES_UM = np.array([-40.0, -120.0, 40.0, 120.0])
 # Where in a channel the light is sampled, in widths from its centre.
 BAND_NODES = (np.arange(48) + 0.5) / 48 - 0.5
 _ENVELOPE_STEP_UM, _ENVELOPE_REACH_UM = 0.05, 200
-_SEEING_TIME_S = 3.0
+_SEEING_TIME_S, _FLICKER = 3.0, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +60,8 @@ def through_atmosphere(
     seeing = np.ones(rows)
     if change:
         seeing = np.exp(change * _series(rng, rows, step_s, 1 / (2 * np.pi * _SEEING_TIME_S), 4)[0])
-    flicker = 0.4 * seeing
-    flux = (
-        beams.flux * np.exp(flicker * _series(rng, rows, step_s, 10, 4) - flicker**2 / 2) / seeing
-    )
+    flicker = _FLICKER * _series(rng, rows, step_s, 10, 4) - _FLICKER**2 / 2
+    flux = beams.flux * np.exp(flicker) / seeing.clip(min=1)
     # Between two telescopes, the phase at 1.65 µm moves by one radian rms in its coherence time.
     piston, coherent_s = _series(rng, rows, step_s, 1, 8 / 3), tau0_s * (1.65 / 0.5) ** 1.2
     frequency = fft.rfftfreq(2**15, step_s)
