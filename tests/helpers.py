@@ -104,6 +104,10 @@ def result(store_path, model="SYS/ML", target=None):
     return rows[(rows["error_model"] == model) & (rows["target"] == name)][0]
 
 
+def count_setups(store_path):
+    return len(json.loads((store_path / "run.json").read_text())["setups"])
+
+
 def messages(notices):
     return "\n".join(map(str, notices))
 

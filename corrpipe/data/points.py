@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from corrpipe.core.arrays import Array, group_codes
+from corrpipe.core.arrays import Array, group_codes, members
+from corrpipe.data.exposures import exposures_of
 
 _DEFAULTS: dict[str, Any] = {
     "stations": "",
@@ -84,6 +85,19 @@ class Points:
     def baselines(self) -> Array:
         """A code per point for its baseline: the station pair within the set-up."""
         return group_codes(self.setup, self.stations)
+
+    def exposures(self) -> Array:
+        """A code per point of one star for those taken together: its observation, joined with
+        any of the same time that other files hold for other baselines."""
+        row = group_codes(self.observation, self.stations)
+        first = np.unique(row, return_index=True)[1]
+        code, mjd = self.observation[first], self.mjd[first]
+        for rows in members(self.setup[first]):
+            rows = rows[np.isfinite(mjd[rows])]
+            rows = rows[np.argsort(mjd[rows], kind="stable")]
+            for together in exposures_of(mjd[rows], self.stations[first[rows]].tolist()):
+                code[rows[together]] = code.max() + 1
+        return group_codes(code)[row]
 
     def channels(self) -> Array:
         """A code per point for its baseline and channel."""

@@ -11,18 +11,19 @@ import numpy as np
 from corrpipe.core.arrays import Array, members
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MIN_SCANS
+from corrpipe.data.exposures import LONGEST_EXPOSURE_S, exposures_of
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import Measurements
 from corrpipe.data.points import NO_POINTS, Points
 from corrpipe.data.sky import DAY_S
-from corrpipe.formats.exposures import LONGEST_EXPOSURE_S, exposures_of
 from corrpipe.formats.oifits_rows import Rows, Target
-from corrpipe.formats.units import is_impossible, is_placeholder
+from corrpipe.formats.units import is_error, is_impossible, is_placeholder
 
 _SAME_SCAN_S = 5e-4
 _GAP_STEPS, _LEAST_GAP_S = 10, 20.0
 # Files merged over MATISSE's cycle of exposures date closure phases some nine minutes off.
 _CLOSURE_SLACK_S = 3600.0
+_LONGEST_BASELINE_M = 1e5
 
 FLAGGED = "are flagged"
 NO_ERROR = "have a NaN, zero or negative error"
@@ -85,10 +86,12 @@ def _grid(table: Rows, labels: Array, mjd: Array, sides_m: Array, kept: Array) -
 
 def _defects(table: Rows) -> list[tuple[str, Array]]:
     """Why each (row, channel) is unusable, whatever its error."""
-    placed = np.isfinite(table.mjd) & np.isfinite(table.sides_m).all(axis=1)
+    placed = np.isfinite(table.mjd) & (np.abs(table.sides_m) < _LONGEST_BASELINE_M).all(axis=1)
     finite = np.isfinite(table.value) & placed[:, None] & (table.wavelength_m > 0)
     zero: Any = ~table.sides_m.any(axis=1) & (table.hdu.name == "OI_VIS2")
-    placeholder = is_placeholder(table.value) if table.hdu.name == "OI_VIS2" else ~finite
+    placeholder = (
+        is_placeholder(table.value) if table.hdu.name == "OI_VIS2" else np.abs(table.value) > 1e4
+    )
     return [
         (FLAGGED, table.flagged),
         (NO_VALUE, ~finite),
@@ -129,7 +132,7 @@ def _usable(table: Rows, calibrated: bool, losses: Losses) -> Array:
         usable = losses.keep(table, *reasons, (NO_ERROR, ~(np.ptp(bootstraps.values, axis=2) > 0)))
         losses[table.hdu.name + " bootstrap", UNUSABLE] += int(bootstraps.n_lost[usable].sum())
         return usable
-    reasons += [(NO_ERROR, ~((table.error > 0) & np.isfinite(table.error)))]
+    reasons += [(NO_ERROR, ~is_error(table.error))]
     if table.hdu.name == "OI_VIS2":
         # How pndrs writes a baseline that it rejected.
         reasons += [(PLACEHOLDER, (table.value == 1) & (table.error >= 100))]
@@ -284,11 +287,11 @@ def _scans(table: Rows, rows: Array, scan: Array, times: Array, losses: Losses) 
     if is_triangle:
         amplitude = weight if table.weight is None else table.weight.take(rows, axis=0)
         amplitude = amplitude if (amplitude > 0).any() else weight
-        good &= np.isfinite(amplitude)
+        good &= np.abs(amplitude) < 1e100
         values = np.where(good, amplitude, 0) * np.exp(1j * np.radians(np.where(good, values, 0)))
     elif table.weight is not None:
         weight = table.weight.take(rows, axis=0)
-        good &= np.isfinite(weight) & (weight != 0)
+        good &= (np.abs(weight) < 1e100) & (weight != 0)
     values = np.where(good, values, 0)
 
     shape = len(times), len(present), good.shape[1]

@@ -54,7 +54,7 @@ def arm_of(insname: str) -> str:
 def site_of(primary: Hdu, array: Hdu | None, array_name: str) -> Site | None:
     """Names come before ARRAYX/Y/Z, which some pipelines leave at zero or swap."""
     site = Site(primary.number("ESO ISS GEOLON"), primary.number("ESO ISS GEOLAT"))
-    if math.isfinite(sum(site)):
+    if abs(site.longitude_deg) <= 360 and abs(site.latitude_deg) <= 90:
         return site
     for name, known in SITES.items():
         if name in re.split("[^A-Z]", f"{array_name} {primary.text('TELESCOP')}".upper()):

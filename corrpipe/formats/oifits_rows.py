@@ -186,7 +186,7 @@ def _station_names(indices: bytes, names: tuple[tuple[float, str], ...], count: 
     turned = (order[:, 1:2] - order[:, :1]) % 3 != 1
     return _Stations(
         labels,
-        np.array([labels.index(text) for text in texts])[kind],
+        np.searchsorted(labels, texts)[kind],
         order + count * np.arange(len(order))[:, None],
         np.where(turned & (count == 3), -1, 1),
     )
@@ -197,7 +197,7 @@ def _listed_targets(table: Hdu) -> dict[float, list[Target]]:
     ra, dec = (table.scalars(name, math.nan).tolist() for name in ("RAEP0", "DECEP0"))
     numbers, listed = table.scalars("TARGET_ID").tolist(), defaultdict(list)
     for number, name, *position in zip(numbers, table.strings("TARGET"), ra, dec, strict=True):
-        known = any(position) and math.isfinite(sum(position))
+        known = any(position) and abs(position[0]) <= 360 and abs(position[1]) <= 90
         listed[number].append(
             Target(without_counter(clean_name(name)), *(position if known else [math.nan] * 2))
         )
@@ -223,8 +223,12 @@ class Resolver:
     def __init__(self, hdus: Sequence[Hdu], notes: list[str], is_pboot: bool = False) -> None:
         self._hdus, self._notes, self._is_pboot = hdus, notes, is_pboot
         self._by_name: dict[str, list[Hdu]] = defaultdict(list)
+        # A merged file may have thousands of each, so they are not searched for.
+        self._called: dict[tuple[str, str], list[Hdu]] = defaultdict(list)
         for hdu in hdus:
             self._by_name[hdu.name].append(hdu)
+            if keyword := {"OI_WAVELENGTH": "INSNAME", "OI_ARRAY": "ARRNAME"}.get(hdu.name):
+                self._called[hdu.name, hdu.text(keyword).upper()].append(hdu)
         self._listed_targets = functools.cache(_listed_targets)
         self._listed_stations = functools.cache(_listed_stations)
 
@@ -248,9 +252,9 @@ class Resolver:
 
     def _wavelengths(self, table: Hdu, column: str) -> tuple[Array, Array]:
         name, width = table.text("INSNAME"), table.column(column).repeat
-        fitting = [hdu for hdu in self._by_name["OI_WAVELENGTH"] if hdu.rows == width]
-        named = [hdu for hdu in fitting if hdu.text("INSNAME").upper() == name.upper()]
+        named = [hdu for hdu in self._called["OI_WAVELENGTH", name.upper()] if hdu.rows == width]
         if not named:
+            fitting = [hdu for hdu in self._by_name["OI_WAVELENGTH"] if hdu.rows == width]
             if not fitting or any(other.data != fitting[0].data for other in fitting):
                 raise DataError(
                     f"{table}: no OI_WAVELENGTH named '{name}' has its {width} channels"
@@ -265,7 +269,7 @@ class Resolver:
             lambda t: t.text("INSNAME") == name and t.column(column).repeat == width,
         )
         wavelength, bandwidth = chosen.scalars("EFF_WAVE"), chosen.scalars("EFF_BAND", math.nan)
-        wavelength = np.where(np.isfinite(wavelength), wavelength, 0)
+        wavelength = np.where(np.isfinite(wavelength) & (wavelength > 1e-8), wavelength, 0)
         # Values that make sense in metres, as the standard has them, are taken so.
         if wavelength.max() > 1e-4:
             unit = _scale(chosen, "EFF_WAVE", "m")
@@ -278,10 +282,8 @@ class Resolver:
         return wavelength, bandwidth
 
     def _array(self, table: Hdu) -> Hdu | None:
-        arrays, name = self._by_name["OI_ARRAY"], table.text("ARRNAME")
-        candidates = [
-            hdu for hdu in arrays if hdu.text("ARRNAME").upper() == name.upper()
-        ] or arrays
+        name = table.text("ARRNAME")
+        candidates = self._called["OI_ARRAY", name.upper()] or self._by_name["OI_ARRAY"]
         if not candidates:
             return None
         return self._choose(table, candidates, lambda t: t.text("ARRNAME") == name)

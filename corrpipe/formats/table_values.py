@@ -80,6 +80,7 @@ def _geometry(columns: Columns, options: TableOptions) -> dict[str, Array]:
         raise columns.missing("the spatial frequency, or the baseline and wavelength, with units")
     else:
         frequency = length / wavelength
+    frequency = np.where(frequency > _POSSIBLE["frequency"][1], np.nan, frequency)
     if "bandwidth" in columns.index and not columns.units["bandwidth"]:
         columns.units["bandwidth"] = columns.units.get("wavelength", "")
     bandwidth = columns.numbers("bandwidth")

@@ -1,6 +1,7 @@
 """Any table as cells of text: delimited text, ECSV, VOTable or FITS, compressed or not."""
 
 import io
+import itertools
 import re
 import warnings
 from collections import defaultdict
@@ -14,7 +15,7 @@ from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
 from corrpipe.data.names import name_key
 from corrpipe.formats.compression import decompress
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
-from corrpipe.formats.text import Column, TextTable, decode, read_text_table
+from corrpipe.formats.text import Column, TextTable, decode, lines_of, read_text_table
 
 _NAMES: tuple[str, ...] = ("name", "star", "target", "calibrator", "object", "mainid", "identifier")
 _NAMES += ("simbadname", "simbad", "starname")
@@ -25,10 +26,11 @@ NAME_TITLES = (*_NAMES, "id", *_NUMBERED)
 def _from_astropy(content: bytes, form: str) -> TextTable:
     from astropy.table import Table
 
+    lines = [line or " " for line in lines_of(content)] if form == "ascii.ecsv" else []
     try:
         with warnings.catch_warnings(action="ignore"):
             if form == "ascii.ecsv":
-                table = Table.read(decode(content).lstrip().split("\n"), format=form)
+                table = Table.read([*itertools.dropwhile(str.isspace, lines)], format=form)
             elif form == "votable":
                 table = Table.read(
                     io.BytesIO(content), format=form, table_id=0, use_names_over_ids=True

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from corrpipe.core.errors import DataError
+from corrpipe.core.limits import MAX_TABLE_CELLS, MAX_TABLE_LINE_LENGTH, MAX_TABLE_LINES
 
 UNDECODABLE = "\ufffd"
 NOT_UTF8 = "is not UTF-8 or UTF-16 text; save the file as UTF-8"
@@ -41,6 +42,17 @@ def decode(content: bytes) -> str:
         )
     text = content.decode(encoding, errors="replace").replace("\ufeff", "")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def lines_of(content: bytes) -> list[str]:
+    """A table's lines, unless they would take many times the file's size in memory."""
+    text = decode(content)
+    if text.count("\n") > MAX_TABLE_LINES:
+        raise DataError(f"it has over the limit of {MAX_TABLE_LINES} lines")
+    lines = text.split("\n")
+    if max(map(len, lines)) > MAX_TABLE_LINE_LENGTH:
+        raise DataError(f"a line has over the limit of {MAX_TABLE_LINE_LENGTH} characters")
+    return lines
 
 
 def parse_number(text: str, decimal_comma: bool = False) -> float:
@@ -195,8 +207,10 @@ def _find_header(
 
 def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> TextTable:
     """Read the table whose header `score` recognises: it counts the titles that it knows."""
-    lines = decode(content).split("\n")
+    lines = lines_of(content)
     start, delimiter, columns = _find_header(lines, score)
+    if len(lines) * len(columns) > MAX_TABLE_CELLS:
+        raise DataError(f"it has over the limit of {MAX_TABLE_CELLS} cells")
     titles = _split(lines[start].lstrip("# "), delimiter)
     body = [
         (number, line)

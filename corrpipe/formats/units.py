@@ -74,6 +74,11 @@ def is_placeholder(v2: Array) -> Array:
     return found
 
 
+def is_error(error: Array) -> Array:
+    """Where an error is positive and finite, also once it is squared in single precision."""
+    return (error > 1e-18) & (error < 1e18)
+
+
 def is_impossible(v2: Array, error: Array) -> Array:
     """Where a calibrated V² is far outside 0 to 1, and by more than its own error allows."""
     far = (v2 <= _POSSIBLE_V2[0]) | (v2 >= _POSSIBLE_V2[1])

@@ -11,11 +11,11 @@ import numpy as np
 from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.core.errors import DataError
 from corrpipe.core.keys import content_key
+from corrpipe.data.exposures import exposures_of
 from corrpipe.data.names import name_key, some
 from corrpipe.data.observation import FileContent, Measurements, Mode
 from corrpipe.data.points import NO_POINTS, Points
 from corrpipe.data.sky import night_of
-from corrpipe.formats.exposures import exposures_of
 from corrpipe.formats.headers import SITES, arm_of
 from corrpipe.formats.instruments import Instrument, identify
 from corrpipe.formats.observations import make_observation
@@ -23,7 +23,7 @@ from corrpipe.formats.table_columns import Columns, TableOptions, known_titles
 from corrpipe.formats.table_values import UNKNOWN_STATIONS, flags, measurements
 from corrpipe.formats.tables import parse_table
 from corrpipe.formats.text import TextTable
-from corrpipe.formats.units import is_impossible
+from corrpipe.formats.units import is_error, is_impossible
 
 _SUMMARY = re.compile(
     r"(grand |sub-?|weighted )?(totals?|sums?|summe|gesamt|means?|average|avg|median|moyenne"
@@ -57,7 +57,7 @@ def _usable(columns: Columns, points: Points, result: FileContent) -> Array:
     known = np.isfinite(points.value + points.error + points.frequency)
     for lost, reason in (
         (
-            ~(known & (points.error > 0) & (points.frequency > 0)),
+            ~(known & is_error(points.error) & (points.frequency > 0)),
             "lack a V² (a number like −99 is none), a positive error or a baseline",
         ),
         (is_impossible(points.value, points.error), "have a V² far outside 0 to 1"),

@@ -6,9 +6,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 from corrpipe.core.notice import Notice, exclusion_advice
+from corrpipe.data.exposures import LONGEST_EXPOSURE_S
 from corrpipe.data.observation import Row
 from corrpipe.data.sky import DAY_S
-from corrpipe.formats.exposures import LONGEST_EXPOSURE_S
 from corrpipe.survey.entry import Entry
 
 _SAME_TIME_S = 1.0

@@ -12,9 +12,9 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.arrays import members
 from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice
+from corrpipe.data.exposures import exposures_of
 from corrpipe.data.observation import SAME_CHANNELS, Mode
 from corrpipe.data.setups import SetUp
-from corrpipe.formats.exposures import exposures_of
 from corrpipe.survey.entry import Entry
 
 # Calibrated channels need no partners. Two wavelength calibrations of one night share their error.
