@@ -14,11 +14,15 @@ from benchmarks.harness import timed
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.keys import content_key
 from corrpipe.data.sky import date_of, mjd_of
+from corrpipe.engine.clusters.executor import ClusterChoice
 from corrpipe.engine.clusters.local import local_cluster
-from corrpipe.engine.graph import work_graph
-from corrpipe.engine.plan import make_plan
+from corrpipe.engine.driver import Driver
+from corrpipe.engine.graph import plan_survey
+from corrpipe.engine.partition import dask_graph, partition
+from corrpipe.engine.progress import Progress
 from corrpipe.engine.worker import Outcome
-from corrpipe.survey.index import read_files
+from corrpipe.stages.indexing import read_files
+from corrpipe.survey.index import Reading
 
 OBSERVATIONS = 100_000
 
@@ -29,7 +33,7 @@ def _empty(*_: object) -> list[Outcome]:
 
 def _copies(catalog, records):
     """The index of many surveys like this one, each with its own stars and nights."""
-    files, calibrators = [], {}
+    files, readings, calibrators = [], [], {}
     for k in range(-(-OBSERVATIONS // len(records))):
         calibrators |= {f"{key}.{k}": stated for key, stated in catalog.calibrators.items()}
         for file, record in zip(catalog.files, records, strict=True):
@@ -37,22 +41,23 @@ def _copies(catalog, records):
             mode = replace(info.mode, night=date_of(mjd_of(info.mode.night) + 5 * k))
             info = replace(
                 info,
-                digest=content_key(info.digest, k),
                 target=f"{info.target}.{k}",
                 mjd=info.mjd + 5 * k,
                 mode=mode,
             )
-            files.append(
-                (replace(file, label=f"{k}/{file.label}"), replace(record, observations=(info,)))
+            sha256 = content_key(record.sha256, k)
+            files.append(replace(file, label=f"{k}/{file.label}"))
+            readings.append(
+                Reading(None, sha256, replace(record, sha256=sha256, observations=(info,)))
             )
-    return replace(catalog, calibrators=calibrators), files
+    return replace(catalog, files=tuple(files), calibrators=calibrators), readings
 
 
 def planning() -> None:
     path = inputs.survey("five", stars=5)
     catalog = read_catalog(path)
     readings = read_files([(str(file.path), file.options) for file in catalog.files], None)
-    many, files = _copies(catalog, [reading.record for reading in readings])
+    many, readings = _copies(catalog, [reading.record for reading in readings])
 
     # The files per artefact are counted in a real store of the five stars.
     real = corrpipe.run(path, harness.empty_store()).store
@@ -60,11 +65,14 @@ def planning() -> None:
     artefacts_in = Counter(p.parts[-3] for p in real.glob("*/*/manifest.json"))
 
     root, process = harness.empty_store(), psutil.Process()
+    driver = Driver(many, root, ClusterChoice(workers=200), Progress(False))
+    driver.index.learn(many.files, readings)
     before = process.memory_info().rss
-    plan_s, plan = timed(lambda: make_plan(many, files, root, {}))
+    plan_s, plan = timed(lambda: plan_survey(driver))
     plan_bytes = process.memory_info().rss - before
-    graph, _ = work_graph(root, plan.todo)
-    n_files = sum(files_in[task.stage] / artefacts_in[task.stage] for task in plan.todo)
+    tasks = plan.tasks()
+    graph = dask_graph(root, partition(tasks, driver.workers, "0", bundle=True), "0")
+    n_files = sum(files_in[t.stage.name] / artefacts_in[t.stage.name] for t in tasks)
     graph_bytes = len(pickle.dumps(graph))
 
     empty = {key: (_empty, *task[1:]) for key, task in graph.items()}
@@ -74,7 +82,7 @@ def planning() -> None:
         assert len(client.gather(futures)) == len(graph)
         cpu_s, grown = time.process_time() - started, process.memory_info().rss - before
     print(
-        f"  {len(files)} observations of {len(plan.stars)} stars: planned in {plan_s:.0f} s and "
+        f"  {len(readings)} observations of {len(plan.stars)} stars: planned in {plan_s:.0f} s and "
         f"{plan_bytes / 1e6:.0f} MB"
     )
     print(f"  graph: {len(graph)} tasks, {graph_bytes / 1e6:.1f} MB")
@@ -82,4 +90,6 @@ def planning() -> None:
         f"  scheduler and client: {grown / 1e6:.0f} MB more memory, "
         f"{1e3 * cpu_s / len(graph):.1f} ms of CPU per task"
     )
-    print(f"  store: about {n_files:,.0f} files and {plan.bytes_needed / 1e9:.0f} GB")
+    print(
+        f"  store: about {n_files:,.0f} files and {sum(t.disk_bytes for t in tasks) / 1e9:.0f} GB"
+    )

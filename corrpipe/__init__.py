@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
     from corrpipe.core.notice import Notice
     from corrpipe.data.scans import Scans
-    from corrpipe.engine.result import RunResult
     from corrpipe.formats.oifits_writer import write_scans
+    from corrpipe.results.run_result import RunResult
     from corrpipe.results.site.build import report
     from corrpipe.store.maintenance import Status, clean, status, verify
     from corrpipe.store.reader import Star, Store
@@ -36,7 +36,7 @@ _HOMES = {
     "core.notice": ("Notice",),
     "data.scans": ("Scans",),
     "formats.oifits_writer": ("write_scans",),
-    "engine.result": ("RunResult",),
+    "results.run_result": ("RunResult",),
     "results.site.build": ("report",),
     "store.maintenance": ("Status", "clean", "status", "verify"),
     "store.reader": ("Star", "Store"),

@@ -15,7 +15,7 @@ LAYERS += [
     ["store"],
     ["figures"],
 ]
-LAYERS += [["survey", "stages", "engine", "results"], ["commands"], ["cli"]]
+LAYERS += [[name] for name in ("survey", "stages", "engine", "results", "commands", "cli")]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 EDGE_LIBRARIES = {"dask", "distributed", "zarr", "astropy", "yaml", "matplotlib"}
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 from corrpipe.calibration.resample import Resampling
 from corrpipe.catalog.catalog import Selection, catalog_of_files, read_catalog
+from corrpipe.commands.pipeline import reduce_survey
 from corrpipe.engine.clusters.config import read_cluster_config
-from corrpipe.engine.clusters.executor import Venue
-from corrpipe.engine.driver import reduce_survey
-from corrpipe.engine.result import RunResult
+from corrpipe.engine.clusters.executor import ClusterChoice
+from corrpipe.results.run_result import RunResult
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,8 +40,8 @@ def run(
     `UsageError`, and changes nothing.
     """
     batch = None if cluster is None else read_cluster_config(Path(cluster))
-    venue = Venue(workers, batch, scheduler, client, tls_files)
-    return reduce_survey(read_catalog(Path(catalog)), Path(store), venue, dry_run, progress)
+    choice = ClusterChoice(workers, batch, scheduler, client, tls_files)
+    return reduce_survey(read_catalog(Path(catalog)), Path(store), choice, dry_run, progress)
 
 
 def fit(
@@ -69,5 +69,5 @@ def fit(
         paths, selection, Resampling(seed, bootstraps), limb_darkening, target
     )
     return reduce_survey(
-        catalog, Path(store), Venue(workers), dry_run=False, show_progress=progress
+        catalog, Path(store), ClusterChoice(workers), dry_run=False, show_progress=progress
     )

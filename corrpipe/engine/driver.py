@@ -1,198 +1,220 @@
-"""One run from end to end: index, plan, compute, publish."""
+"""The driver: it runs the tasks that the store lacks, and decides what to try again."""
 
-import contextlib
 import os
+import secrets
 import shutil
-import time
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from corrpipe.catalog.catalog import Catalog, DataFile
-from corrpipe.core.errors import StoreError, UsageError
-from corrpipe.engine.clusters.executor import Executor, Venue
-from corrpipe.engine.explain import explain_plan
-from corrpipe.engine.graph import index_graph, priorities, work_graph
-from corrpipe.engine.plan import Plan, make_plan, oversized_files
+from corrpipe.core.errors import StoreError
+from corrpipe.engine.clusters.executor import ClusterChoice, Executor
+from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.result import RunResult
+from corrpipe.engine.run_log import RunLog
 from corrpipe.engine.worker import Outcome
-from corrpipe.formats.files import writing_to
-from corrpipe.results.publish import Ledger, publish
-from corrpipe.stages.jobs import Task
+from corrpipe.stages.cache import CACHE_BYTES, clear_caches
+from corrpipe.stages.indexing import INDEX_CODE, read_file, read_files, reading_cost_s
+from corrpipe.stages.stage import Failure, Task
 from corrpipe.store import layout
-from corrpipe.store.artefact import Artefact, sweep_scratch
-from corrpipe.store.lock import WriterLock
-from corrpipe.survey.index import Index, Reading, hash_files
+from corrpipe.store.artefact import Inventory
+from corrpipe.survey.index import Index, Reading
 
-# Below these sizes the work takes less time than starting workers.
-_SMALL_INDEX_FILES = 500
-_SMALL_CUBE_VALUES = 50_000_000
-_SMALL_TASKS = 100
+# Less work than this takes no longer than starting workers.
+_SMALL_INDEX_S, _SMALL_GRAPH_S = 2.0, 4.0
+_MOST_INDEX_TASK_S = 0.4
 _MOST_ROUNDS = 20
-_KILLED = "it killed its worker repeatedly, probably by running out of memory"
+_KILLED = Failure("it killed its worker repeatedly, probably by running out of memory", True)
 
 
 class Driver:
-    def __init__(self, catalog: Catalog, root: Path, progress: Progress) -> None:
-        self.catalog, self.root, self.progress = catalog, root, progress
-        self.ledger = Ledger()
-        self.index = Index(root)
+    """In a `dry_run` it reads the files, here, and writes nothing."""
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        root: Path,
+        choice: ClusterChoice,
+        progress: Progress,
+        dry_run: bool = False,
+    ) -> None:
+        self.catalog, self.root, self.progress, self.dry_run = catalog, root, progress, dry_run
+        self.log, self.index, self.inventory = RunLog(), Index(root, INDEX_CODE), Inventory(root)
         whole = [rule for rule in catalog.exclusions if rule.is_whole_file]
         self.files = [
             f for f in catalog.files if not any(rule.matches_file(f.label) for rule in whole)
         ]
+        self.executor = Executor(
+            ClusterChoice(workers=0) if dry_run else choice,
+            root / layout.SCRATCH,
+            _sample(self.files),
+            progress.say,
+        )
+        self._tried: set[str] = set()  # tasks that have failed once
+        self._rounds = 0
 
-    def read(self, executor: Executor, writing: bool = True) -> None:
-        """Update the index. A file that is only touched or moved is hashed, not parsed."""
-        started = time.perf_counter()
-        changed = self.index.unread(self.files)
-        alike = self.index.may_be_known(changed)
-        self.index.learn(alike, hash_files(alike))
-        new = [
-            f for f in changed if not self.index.record(f) and f.label not in self.index.failures
-        ]
-        graph, batches = index_graph(new, self.root if writing else None)
+    @property
+    def workers(self) -> int:
+        return self.executor.expected_workers()
+
+    def read(self, files: Sequence[DataFile]) -> None:
+        """Bring `files` into the index. One that is only touched or moved is hashed, not parsed."""
+        index = self.index
+        with self.log.timing("index"):
+            changed = index.unread(files)
+            alike = index.may_be_known(changed)
+            index.learn(alike, [read_file(f.path, f.options, parse=False)[0] for f in alike])
+            while new := [
+                f for f in changed if not index.record(f) and f.label not in index.failures
+            ]:
+                self._parse(new)
+        self.log.computed["index"] = index.n_parsed
+
+    def _parse(self, files: Sequence[DataFile]) -> None:
+        costs_s = {file.label: reading_cost_s(file.path) for file in files}
+        total_s, run = sum(costs_s.values()), secrets.token_hex(4)
+        most_s = min(share_s(total_s, self.workers), _MOST_INDEX_TASK_S)
+        if any(file.label in self.index.tries for file in files):
+            most_s = 0.0
+        groups = bundles(files, (costs_s[file.label] for file in files), most_s)
+        batches = {f"index-{run}{number:06d}": batch for number, batch in enumerate(groups)}
+        root = None if self.dry_run else self.root
+        graph = {
+            key: (partial(read_files, [(str(file.path), file.options) for file in batch], root),)
+            for key, batch in batches.items()
+        }
 
         def learn(key: str, readings: list[Reading] | None) -> None:
-            self.index.learn(
-                batches[key], readings or [Reading(failure=_KILLED)] * len(batches[key])
-            )
-            self.progress.advance("index", len(batches[key]))
+            batch, killed = batches[key], Reading(failure=_KILLED.cause, passing=True)
+            self.index.learn(batch, readings or [killed] * len(batch))
+            self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
-        if new:
-            self.progress.expect("index", len(new))
-        executor.run(graph, learn, small=len(new) < _SMALL_INDEX_FILES)
-        self.ledger.computed["index"] = self.index.n_parsed
-        self.ledger.seconds["index"] = time.perf_counter() - started
+        self.progress.expect("index", len(files), total_s, "files")
+        self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
 
-    def plan(self) -> Plan:
-        started = time.perf_counter()
-        files = [(file, record) for file in self.files if (record := self.index.record(file))]
-        self.index.failures |= oversized_files(self.catalog, files)
-        files = [(file, record) for file, record in files if file.label not in self.index.failures]
-        plan = make_plan(self.catalog, files, self.root, self.index.tickets)
-        plan.todo = [task for task in plan.todo if task.name not in self.ledger.attempted]
-        self.ledger.seconds["plan"] += time.perf_counter() - started
-        return plan
+    def compute(self, tasks: Sequence[Task[Any]]) -> bool:
+        """Make those of `tasks` that the store lacks. Each must come after those that it needs.
 
-    def _check_space(self, plan: Plan) -> None:
-        free = shutil.disk_usage(self.root).free
-        self.progress.say(
-            f"about {plan.bytes_needed / 1e6:,.0f} MB to write; {free / 1e6:,.0f} MB free"
-        )
-        if plan.bytes_needed > free:
+        Return False if they must be planned again: a file failed, or something needs a second try.
+        """
+        log, stages = self.log, {task.stage.name for task in tasks}
+        log.tasks = {name: t for name, t in log.tasks.items() if t.stage.name not in stages}
+        log.tasks |= {task.name: task for task in tasks}
+        log.missing &= log.tasks.keys()
+        with log.timing("plan"):
+            absent = [task for task in tasks if not self.inventory.find(task.stage.name, task.key)]
+        log.missing.update(task.name for task in absent)
+        if self.dry_run:
+            for task in absent:
+                log.computed[task.stage.name] += task.size
+            return True
+        todo = [task for task in absent if not log.failures.keys() & {task.name, *task.needs}]
+        if not todo or self._settle(todo, self._run(todo)):
+            self._rounds = 0
+            return True
+        self._rounds += 1
+        if self._rounds > _MOST_ROUNDS:
+            raise StoreError(f"{self.root} keeps returning damaged data; check its disk")
+        return False
+
+    def save_index(self) -> None:
+        """Call it when all the files have been read: it forgets any others."""
+        if not self.dry_run:
+            with self.log.timing("index"):
+                self.index.save()
+
+    def _check_space(self, needed_bytes: int) -> None:
+        free_bytes = shutil.disk_usage(self.root).free
+        needed, free = (f"{size / 1e6:,.0f} MB" for size in (needed_bytes, free_bytes))
+        self.progress.say(f"about {needed} to write; {free} free")
+        if needed_bytes > free_bytes:
             raise StoreError(
-                f"not enough disk space at {self.root}: about {plan.bytes_needed / 1e6:,.0f} MB "
-                f"are needed and {free / 1e6:,.0f} MB are free; "
-                "try 'corrpipe clean' or fewer bootstraps"
+                f"not enough disk space at {self.root}: about {needed} are needed and {free} are "
+                "free; try 'corrpipe clean' or fewer bootstraps"
             )
 
-    def _after_kill(self, task: Task) -> Outcome:
-        """The stages of a bundle that ended before its worker died are in the store."""
-        made = Artefact(self.root, task.stage, task.key).is_whole()
-        return Outcome(task.name, failure="" if made else _KILLED)
+    def _after_kill(self, node: Node) -> list[Outcome]:
+        """The tasks of a bundle that ended before its worker died are in the store."""
+        return [
+            Outcome(t.name, failure=None if self.inventory.find(t.stage.name, t.key) else _KILLED)
+            for t in node.tasks
+        ]
 
-    def compute(self, plan: Plan, executor: Executor) -> bool:
-        """Run the plan. Return whether it must be made again, as files or artefacts proved bad."""
-        self._check_space(plan)
-        for artefact in plan.broken:
-            artefact.remove(make_room=True)
-        graph, bundles = work_graph(self.root, plan.todo)
-        sizes: Counter[str] = Counter()
-        for task in plan.todo:
-            sizes[task.stage] += task.size
-        for stage in (stage for stage in layout.STAGES if sizes[stage]):
-            self.progress.expect(stage, sizes[stage])
+    def _run(self, tasks: Sequence[Task[Any]]) -> dict[str, Outcome]:
+        self._check_space(sum(task.disk_bytes for task in tasks))
+        self.inventory.remove_broken()
+        run, log, by_stage = secrets.token_hex(4), self.log, defaultdict(list)
+        with log.timing("plan"):
+            # On a second try each task runs alone, so that a failure is its own.
+            nodes = partition(tasks, self.workers, run, bundle=not self._rounds)
+            graph = dask_graph(self.root, nodes, run)
+        for task in tasks:
+            by_stage[task.stage.name].append(task)
+        for name, own in by_stage.items():
+            size, cost_s = sum(t.size for t in own), sum(t.cost_s for t in own)
+            self.progress.expect(name, size, cost_s, own[0].stage.unit)
         outcomes: dict[str, Outcome] = {}
 
         def note(key: str, reported: list[Outcome] | None) -> None:
-            reported = reported or [self._after_kill(task) for task in bundles[key]]
-            if fatal := next((outcome.fatal for outcome in reported if outcome.fatal), None):
-                raise fatal
-            for task, outcome in zip(bundles[key], reported, strict=True):
-                outcomes[task.name] = outcome
-                self.ledger.seconds[task.stage] += outcome.seconds
-                self.ledger.computed[task.stage] += task.size * outcome.made
-                self.progress.advance(task.stage, task.size)
+            node, stage = nodes[key], nodes[key].tasks[0].stage.name
+            for task, outcome in zip(node.tasks, reported or self._after_kill(node), strict=True):
+                if outcome.fatal:
+                    raise outcome.fatal
+                log.seconds[stage] += outcome.seconds
+                if not node.parts:
+                    outcomes[task.name] = outcome
+            size = 0 if node.parts else sum(task.size for task in node.tasks)
+            self.progress.advance(stage, size, node.cost_s)
 
-        small = plan.values_to_draw + plan.bytes_needed / 16 < _SMALL_CUBE_VALUES
-        executor.run(graph, note, small and len(plan.todo) < _SMALL_TASKS, priorities(bundles))
+        sizes = {task.star: task.memory_bytes for task in tasks if task.star}
+        try:
+            self.executor.run(
+                graph,
+                note,
+                small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
+                priorities={key: node.tasks[0].stage.priority for key, node in nodes.items()},
+                peak_bytes=max(
+                    min(sum(sizes.values()), CACHE_BYTES), *(task.memory_bytes for task in tasks)
+                ),
+            )
+        finally:
+            self.executor.run_everywhere(clear_caches)
+        return outcomes
 
-        again = False
-        for task in plan.todo:
+    def _settle(self, tasks: Sequence[Task[Any]], outcomes: dict[str, Outcome]) -> bool:
+        """Note what was made and what failed. Return whether nothing is left to try."""
+        log, settled = self.log, True
+        blamed: dict[str, Failure] = {}
+        for task in tasks:
             outcome = outcomes[task.name]
-            if any(not outcomes[name].made for name in task.needs if name in outcomes):
-                if self.ledger.attempted.intersection(task.needs):
-                    self.ledger.attempted.add(task.name)
+            if outcome.done:
+                log.computed[task.stage.name] += task.size
+                log.missing.discard(task.name)
+            elif log.missing.intersection(task.needs):
+                continue
             elif outcome.damage:
-                Artefact(self.root, *outcome.damage.artefact.split("/")).mark_damaged()
+                self.inventory.mark_damaged(outcome.damage.artefact)
                 self.progress.say(f"found damage and will rebuild: {outcome.damage.artefact}")
-                again = True
-            elif task.pack and not outcome.made:
-                self.index.failures |= outcome.files or {
-                    f.label: outcome.failure for f in task.pack.files
-                }
-                again = True
+                settled = False
+            elif outcome.files:
+                blamed |= outcome.files
+            elif outcome.failure and task.files:
+                blamed |= dict.fromkeys(task.files, outcome.failure)
+            elif outcome.failure and outcome.failure.passing and task.name not in self._tried:
+                self._tried.add(task.name)
+                settled = False
             elif outcome.failure:
-                self.ledger.attempted.add(task.name)
-                self.ledger.task_failures[task.name] = outcome.failure
-        return again
-
-    def run(self, venue: Venue, lock: WriterLock) -> RunResult:
-        scratch = self.root / layout.SCRATCH
-        with writing_to(self.root):
-            scratch.mkdir(exist_ok=True)
-        sweep_scratch(self.root)
-        with Executor(venue, scratch, _sample(self.files), self.progress.say) as executor:
-            self.read(executor)
-            plan = self.plan()
-            self.index.save()
-            for _ in range(_MOST_ROUNDS):
-                if not plan.todo or not self.compute(plan, executor):
-                    break
-                plan = self.plan()
-            else:
-                raise StoreError(f"{self.root} keeps returning damaged data; check its disk")
-        lock.confirm()
-        return publish(self.root, self.catalog, plan, self.index.failures, self.ledger)
-
-    def dry_run(self, venue: Venue) -> RunResult:
-        with Executor(Venue(workers=0), self.root, [], self.progress.say) as executor:
-            self.read(executor, writing=False)
-        return explain_plan(
-            self.root, self.catalog, self.plan(), self.index.failures, self.ledger, venue
-        )
+                log.failures[task.name] = outcome.failure.cause
+        for label, failure in blamed.items():
+            self.index.note_failure(label, *failure)
+        return settled and not blamed
 
 
 def _sample(files: list[DataFile]) -> list[Path]:
     """A readable file from each of some folders, for checking what workers can see."""
-    by_folder = {file.path.parent: file.path for file in files}
+    by_folder = {os.path.dirname(file.label): file.path for file in files}
     paths = list(by_folder.values())
     return [path for path in paths[:: len(paths) // 20 + 1] if os.access(path, os.R_OK)]
-
-
-def reduce_survey(
-    catalog: Catalog, store: Path, venue: Venue, dry_run: bool, show_progress: bool
-) -> RunResult:
-    root = store.absolute()
-    existed, was_store = root.exists(), layout.is_store(root)
-    with contextlib.closing(Progress(show_progress)) as progress:
-        if dry_run:
-            return Driver(catalog, root, progress).dry_run(venue)
-        if not was_store:
-            layout.create_store(root)
-        try:
-            with WriterLock(root) as lock:
-                try:
-                    return Driver(catalog, root, progress).run(venue, lock)
-                finally:
-                    with contextlib.suppress(StoreError):
-                        lock.confirm()
-                        sweep_scratch(root)
-        except UsageError:
-            if not was_store:
-                layout.remove_if_unused(root)
-                if not existed:
-                    with contextlib.suppress(OSError):
-                        root.rmdir()
-            raise

@@ -1,67 +1,58 @@
-"""The Dask graphs. Arrays go through the store; tasks pass only tickets and outcomes.
+"""The graph. A new stage is a file in `stages/`, and a line or two here.
 
-    files ─ index ─┬ bootstrap ─┬ per star: calibrate, fit, jackknife, calibrator_jackknife
-                   ├ bootstrap ─┤
-                   └ …          └ per calibrator: check
-
-The index comes first and alone, because its result decides the rest. A star's missing stages are
-bundled into one Dask task, since they share its cubes and its fits.
+files ─ index ─┬ bootstrap ─┬ calibrate (per star) ─ fit ─┬ baseline jackknife ───┬ tables
+               ├ bootstrap ─┤                             └ calibrator jackknife ─┤
+               └ …          └ check (per calibrator) ─────────────────────────────┘
 """
 
-import secrets
-from collections import defaultdict
-from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
 from typing import Any
 
-from corrpipe.catalog.catalog import DataFile
-from corrpipe.engine.spool import deposit
-from corrpipe.engine.worker import perform
-from corrpipe.stages.jobs import Task
-from corrpipe.survey.index import read_files
-from corrpipe.version import __version__
+from corrpipe.engine.driver import Driver
+from corrpipe.engine.plan import Plan, plan_subjects
+from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
+from corrpipe.stages.bootstrap import BOOTSTRAP
+from corrpipe.stages.calibrate import CALIBRATE
+from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
+from corrpipe.stages.check import CHECK
+from corrpipe.stages.fit import FIT
+from corrpipe.stages.stage import Stage
 
-Graph = dict[str, Any]
-_FILES_PER_TASK = 100
-
-
-def _key(name: str, run: str) -> str:
-    """A key that the dashboard groups by stage, and that no other run on the scheduler has."""
-    return f"{name.replace('/', '-')}{run}"
-
-
-def index_graph(
-    files: Sequence[DataFile], root: Path | None
-) -> tuple[Graph, dict[str, Sequence[DataFile]]]:
-    """The graph that reads `files`, and the files of each of its tasks."""
-    run = secrets.token_hex(4)
-    batches = {
-        _key(f"index/{start:024x}", run): files[start : start + _FILES_PER_TASK]
-        for start in range(0, len(files), _FILES_PER_TASK)
-    }
-    graph = {
-        key: (partial(read_files, [(str(file.path), file.options) for file in batch], root),)
-        for key, batch in batches.items()
-    }
-    return graph, batches
+STAGES: tuple[Stage[Any, Any], ...] = (
+    BOOTSTRAP,
+    CALIBRATE,
+    CHECK,
+    FIT,
+    BASELINE_JACKKNIFE,
+    CALIBRATOR_JACKKNIFE,
+)
 
 
-def work_graph(root: Path, tasks: Sequence[Task]) -> tuple[Graph, dict[str, list[Task]]]:
-    """The graph that makes the missing artefacts, and the bundle of tasks behind each key."""
-    run = secrets.token_hex(4)
-    keys = {task.name: _key(task.bundle, run) for task in tasks}
-    bundles: dict[str, list[Task]] = defaultdict(list)
-    for task in tasks:
-        bundles[keys[task.name]].append(task)
-    graph = {}
-    for (key, bundle), ticket in zip(bundles.items(), deposit(root, bundles.values()), strict=True):
-        needed = {keys[name] for task in bundle for name in task.needs if name in keys} - {key}
-        graph[key] = (perform, str(root), __version__, ticket, *sorted(needed))
-    return graph, bundles
+def plan_survey(driver: Driver) -> Plan:
+    """Every task that the results need, stored or not."""
+    catalog, index = driver.catalog, driver.index
+    plan = plan_subjects(catalog, driver.files, index)
+    plan.packs = BOOTSTRAP.plan(
+        plan.observations(), catalog.resampling, index, driver.inventory, driver.workers
+    )
+    for star in plan.stars.values():
+        packs = plan.packs_of(star)
+        calibrated = CALIBRATE.plan(star, packs)
+        fitted = FIT.plan(star, catalog, calibrated)
+        if "baseline" in catalog.jackknives:
+            BASELINE_JACKKNIFE.plan(star, calibrated, fitted)
+        if "calibrator" in catalog.jackknives:
+            CALIBRATOR_JACKKNIFE.plan(star, calibrated, fitted, packs)
+    for calibrator in plan.calibrators.values():
+        CHECK.plan(calibrator, catalog, plan.packs_of(calibrator))
+    return plan
 
 
-def priorities(bundles: dict[str, list[Task]]) -> dict[str, int]:
-    """All else waits for bootstraps. Checks are short, so they fill the gaps at the end."""
-    ranks = {"bootstrap": 1, "check": -1}
-    return {key: ranks.get(bundle[0].stage, 0) for key, bundle in bundles.items()}
+def run_graph(driver: Driver) -> Plan:
+    """Make all that the store lacks. A bad file or a damaged artefact calls for a new plan."""
+    driver.read(driver.files)
+    driver.save_index()
+    while True:
+        with driver.log.timing("plan"):
+            plan = plan_survey(driver)
+        if driver.compute(plan.tasks()):
+            return plan

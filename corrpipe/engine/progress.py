@@ -10,13 +10,13 @@ from typing import Any
 _STAGE_INTERVAL_S = 10.0
 # Well under half a minute, since a long call into a library can hold the thread up.
 HEARTBEAT_S = 20.0
-UNITS = {"index": "files", "bootstrap": "observations", "check": "calibrators"}
 
 
 @dataclass
 class _Stage:
     total: int
     cost_s: float  # estimated, on one core
+    unit: str
     done: int = 0
     done_cost_s: float = 0.0
     logged_at: float = -math.inf
@@ -49,13 +49,13 @@ class Progress:
             elif self._shown:
                 print(message, file=sys.stderr, flush=True)
 
-    def expect(self, stage: str, total: int, cost_s: float = 0.0) -> None:
+    def expect(self, stage: str, total: int, cost_s: float = 0.0, unit: str = "stars") -> None:
         """Announce `total` things to do, which are estimated to take `cost_s` on one core."""
         with self._lock:
             if not self._unfinished():
                 self._stages = {}
                 self._work_started = self._advanced = time.monotonic()
-            self._stages[stage] = _Stage(total, cost_s)
+            self._stages[stage] = _Stage(total, cost_s, unit)
         if not (self._shown and sys.stderr.isatty()):
             return
         if self._bars is None:
@@ -71,7 +71,7 @@ class Progress:
             )
             self._bars.start()
         if stage not in self._rows:
-            self._rows[stage] = self._bars.add_task(stage, unit=UNITS.get(stage, "stars"))
+            self._rows[stage] = self._bars.add_task(stage, unit=unit)
         self._bars.reset(self._rows[stage], total=total)
 
     def advance(self, stage: str, count: int, cost_s: float = 0.0) -> None:
@@ -99,7 +99,7 @@ class Progress:
 
     def _count(self, name: str) -> str:
         stage = self._stages[name]
-        return f"{name}: {stage.done}/{stage.total} {UNITS.get(name, 'stars')}"
+        return f"{name}: {stage.done}/{stage.total} {stage.unit}"
 
     def _seconds_left(self, now: float) -> float | None:
         """What is left, at the pace so far; until a task has ended, at the pace of one core."""

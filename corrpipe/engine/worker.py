@@ -1,21 +1,36 @@
-"""The function that every task of the graph runs, and what it returns."""
+"""The function that the graph's tasks run on a worker, and what it returns."""
 
 import platform
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from corrpipe.core.errors import ClusterError, CorrpipeError, DamageError, DataError, StoreError
+from corrpipe.core.code import source_digest
+from corrpipe.core.errors import (
+    ClusterError,
+    CorrpipeError,
+    DamageError,
+    DataError,
+    StoreError,
+    explain,
+)
 from corrpipe.core.threads import one_blas_thread
-from corrpipe.engine.spool import redeem
-from corrpipe.stages.jobs import ALGORITHMS, Task, explain
-from corrpipe.stages.tasks import STAGE_FUNCTIONS, FileFailuresError
-from corrpipe.stages.workbench import Workbench
+from corrpipe.stages.cache import Cache, borrowed_cache
+from corrpipe.stages.stage import Failure, FileFailuresError, SplitStage, Task
 from corrpipe.store.artefact import Artefact
+from corrpipe.store.scratch import gather, scatter
 from corrpipe.version import __version__
+
+
+class Step(NamedTuple):
+    """A reference to a task, and the parts of it to run; with none, make its artefact."""
+
+    task: str
+    parts: tuple[str, ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -23,14 +38,15 @@ class Outcome(NamedTuple):
 
     name: str
     seconds: float = 0.0
-    failure: str = ""  # of this star or calibrator
-    files: dict[str, str] | None = None  # input files that failed, with their causes
+    parts: str = ""  # a reference to the results of the parts that it ran
+    failure: Failure | None = None
+    files: dict[str, Failure] | None = None  # of input files, by label
     damage: DamageError | None = None
     fatal: CorrpipeError | None = None
     skipped: bool = False  # something that it needs was not made
 
     @property
-    def made(self) -> bool:
+    def done(self) -> bool:
         return not (self.failure or self.files or self.damage or self.fatal or self.skipped)
 
 
@@ -43,57 +59,65 @@ def software_versions() -> dict[str, str]:
     }
 
 
-def _provenance(task: Task) -> dict[str, Any]:
-    decided_by: Any = {
-        "star": task.star,
-        "fit": task.fit,
-        "wavelength_error": task.wavelength_error,
+def _work(task: Task[Any], parts: Sequence[str], earlier: Sequence[Outcome], cache: Cache) -> str:
+    """Run some `parts` and return a reference to their results; else write the artefact."""
+    stage, artefact = task.stage, Artefact(cache.root, task.stage.name, task.key)
+    if isinstance(stage, SplitStage) and parts:
+        return scatter(cache.root, [{p: stage.run_part(task, p, cache) for p in parts}])[0]
+    if artefact.is_whole():
+        return ""
+    if isinstance(stage, SplitStage) and earlier:
+        results = {p: r for o in earlier for p, r in gather(cache.root, o.parts).items()}
+        output = stage.combine(task, {part: results[part] for part in task.parts})
+    else:
+        output = stage.run(task, cache)
+    provenance = {
+        "algorithm": stage.source,
+        "versions": software_versions(),
+        "job": stage.provenance(task.job),
     }
-    if task.pack is not None:
-        files = [
-            {"file": f.label, "sha256": f.sha256, "options": f.options} for f in task.pack.files
-        ]
-        decided_by = {"files": files, "resampling": task.pack.resampling}
-    return {"algorithm": ALGORITHMS[task.stage], "versions": software_versions(), "job": decided_by}
+    artefact.write(output.record, provenance, output.group, output.attachments)
+    return ""
 
 
-def _make(bench: Workbench, task: Task) -> Outcome:
-    started, name = time.perf_counter(), task.name
+def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Outcome:
+    name = ""
     try:
-        artefact = Artefact(bench.root, task.stage, task.key)
-        if not artefact.is_whole():
-            with one_blas_thread(), np.errstate(all="ignore"):
-                record, files = STAGE_FUNCTIONS[task.stage](bench, task)
-            artefact.write(record, _provenance(task), files)
-        outcome = Outcome(name)
-    except FileFailuresError as error:
-        outcome = Outcome(name, files=error.args[0])
-    except DamageError as error:
-        outcome = Outcome(name, damage=error)
-    except (StoreError, ClusterError) as error:
-        outcome = Outcome(name, fatal=error)
-    except DataError as error:
-        outcome = Outcome(name, failure=str(error))
-    except Exception as error:  # one odd star must not stop a survey
-        outcome = Outcome(name, failure=explain(error))
-    return outcome._replace(seconds=time.perf_counter() - started)
-
-
-def perform(root: str, version: str, ticket: str, *needed: list[Outcome]) -> list[Outcome]:
-    """Make the artefacts of one bundle, in order. Running it twice, even at once, does no harm."""
-    try:
-        if version != __version__:
+        task = gather(root, step.task)
+        name = task.name
+        if task.stage.source != source_digest(type(task.stage).__module__):
             raise ClusterError(
-                f"the worker on {platform.node()} runs corrpipe {__version__}, not {version}"
+                f"the worker on {platform.node()} runs other corrpipe code than this process; "
+                "install the same on both, and restart them"
             )
-        tasks = redeem(Path(root), ticket)
-    except ClusterError as error:
-        return [Outcome("", fatal=error)]
-    missing = {o.name for bundle in needed for o in bundle if not o.made}
-    bench, outcomes = Workbench(Path(root)), []
-    for task in tasks:
-        stuck = missing.intersection(task.needs)
-        outcomes.append(Outcome(task.name, skipped=True) if stuck else _make(bench, task))
-        if not outcomes[-1].made:
-            missing.add(task.name)
+        earlier = [outcome for outcome in needed if outcome.name == name]
+        if failed := next((outcome for outcome in earlier if not outcome.done), None):
+            return failed
+        if any(not outcome.done and outcome.name in task.needs for outcome in needed):
+            return Outcome(name, skipped=True)
+        with (
+            borrowed_cache(root, run, task.star, task.memory_bytes) as cache,
+            one_blas_thread(),
+            np.errstate(all="ignore"),
+        ):
+            return Outcome(name, parts=_work(task, step.parts, earlier, cache))
+    except FileFailuresError as error:
+        return Outcome(name, files=error.args[0])
+    except DamageError as error:
+        return Outcome(name, damage=error)
+    except (StoreError, ClusterError) as error:
+        return Outcome(name, fatal=error)
+    except DataError as error:
+        return Outcome(name, failure=Failure(str(error)))
+    except Exception as error:  # one odd star must not stop a survey
+        return Outcome(name, failure=Failure(explain(error), passing=True))
+
+
+def run_steps(root: str, run: str, steps: Sequence[Step], *needed: list[Outcome]) -> list[Outcome]:
+    """One Dask task. Running it twice, even at once, does no harm."""
+    before, outcomes = [outcome for node in needed for outcome in node], []
+    for step in steps:
+        started = time.perf_counter()
+        outcome = _attempt(Path(root), run, step, before)
+        outcomes.append(outcome._replace(seconds=time.perf_counter() - started))
     return outcomes

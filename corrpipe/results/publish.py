@@ -4,37 +4,28 @@ import datetime
 import json
 import math
 import time
-from collections import Counter, defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections import Counter
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice
-from corrpipe.engine.plan import Plan, Subject
-from corrpipe.engine.result import RunResult
+from corrpipe.engine.driver import Driver
+from corrpipe.engine.graph import STAGES
+from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
 from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
 from corrpipe.formats.ecsv import ecsv_text
 from corrpipe.formats.files import write_atomically
-from corrpipe.results.findings import findings
 from corrpipe.results.records import Finished, Records
+from corrpipe.results.run_result import RunResult
 from corrpipe.results.tables import result_tables
+from corrpipe.results.warnings import warnings_of
+from corrpipe.stages.subject import Subject
 from corrpipe.store import layout
 
-
-@dataclass
-class Ledger:
-    """What this run has done so far."""
-
-    started: float = field(default_factory=time.perf_counter)
-    computed: Counter[str] = field(default_factory=Counter)
-    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
-    attempted: set[str] = field(default_factory=set)  # tasks not to be tried again in this run
-    task_failures: dict[str, str] = field(default_factory=dict)
+CODE = "corrpipe's code or libraries"
 
 
 def fingerprints(subject: Subject) -> dict[str, str]:
@@ -49,11 +40,10 @@ def fingerprints(subject: Subject) -> dict[str, str]:
         ),
         "binning": (max(job.bin_channels), job.bin_above_points),
     }
-    if "fit" in subject.tasks and (fit := subject.tasks["fit"].fit):
-        parts |= {
-            "error models": fit.error_models,
-            "fit settings": (fit.source, fit.wavelength_error),
-        }
+    if fit := subject.tasks.get("fit"):
+        settings = dict(vars(fit.job))
+        parts |= {"error models": settings.pop("error_models"), "fit settings": settings}
+    parts[CODE] = [stage.key() for stage in STAGES]
     return {what: content_key(part)[:8] for what, part in parts.items()}
 
 
@@ -74,17 +64,21 @@ def roles_of(catalog: Catalog, plan: Plan) -> list[dict[str, str]]:
     ]
 
 
-def stage_counts(plan: Plan, ledger: Ledger, n_failed_files: int) -> dict[str, dict[str, float]]:
-    totals = plan.totals() | {"index": len(plan.files)}
-    failed = Counter(name.split("/")[0] for name in ledger.attempted)
+def stage_counts(driver: Driver, plan: Plan) -> dict[str, dict[str, float]]:
+    log, totals, failed = driver.log, Counter(index=len(plan.files)), Counter[str]()
+    for name, task in log.tasks.items():
+        (failed if name in log.missing and not driver.dry_run else totals)[task.stage.name] += (
+            task.size
+        )
+    failed["index"] = len(driver.index.failures)
     return {
         stage: {
-            "computed": ledger.computed[stage],
-            "reused": max(totals.get(stage, 0) - ledger.computed[stage] - failed[stage], 0),
-            "failed": n_failed_files if stage == "index" else failed[stage],
-            "seconds": round(ledger.seconds[stage], 3),
+            "computed": log.computed[stage],
+            "reused": max(totals[stage] - log.computed[stage], 0),
+            "failed": failed[stage],
+            "seconds": round(log.seconds[stage], 3),
         }
-        for stage in ("index", *layout.STAGES)
+        for stage in ("index", *(stage.name for stage in STAGES))
     }
 
 
@@ -128,12 +122,10 @@ def _settings(catalog: Catalog) -> dict[str, Any]:
     }
 
 
-def publish(
-    root: Path, catalog: Catalog, plan: Plan, file_failures: Mapping[str, str], ledger: Ledger
-) -> RunResult:
-    started = time.perf_counter()
-    records = Records(root, plan, ledger.task_failures)
-    warnings = plan.warnings + findings(records, catalog)
+def publish(driver: Driver, plan: Plan) -> RunResult:
+    started, root, catalog, log = time.perf_counter(), driver.root, driver.catalog, driver.log
+    records, file_failures = Records(driver, plan), driver.index.failures
+    warnings = plan.warnings + warnings_of(records, catalog)
     warnings += [Notice(c.name, c.failure) for c in records.calibrators.values() if c.failure]
     failures = [Notice(label, cause) for label, cause in sorted(file_failures.items())]
     failures += [Notice(star.name, star.failure) for star in records.stars.values() if star.failure]
@@ -147,7 +139,8 @@ def publish(
         "stars": {key: _describe(star) for key, star in records.stars.items()},
         "calibrators": {key: _describe(star) for key, star in records.calibrators.items()},
         "aliases": catalog.aliases,
-        "packs": sorted(set(plan.packs.values())),
+        "stages": [stage.name for stage in STAGES],
+        "artefacts": sorted(log.tasks.keys() - log.missing),
         "files": {file.label: record.sha256 for file, record in plan.files},
         "setups": {
             key: described | {"interpolation": interpolations[key]}
@@ -164,13 +157,13 @@ def publish(
     for name, text in tables.items():
         write_atomically(root / f"{name}.ecsv", text.encode(errors="backslashreplace"))
 
-    stages, roles = stage_counts(plan, ledger, len(file_failures)), roles_of(catalog, plan)
+    stages, roles = stage_counts(driver, plan), roles_of(catalog, plan)
     seconds = {stage: counts["seconds"] for stage, counts in stages.items()}
     now = time.perf_counter()
     seconds |= {
-        "plan": ledger.seconds["plan"],
+        "plan": log.seconds["plan"],
         "tables": now - started,
-        "elapsed": now - ledger.started,
+        "elapsed": now - log.started,
     }
     libraries = {
         name: metadata.version(name) for name in ("dask", "distributed", "zarr", "astropy")

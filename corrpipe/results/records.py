@@ -1,16 +1,20 @@
 """The stored records of a finished run, by star and by calibrator."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from scipy import special
 
-from corrpipe.engine.plan import Plan, Subject
+from corrpipe.engine.driver import Driver
+from corrpipe.engine.plan import Plan
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
+from corrpipe.stages.calibrate import CALIBRATE
+from corrpipe.stages.check import CHECK
+from corrpipe.stages.fit import FIT
+from corrpipe.stages.stage import Record, Stage
+from corrpipe.stages.subject import Subject
 from corrpipe.store.artefact import Artefact
 
 CLOSURE_CHANCE = 1e-3
@@ -20,20 +24,26 @@ _BLAME_RATIO = 1.15
 
 @dataclass(frozen=True)
 class Finished:
-    """`records` holds those of the subject's stages that were made."""
+    """A star or a calibrator, with the records of those of its stages that were made."""
 
     subject: Subject
-    records: dict[str, dict[str, Any]]
+    records: dict[str, Any]
     failure: str
 
     @property
     def name(self) -> str:
         return self.subject.name
 
+    def record(self, stage: Stage[Any, Record]) -> Record | None:
+        return self.records.get(stage.name)
+
     def fit(self, model: str) -> Fit:
-        if "fit" not in self.records:
-            return Fit(reason=f"failed: {self.failure}")
-        return Fit(**self.records["fit"]["fits"][model])
+        record = self.record(FIT)
+        return record.fits[model] if record else Fit(reason=f"failed: {self.failure}")
+
+    def influential_calibrators(self) -> list[str]:
+        record = self.record(CALIBRATE)
+        return [self.subject.job.calibrators[k].key for k in record.influential] if record else []
 
 
 @dataclass(frozen=True)
@@ -49,16 +59,18 @@ class Verdict:
 
 
 class Records:
-    def __init__(self, root: Path, plan: Plan, task_failures: Mapping[str, str]) -> None:
+    def __init__(self, driver: Driver, plan: Plan) -> None:
         def finished(subject: Subject) -> Finished:
             records, failure = {}, ""
             for stage, task in subject.tasks.items():
-                artefact = plan.stored.get(task.name) or Artefact(root, stage, task.key)
-                if task.name in task_failures:
-                    prefix = "" if stage in ("calibrate", "fit") else f"its {stage} failed: "
-                    failure = failure or prefix + task_failures[task.name]
-                elif not task_failures.keys() & task.needs:
-                    records[stage] = artefact.record
+                if cause := driver.log.failures.get(task.name):
+                    prefix = "" if task.stage in (CALIBRATE, FIT) else f"its {stage} failed: "
+                    failure = failure or prefix + cause
+                elif task.name not in driver.log.missing:
+                    artefact = driver.inventory.find(stage, task.key)
+                    records[stage] = task.stage.read(
+                        artefact or Artefact(driver.root, stage, task.key)
+                    )
             return Finished(subject, records, failure)
 
         self.names = plan.survey.roles.names
@@ -68,27 +80,27 @@ class Records:
         self.verdicts = self._judge_calibrators()
 
     def _judge_calibrators(self) -> dict[str, Verdict]:
-        checks = {key: c.records["check"] for key, c in self.calibrators.items() if c.records}
+        checks = {key: r for key, c in self.calibrators.items() if (r := c.record(CHECK))}
         # Each is one of several tests on a star, whose false alarms must add up to the stated rate.
         tests = dict.fromkeys(checks, 2)
         for star in self.stars.values():
-            used = star.records.get("calibrate", {}).get("influential", [])
-            for key in (star.subject.job.calibrators[index].key for index in used):
+            used = star.influential_calibrators()
+            for key in used:
                 tests[key] = max(tests.get(key, 2), len(used))
 
         def is_worst(key: str, measure: str) -> bool:
-            own = abs(checks[key][measure])
+            own = abs(getattr(checks[key], measure))
             near = (
                 checks.get(other.key) for other in self.calibrators[key].subject.job.calibrators
             )
-            return not any(abs(check[measure]) > _BLAME_RATIO * own for check in near if check)
+            return not any(abs(getattr(c, measure)) > _BLAME_RATIO * own for c in near if c)
 
         verdicts = {}
         for key, check in checks.items():
-            deviation = check["deviation_sigma"]
+            deviation = check.deviation_sigma
             chance = 1.0 if math.isnan(deviation) else 2 * special.ndtr(-abs(deviation))
             verdicts[key] = Verdict(
                 bool(chance * tests[key] < FALSE_ALARM_RATE) and is_worst(key, "deviation_sigma"),
-                check["closure_chance"] < CLOSURE_CHANCE and is_worst(key, "closure_rms_deg"),
+                check.closure_chance < CLOSURE_CHANCE and is_worst(key, "closure_rms_deg"),
             )
         return verdicts

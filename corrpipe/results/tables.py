@@ -7,10 +7,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from corrpipe.catalog.catalog import Catalog
+from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
 from corrpipe.formats.ecsv import Schema
 from corrpipe.results.records import Finished, Records, Verdict
+from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
+from corrpipe.stages.calibrate import CALIBRATE
+from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
+from corrpipe.stages.check import CHECK
+from corrpipe.stages.fit import FIT
 
 Rows = Iterator[tuple[Any, ...]]
 _DIAMETER: Schema = {"diameter_mas": (float, "mas"), "diameter_err_mas": (float, "mas")}
@@ -19,15 +25,19 @@ _SQUARED: Schema = {"squared_mas2": (float, "mas2"), "squared_err_mas2": (float,
 
 
 def _errors_from(star: Finished) -> str:
-    facts = star.records.get("calibrate", {})
-    kinds = {"resampled": "bootstrap", "parametric": "parametric", "stated": "stated"}
-    return "+".join(word for fact, word in kinds.items() if facts.get(fact)) or "none"
+    if not (record := star.record(CALIBRATE)):
+        return "none"
+    kinds = {
+        "bootstrap": record.resampled,
+        "parametric": record.parametric,
+        "stated": record.stated,
+    }
+    return "+".join(word for word, used in kinds.items() if used)
 
 
 def _results(records: Records, catalog: Catalog) -> Rows:
     for star, model in itertools.product(records.stars.values(), catalog.error_models):
-        fit, default, job = star.fit(model), star.fit(DEFAULT_MODEL), star.subject.tasks["fit"].fit
-        assert job is not None
+        fit, default, job = star.fit(model), star.fit(DEFAULT_MODEL), star.subject.tasks["fit"].job
         yield (
             *(star.name, model, fit.diameter_mas, fit.diameter_err_mas, fit.chi2_r, fit.n_points),
             *(math.nan if fit.reason else fit.sigma_sys, fit.status, fit.upper_limit_mas),
@@ -40,17 +50,17 @@ def _results(records: Records, catalog: Catalog) -> Rows:
 def _jackknife(records: Records, catalog: Catalog) -> Rows:
     for star, model in itertools.product(records.stars.values(), catalog.error_models):
         cases = []
-        if record := star.records.get("jackknife"):
-            baselines = star.records["calibrate"]["baselines"]
+        calibration, record = star.record(CALIBRATE), star.record(BASELINE_JACKKNIFE)
+        if calibration and record:
             cases += [
-                ("baseline", baselines[k]["label"], fit, str(k) in record["flagged"])
-                for k, fit in enumerate(record["fits"].get(model, []))
+                ("baseline", calibration.baselines[k].label, fit, k in record.flagged)
+                for k, fit in enumerate(record.fits.get(model, []))
             ]
-        for key, fits in star.records.get("calibrator_jackknife", {}).get("fits", {}).items():
+        by_calibrator = star.record(CALIBRATOR_JACKKNIFE)
+        for key, fits in by_calibrator.fits.items() if by_calibrator else ():
             flagged = records.verdicts.get(key, Verdict()).flagged
             cases.append(("calibrator", records.names[key], fits[model], flagged))
-        for kind, left_out, fields, flagged in cases:
-            fit = Fit(**fields)
+        for kind, left_out, fit, flagged in cases:
             yield (
                 *(
                     star.name,
@@ -67,10 +77,10 @@ def _jackknife(records: Records, catalog: Catalog) -> Rows:
 
 def _budget(records: Records, _: Catalog) -> Rows:
     for star in records.stars.values():
-        if budget := star.records.get("fit", {}).get("budget"):
+        if (record := star.record(FIT)) and (budget := record.budget):
             names = [f"diameter of {records.names[c.key]}" for c in star.subject.job.calibrators]
-            shares = budget["shares"] | dict(zip(names, budget["mode_shares"], strict=False))
-            if unnamed := budget["mode_shares"][len(names) :]:
+            shares = budget.shares | dict(zip(names, budget.mode_shares, strict=False))
+            if unnamed := budget.mode_shares[len(names) :]:
                 shares["shared by the supplied bootstraps"] = sum(unnamed)
             error = star.fit(DEFAULT_MODEL).diameter_err_mas
             for term, share in shares.items():
@@ -83,15 +93,12 @@ def _star_covariance(records: Records, _: Catalog) -> Rows:
     shifts: dict[tuple[int, str], list[tuple[str, float]]] = defaultdict(list)
     totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
     for key, star in records.stars.items():
-        if fits[key].status == "ok":
-            budget, job = star.records["fit"]["budget"], star.subject.job
+        record, job = star.record(FIT), star.subject.job
+        if fits[key].status == "ok" and record and (budget := record.budget):
             causes = [
-                ((0, c.key), s)
-                for c, s in zip(job.calibrators, budget["mode_shifts"], strict=False)
+                ((0, c.key), s) for c, s in zip(job.calibrators, budget.mode_shifts, strict=False)
             ]
-            causes += [
-                ((1, job.setups[int(k)].key), s) for k, s in budget["wavelength_shifts"].items()
-            ]
+            causes += [((1, job.setups[k].key), s) for k, s in budget.wavelength_shifts.items()]
             for cause, shift_mas2 in causes:
                 shifts[cause].append((key, shift_mas2 / (2 * fits[key].diameter_mas)))
     for (kind, _name), moved in shifts.items():
@@ -105,29 +112,29 @@ def _star_covariance(records: Records, _: Catalog) -> Rows:
 
 def _calibrators(records: Records, _: Catalog) -> Rows:
     for key, calibrator in records.calibrators.items():
-        adopted, check = records.diameters[key], calibrator.records.get("check", {})
-        fit = Fit(**check["fit"]) if check else Fit(reason=calibrator.failure)
+        check = calibrator.record(CHECK) or CalibratorCheck(Fit(reason=calibrator.failure))
+        adopted, fit = records.diameters[key], check.fit
         yield (
             *(calibrator.name, adopted.diameter_mas, adopted.error_mas, adopted.source),
             *(fit.diameter_mas, fit.diameter_err_mas, fit.status),
-            *(check.get("deviation_sigma", math.nan), check.get("closure_rms_deg", math.nan)),
+            *(check.deviation_sigma, check.closure_rms_deg),
             records.verdicts.get(key, Verdict()).flagged,
         )
 
 
 def _weights(records: Records, _: Catalog) -> Rows:
     for star in records.stars.values():
-        rows = star.records.get("calibrate", {}).get("weights", [])
-        for row in sorted(rows, key=lambda row: (row["calibrator"], row["night"])):
-            adopted = records.diameters[row["calibrator"]]
+        rows = record.weights if (record := star.record(CALIBRATE)) else []
+        for row in sorted(rows, key=lambda row: (row.calibrator, row.night)):
+            adopted = records.diameters[row.calibrator]
             yield (
                 *(
                     star.name,
-                    records.names[row["calibrator"]],
+                    records.names[row.calibrator],
                     adopted.diameter_mas,
                     adopted.error_mas,
                 ),
-                *(row["night"], row["weight"], row["share"]),
+                *(row.night, row.weight, row.share),
             )
 
 

@@ -1,1 +1,1 @@
-"""The stages of the graph."""
+"""A file for each stage of the graph. `stage.py` says what such a file holds."""

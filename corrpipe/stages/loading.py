@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +12,9 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_CUBE_VALUES, MAX_STAR_POINTS, MIN_CHANNELS_TO_BIN
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
-from corrpipe.stages.jobs import StarJob
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.packs import PackReader
+from corrpipe.survey.star_job import StarJob
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +30,16 @@ class _Located:
 
 
 class Loader:
-    def __init__(self, root: Path, job: StarJob, packs: tuple[str, ...]) -> None:
+    def __init__(self, job: StarJob, packs: list[Artefact]) -> None:
         self._job = job
-        self._readers = [PackReader(Artefact(root, "bootstrap", key)) for key in packs]
-        # The fullest pack first: observations that OI_CORR ties must come from the same one.
+        self._readers = [PackReader(pack) for pack in packs]
+        # In one order for all, so that observations which OI_CORR ties come from the same pack.
         keys = [member.key for member in job.members]
         order = sorted(range(len(packs)), key=lambda p: -len(self._readers[p].position))
         self._held: dict[int, list[int]] = defaultdict(list)
         for number, key in enumerate(keys):
             self._held[next(p for p in order if key in self._readers[p].position)].append(number)
-        counts = {self._readers[pack].record["n_bootstraps"] for pack in self._held}
+        counts = {self._readers[pack].record.n_bootstraps for pack in self._held}
         self.n_bootstraps, self.most_bootstraps = min(counts), max(counts)
         self._located = {"v2": self._locate("v2")}
         self.widths, self.binned_by = np.array(job.bin_channels), 1
@@ -151,7 +150,7 @@ class Loader:
         for pack, numbers in self._held.items():
             reader = self._readers[pack]
             for number in numbers:
-                result[number] = reader.record["autocorrelation"][
+                result[number] = reader.record.autocorrelation[
                     reader.position[self._job.members[number].key]
                 ]
         return result

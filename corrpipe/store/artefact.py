@@ -22,9 +22,12 @@ from corrpipe.store.layout import KEY, SCRATCH, TLS_FILES, checksum, read_sealed
 
 MANIFEST = "manifest.json"
 GROUP = "data.zarr"
-SPOOL = "spool.pickle"
+PICKLES = "objects.pickle"
+_ATTACHED = "attached-"
 _DAMAGE_MARK = "found-damaged"
-_OWN_FILE = re.compile(rf"{MANIFEST}|{_DAMAGE_MARK}|{SPOOL}|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)")
+_OWN_FILE = re.compile(
+    rf"{MANIFEST}|{_DAMAGE_MARK}|(objects|spool)\.pickle|{_ATTACHED}[\w.]+|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
+)
 
 Files = Mapping[str, Sequence[Any]]  # a zarr group's files by name, each as pieces of bytes
 
@@ -96,16 +99,24 @@ class Artefact:
     def record(self) -> dict[str, Any]:
         return self.manifest["record"]
 
-    def write(self, record: Any, provenance: Any, files: Files) -> None:
-        """Store the files of a zarr group. If a twin task got there first, keep its copy."""
+    def write(
+        self,
+        record: Any,
+        provenance: Any,
+        group: Files,
+        attachments: Mapping[str, bytes] | None = None,
+    ) -> None:
+        """Store a zarr group and any other files. If a twin task got there first, keep its copy."""
+        files = {f"{GROUP}/{name}": pieces for name, pieces in group.items()}
+        files |= {_ATTACHED + name: [content] for name, content in (attachments or {}).items()}
         scratch, listing = new_scratch(self.root), {}
         try:
             with writing_to(self.root):
                 for folder in sorted({os.path.dirname(name) for name in files}):
-                    os.makedirs(f"{scratch}/{GROUP}/{folder}", exist_ok=True)
+                    os.makedirs(f"{scratch}/{folder}", exist_ok=True)
                 for name, pieces in files.items():
-                    listing[f"{GROUP}/{name}"] = [sum(map(len, pieces)), checksum(*pieces)]
-                    with open(f"{scratch}/{GROUP}/{name}", "wb") as stream:
+                    listing[name] = [sum(map(len, pieces)), checksum(*pieces)]
+                    with open(f"{scratch}/{name}", "wb") as stream:
                         stream.writelines(pieces)
                 manifest = {"record": record, "provenance": provenance, "files": listing}
                 (scratch / MANIFEST).write_bytes(seal(manifest))
@@ -133,6 +144,12 @@ class Artefact:
         if checksum(content) != expected:
             raise DamageError(self.name, f"{name} fails its checksum")
         return content
+
+    def attachment_path(self, name: str) -> Path:
+        return self.path / (_ATTACHED + name)
+
+    def attachment(self, name: str) -> bytes:
+        return self.read(_ATTACHED + name)
 
     def is_whole(self) -> bool:
         """The quick check of every run: all files are there at their size, none marked damaged."""
@@ -170,3 +187,32 @@ class Artefact:
             if make_room and os.path.lexists(self.path):
                 self.path.rename(f"{self.path}-kept-{secrets.token_hex(4)}")
         return freed
+
+
+class Inventory:
+    """Which artefacts a store holds whole. In a run, each is checked and its manifest read once."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._whole: dict[str, Artefact] = {}
+        self._broken: set[Artefact] = set()
+
+    def find(self, stage: str, key: str) -> Artefact | None:
+        artefact = Artefact(self._root, stage, key)
+        if artefact.name not in self._whole:
+            if artefact.is_whole():
+                self._whole[artefact.name] = artefact
+            elif os.path.lexists(f"{self._root}/{artefact.name}"):
+                self._broken.add(artefact)
+        return self._whole.get(artefact.name)
+
+    def whole_in(self, stage: str) -> list[Artefact]:
+        return [found for key in keys_in(self._root / stage) if (found := self.find(stage, key))]
+
+    def mark_damaged(self, name: str) -> None:
+        self._whole.pop(name, None)
+        Artefact(self._root, *name.split("/")).mark_damaged()
+
+    def remove_broken(self) -> None:
+        while self._broken:
+            self._broken.pop().remove(make_room=True)

@@ -19,6 +19,7 @@ RUN = "run.json"
 SCRATCH = "scratch"
 TLS_FILES = ("certificate.pem", "key.pem")  # in scratch/tls-*, while batch jobs run
 LOCKS = "locks"
+# Those of release 1.0.0; current.json names any others.
 STAGES = ("bootstrap", "calibrate", "check", "fit", "jackknife", "calibrator_jackknife")
 KEY = re.compile("[0-9a-f]{24}")
 
@@ -74,9 +75,13 @@ def remove_if_unused(root: Path) -> None:
             (root / MARKER).unlink()
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else vars(value)
+
+
 def seal(content: Any) -> bytes:
     """JSON that carries the checksum of its own content."""
-    body = json.dumps(content, default=vars, separators=(",", ":")).encode()
+    body = json.dumps(content, default=_plain, separators=(",", ":")).encode()
     return b'{"checksum":"%s","content":%s}' % (checksum(body).encode(), body)
 
 

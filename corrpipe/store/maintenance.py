@@ -40,13 +40,18 @@ def _state(root: Path) -> dict[str, Any] | None:
 
 
 def _all(root: Path) -> set[Artefact]:
-    return {Artefact(root, stage, key) for stage in layout.STAGES for key in keys_in(root / stage)}
+    stages = set(layout.STAGES)
+    with contextlib.suppress(DamageError):
+        stages.update(layout.read_sealed(root / layout.CURRENT, root.name).get("stages", ()))
+    return {Artefact(root, stage, key) for stage in stages for key in keys_in(root / stage)}
 
 
 def _used(root: Path, state: dict[str, Any] | None) -> set[Artefact]:
     """With no finished run, all work so far is kept for the run that resumes it."""
     if state is None:
         return _all(root)
+    if "artefacts" in state:
+        return {Artefact(root, *name.split("/")) for name in state["artefacts"]}
     entries = (*state["stars"].values(), *state["calibrators"].values())
     named = {Artefact(root, *item) for entry in entries for item in entry["artefacts"].items()}
     return named | {Artefact(root, "bootstrap", key) for key in state["packs"]}

@@ -5,8 +5,9 @@ keeps its own key, so what is reused does not depend on how observations were pa
 """
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 from scipy import sparse
 
@@ -24,17 +25,35 @@ _FIELDS = (
 )
 
 
+@dataclass(frozen=True)
+class PackedPoints:
+    sizes: list[int]  # observation k has this many consecutive points
+    stations: list[str]  # by their codes
+
+
+@dataclass(frozen=True)
+class PackRecord:
+    observations: list[str]  # their keys
+    v2: PackedPoints
+    closure: PackedPoints
+    n_bootstraps: int
+    autocorrelation: list[tuple[float, float]]  # between consecutive scans, and its error
+
+
 def encode_pack(
-    keys: Sequence[str], samples: dict[str, Sample], sizes: dict[str, list[int]]
-) -> tuple[dict[str, Any], Files]:
+    keys: Sequence[str],
+    samples: dict[str, Sample],
+    sizes: dict[str, list[int]],
+    autocorrelation: list[tuple[float, float]],
+) -> tuple[PackRecord, Files]:
     """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
-    record: dict[str, Any] = {"observations": list(keys)}
+    packed = {}
     variables = {"field": Variable(("field",), np.array(_FIELDS), is_coordinate=True)}
     for name, sample in samples.items():
         labels, codes = np.unique(sample.points.stations, return_inverse=True)
         columns = vars(sample.points) | {"stations": codes}
         table = np.column_stack([columns[field] for field in _FIELDS]).astype(float)
-        record[name] = {"sizes": list(sizes[name]), "stations": labels.tolist()}
+        packed[name] = PackedPoints(sizes[name], labels.tolist())
         variables[f"{name}_points"] = Variable(
             (f"{name}_point", "field"), table, is_coordinate=True
         )
@@ -43,26 +62,27 @@ def encode_pack(
         )
         if sample.links is not None:
             variables |= sparse_variables(f"{name}_links", sample.links)
-    record["n_bootstraps"] = samples["v2"].cube.shape[1]
+    n_bootstraps = samples["v2"].cube.shape[1]
+    record = PackRecord(list(keys), packed["v2"], packed["closure"], n_bootstraps, autocorrelation)
     return record, encode_group(variables, {})
 
 
 class PackReader:
     def __init__(self, artefact: Artefact) -> None:
-        self.record, self._group = artefact.record, GroupReader(artefact)
-        self.position = {key: k for k, key in enumerate(self.record["observations"])}
+        self.record = msgspec.convert(artefact.record, PackRecord)
+        self._group = GroupReader(artefact)
+        self._packed = {"v2": self.record.v2, "closure": self.record.closure}
+        self.position = {key: k for k, key in enumerate(self.record.observations)}
 
     def points(self, observable: str, keys: Sequence[str]) -> tuple[Points, np.ndarray]:
         """The points of some observations, numbered in the order of `keys`, and their rows."""
-        ends = np.cumsum([0, *self.record[observable]["sizes"]])
+        ends = np.cumsum([0, *self._packed[observable].sizes])
         spans = [np.arange(ends[k], ends[k + 1]) for k in map(self.position.__getitem__, keys)]
         rows = np.concatenate(spans)
         columns = dict(zip(_FIELDS, self._group.read(f"{observable}_points")[rows].T, strict=True))
         for name in ("stations", "channel", "n_scans"):
             columns[name] = columns[name].astype(int)
-        columns["stations"] = np.array(self.record[observable]["stations"], str)[
-            columns["stations"]
-        ]
+        columns["stations"] = np.array(self._packed[observable].stations, str)[columns["stations"]]
         columns["final"] = columns["final"].astype(bool)
         columns["observation"] = np.repeat(np.arange(len(keys)), [len(span) for span in spans])
         return Points.build(len(rows), **columns), rows
@@ -73,6 +93,6 @@ class PackReader:
         self._group.read_rows(f"{observable}_raw", rows, out, places)
 
     def links(self, observable: str, rows: np.ndarray) -> sparse.coo_array | None:
-        size = sum(self.record[observable]["sizes"])
+        size = sum(self._packed[observable].sizes)
         links = read_sparse(self._group, f"{observable}_links", size)
         return None if links is None else links[rows][:, rows].tocoo()

@@ -101,9 +101,9 @@ class Star:
 
     def bootstrap_diameters(self) -> dict[str, Array]:
         """Each bootstrap's diameter in mas, by error model. A negative θ² gives −√|θ²|."""
-        if "fit" not in self._artefacts or not self._artefacts["fit"].manifest["files"]:
+        group = GroupReader(self._artefacts["fit"]) if "fit" in self._artefacts else None
+        if group is None or "error_model" not in group:
             return {}
-        group = GroupReader(self._artefacts["fit"])
         return dict(
             zip(group.read("error_model").tolist(), group.read("diameter_mas"), strict=True)
         )

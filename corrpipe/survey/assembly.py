@@ -10,14 +10,12 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.catalog.rules import instrument_matches
 from corrpipe.core.errors import UsageError
-from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice
 from corrpipe.data.names import some
 from corrpipe.formats.instruments import Product, product_named
-from corrpipe.stages.jobs import artefact_key
 from corrpipe.survey.duplicates import drop_duplicates
 from corrpipe.survey.entry import Entry
-from corrpipe.survey.index import FileRecord
+from corrpipe.survey.index import FileRecord, observation_key
 from corrpipe.survey.namesakes import find_namesakes
 from corrpipe.survey.roles import Roles, assign_roles
 from corrpipe.survey.setups import assign_setups
@@ -33,9 +31,10 @@ class Survey:
     warnings: list[Notice] = field(default_factory=list)
 
 
-def _selected(catalog: Catalog, files: Files, warnings: list[Notice]) -> list[Entry]:
+def _selected(
+    catalog: Catalog, files: Files, settings_key: str, warnings: list[Notice]
+) -> list[Entry]:
     entries = []
-    settings = artefact_key("bootstrap", catalog.resampling)
     for file, record in files:
         warnings += [Notice(file.label, note) for note in record.notes]
         named = product_named(PurePath(file.label).name)
@@ -59,15 +58,18 @@ def _selected(catalog: Catalog, files: Files, warnings: list[Notice]) -> list[En
             warnings.append(
                 Notice(file.label, message, "For the other, set 'instrument: GRAVITY_FT'.")
             )
+        used = set(map(id, infos))
         entries += [
             Entry(
                 info,
                 file,
                 len(infos),
                 catalog.star_key(info.target),
-                content_key(settings, info.digest),
+                observation_key(settings_key, record.key, place),
+                place,
             )
-            for info in infos
+            for place, info in enumerate(record.observations)
+            if id(info) in used
         ]
     return entries
 
@@ -99,9 +101,10 @@ def _settle_pboot(survey: Survey) -> None:
             survey.warnings.append(Notice(f"data[{number}]", message, advice))
 
 
-def assemble_survey(catalog: Catalog, files: Files) -> Survey:
+def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey:
+    """`settings_key` stands for all that decides a bootstrap, besides its file."""
     survey = Survey()
-    survey.entries = _selected(catalog, files, survey.warnings)
+    survey.entries = _selected(catalog, files, settings_key, survey.warnings)
     for entry in survey.entries:
         if entry.file.selection.calibrated is not None:
             entry.info = replace(entry.info, calibrated=entry.file.selection.calibrated)

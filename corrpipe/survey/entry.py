@@ -14,6 +14,7 @@ class Entry:
     file_size: int  # how many observations its file holds
     star: str
     key: str  # of its bootstraps
+    place: int  # among its file's observations
     setup: SetUp = field(default_factory=lambda: SetUp("", ""))
     is_calibrator: bool = False
     repeated: set[str] = field(default_factory=set)  # pairs that another file also holds

@@ -1,24 +1,27 @@
 """The index: what each input file holds, remembered so that it is read only when it changes."""
 
+from __future__ import annotations
+
 import hashlib
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from corrpipe.catalog.catalog import DataFile
-from corrpipe.core.errors import DamageError, DataError
+from corrpipe.core.errors import DamageError
 from corrpipe.core.keys import content_key
 from corrpipe.data.observation import FileContent, ObservationInfo, StatedDiameter
-from corrpipe.engine.spool import deposit
 from corrpipe.formats import readers
 from corrpipe.formats.files import write_atomically
-from corrpipe.stages.jobs import ALGORITHMS, explain
 from corrpipe.store.layout import INDEX, read_sealed, seal
+
+if TYPE_CHECKING:
+    from corrpipe.catalog.catalog import DataFile
+
+_MOST_TRIES = 3
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,16 @@ class FileRecord:
     notes: tuple[str, ...]
     n_flagged: int
     limb_darkening: str
+    key: str = ""  # of its bytes, of how they are read, and of the code that reads them
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "FileRecord":
+    def of(cls, sha256: str, found: FileContent) -> FileRecord:
+        infos = tuple(observation.info for observation in found.observations)
+        notes, diameters = tuple(found.notes), tuple(found.diameters)
+        return cls(sha256, infos, diameters, notes, found.n_flagged, found.limb_darkening)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> FileRecord:
         return replace(
             cls(**data),
             observations=tuple(map(ObservationInfo.from_json, data["observations"])),
@@ -47,7 +57,8 @@ class Reading(NamedTuple):
     sha256: str = ""
     record: FileRecord | None = None
     failure: str = ""
-    ticket: str = ""  # for its parsed content
+    passing: bool = False  # whether the failure is worth another try
+    parsed: tuple[str, ...] = ()  # references to each observation, and last to its OI_CORR
 
 
 def _signature(path: Path) -> list[int] | None:
@@ -59,7 +70,7 @@ def _signature(path: Path) -> list[int] | None:
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
-def _settled_signature(path: Path) -> list[int] | None:
+def settled_signature(path: Path) -> list[int] | None:
     """None for a file so new that another edit could fall in the same tick of its clock."""
     signature = _signature(path)
     if signature is None:
@@ -68,74 +79,32 @@ def _settled_signature(path: Path) -> list[int] | None:
     return signature if abs(time.time_ns() - signature[2]) > tick_ns else None
 
 
-def _read(
-    path: Path, options: readers.ReadOptions, parse: bool
-) -> tuple[Reading, FileContent | None]:
-    try:
-        signature = _settled_signature(path)
-        content = readers.load(path, options)
-        sha256 = hashlib.sha256(content).hexdigest()
-        if not parse:
-            return Reading(signature, sha256), None
-        with np.errstate(all="ignore"):
-            found = readers.parse(content, options)
-    except DataError as error:
-        return Reading(failure=str(error)), None
-    except Exception as error:  # one odd file must not stop a survey
-        return Reading(failure=explain(error)), None
-    record = FileRecord(
-        sha256,
-        tuple(observation.info for observation in found.observations),
-        tuple(found.diameters),
-        tuple(found.notes),
-        found.n_flagged,
-        found.limb_darkening,
-    )
-    return Reading(signature, sha256, record), found
-
-
-def hash_files(files: Sequence[DataFile]) -> list[Reading]:
-    return [_read(file.path, file.options, parse=False)[0] for file in files]
-
-
-def read_files(
-    files: Sequence[tuple[str, readers.ReadOptions]], root: Path | None
-) -> list[Reading]:
-    """Parse some files: a task of the graph.
-
-    What they hold is left in the store at `root`, so that the bootstrap need not read them again.
-    """
-    readings = []
-
-    def contents() -> Iterator[FileContent | None]:
-        for path, options in files:
-            reading, content = _read(Path(path), options, parse=True)
-            readings.append(reading)
-            yield content
-
-    tickets = ["" for _ in contents()] if root is None else deposit(root, contents())
-    return [r._replace(ticket=ticket) for r, ticket in zip(readings, tickets, strict=True)]
+def observation_key(settings_key: str, file_key: str, place: int) -> str:
+    """From the file's bytes alone: what is computed from them differs between processors."""
+    return hashlib.sha256(f"{settings_key} {file_key} {place}".encode()).hexdigest()[:24]
 
 
 class Index:
-    """Files by label, and their records by content."""
+    """Files by label, and their records by content. `code` is the key of the readers' code."""
 
-    def __init__(self, root: Path) -> None:
-        self._path = root / INDEX
+    def __init__(self, root: Path, code: str) -> None:
+        self._path, self._code = root / INDEX, code
         self.failures: dict[str, str] = {}
-        self.tickets: dict[str, str] = {}
+        self.tries: Counter[str] = Counter()  # that have failed
+        self.parsed: dict[str, tuple[str, ...]] = {}
         self.n_parsed = 0
         try:
             self._saved = read_sealed(self._path, ".")
         except DamageError:
             self._saved = {"files": {}, "records": {}}
+        self._written = self._saved["files"], set(self._saved["records"])
         self._files: dict[str, list[Any]] = {}
         self._records: dict[str, FileRecord] = {}
         self._option_keys: dict[readers.ReadOptions, str] = {}
 
     def _key(self, sha256: str, options: readers.ReadOptions) -> str:
         if options not in self._option_keys:
-            self._option_keys[options] = content_key(ALGORITHMS["index"], options)
+            self._option_keys[options] = content_key(self._code, options)
         return f"{sha256}-{self._option_keys[options]}"
 
     def _recall(self, file: DataFile, signature: list[int] | None, sha256: str) -> bool:
@@ -167,13 +136,20 @@ class Index:
     def learn(self, files: Sequence[DataFile], readings: Sequence[Reading]) -> None:
         for file, reading in zip(files, readings, strict=True):
             if reading.failure:
-                self.failures[file.label] = reading.failure
+                self.note_failure(file.label, reading.failure, reading.passing)
                 continue
             key = self._key(reading.sha256, file.options)
             if reading.record is not None:
                 self.n_parsed += key not in self._saved["records"]
-                self._records[key], self.tickets[file.label] = reading.record, reading.ticket
+                self._records[key] = replace(reading.record, key=key)
+                self.parsed[file.label] = reading.parsed
             self._recall(file, reading.signature, reading.sha256)
+
+    def note_failure(self, label: str, cause: str, passing: bool) -> None:
+        """A file is given up at once, unless its failure may be a `passing` one."""
+        self.tries[label] += 1
+        if not passing or self.tries[label] >= _MOST_TRIES:
+            self.failures[label] = cause
 
     def record(self, file: DataFile) -> FileRecord | None:
         """None for a file that failed or is yet to be read."""
@@ -182,8 +158,6 @@ class Index:
         return self._records[self._key(self._files[file.label][1], file.options)]
 
     def save(self) -> None:
-        if (
-            self._files != self._saved["files"]
-            or self._records.keys() != self._saved["records"].keys()
-        ):
+        if (content := (dict(self._files), set(self._records))) != self._written:
             write_atomically(self._path, seal({"files": self._files, "records": self._records}))
+            self._written = content

@@ -12,9 +12,9 @@ from corrpipe.catalog.rules import Exclusion
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.setups import Calibrator
-from corrpipe.stages.jobs import Member, StarJob
 from corrpipe.survey.assembly import Survey
 from corrpipe.survey.entry import Entry
+from corrpipe.survey.star_job import Member, StarJob
 
 # A calibrator observation with under a millionth of the nearest one's weight is not used, so
 # that a change at one end of a night does not redo the stars at the other.

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 import corrpipe
 from benchmarks.direct import disc
 from corrpipe.core.errors import DataError
+from corrpipe.data.names import name_key
 from corrpipe.formats.oifits import read_oifits
-from corrpipe.stages import tasks
+from corrpipe.stages.fit import FitStage
 from tests.helpers import Survey, cli, fit_files, messages, numbers, oifits, rebuilt, result
 
 
@@ -86,20 +87,20 @@ def test_points_and_stars_without_calibrators(survey):
 
 
 def test_a_failed_star_is_tried_again(survey, monkeypatch):
-    unlucky = survey.store.star("SCI 02").zarr_path.parent.name
+    run_part = FitStage.run_part
 
-    def flaky(bench, task):
-        if task.fit.star_artefact == unlucky:
+    def flaky(stage, task, part, cache):
+        if task.star == name_key("SCI 02"):
             raise MemoryError
-        return tasks.fit(bench, task)
+        return run_part(stage, task, part, cache)
 
     survey.edit(error_models=["VAR"])
     with monkeypatch.context() as patch:
-        patch.setitem(tasks.STAGE_FUNCTIONS, "fit", flaky)
+        patch.setattr(FitStage, "run_part", flaky)
         assert messages(survey.run().failures).startswith("SCI 02: out of memory")
     assert result(survey.store_path, "VAR", "SCI 01")["status"] == "ok"
     assert survey.run().ok
-    assert survey.computed() == {"fit": 1}
+    assert survey.computed() == {"fit": 1, "jackknife": 1, "calibrator_jackknife": 1}
 
 
 def test_unbracketed_and_far_points_are_warned_about(survey):

@@ -173,9 +173,9 @@ def test_a_script_needs_no_main_guard(survey, tmp_path):
 def test_a_stage_that_always_kills_its_worker_spares_the_stages_before_it(survey):
     class Sabotage(distributed.WorkerPlugin):
         def setup(self, worker):
-            from corrpipe.stages.tasks import STAGE_FUNCTIONS
+            from corrpipe.stages.calibrator_jackknife import CalibratorJackknife
 
-            STAGE_FUNCTIONS["calibrator_jackknife"] = lambda *_: os._exit(1)
+            CalibratorJackknife.run_part = lambda *_: os._exit(1)
 
     survey.edit(exclude=[{"star": "SCI 02"}], error_models=["VAR"])
     with (

@@ -32,7 +32,7 @@ def test_lines_keep_coming_while_one_task_runs(monkeypatch, capsys, shown):
 
 def test_the_time_left_follows_the_cost_and_the_pace(clock):
     log = Progress(False)
-    log.expect("index", 10)
+    log.expect("index", 10, unit="files")
     clock.now = 1000
     assert log.summary() == "after 17 min, time left not known yet; index: 0/10 files"
     log.advance("index", 10)

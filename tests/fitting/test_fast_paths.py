@@ -13,7 +13,7 @@ from corrpipe.core.arrays import as_slice
 from corrpipe.fitting import cholesky
 from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrator
 from corrpipe.fitting.problem import Problem
-from corrpipe.stages import tasks
+from corrpipe.stages import calibrator_jackknife
 from tests.helpers import Survey, numbers
 
 seeds = st.integers(0, 2**32)
@@ -39,7 +39,7 @@ def test_calibrator_jackknife_is_a_cold_fit_in_float64(regime, tmp_path, monkeyp
         return seen[-1][3]
 
     doubles, covariance_of = [], calibration.covariance_of
-    monkeypatch.setattr(tasks, "jackknife_calibrator", spy)
+    monkeypatch.setattr(calibrator_jackknife, "jackknife_calibrator", spy)
     monkeypatch.setattr(
         calibration, "covariance_of", lambda sample: doubles.append(1) or covariance_of(sample)
     )

@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import os
 import queue
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,9 +16,13 @@ from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.local import local_cluster, local_workers
 from corrpipe.engine.clusters.watch import Watch
 
+# Somebody else's cluster may grow at any time, so work is split as if it were this large.
+_MANY_WORKERS = 1000
+_TIDY_S = 5
+
 
 @dataclass(frozen=True)
-class Venue:
+class ClusterChoice:
     """At most one of `workers`, `batch`, `scheduler` and `client`; none leaves the choice open."""
 
     workers: int | None = None
@@ -39,14 +45,32 @@ class Executor(contextlib.ExitStack):
     """Starts a cluster only when there is work for one, and always stops it."""
 
     def __init__(
-        self, venue: Venue, scratch: Path, data: Sequence[Path], say: Callable[[str], None]
+        self, choice: ClusterChoice, scratch: Path, data: Sequence[Path], say: Callable[[str], None]
     ) -> None:
         super().__init__()
-        self._venue, self._scratch, self._data, self._say = venue, scratch, data, say
+        self._choice, self._scratch, self._data, self._say = choice, scratch, data, say
         self._client: Any = None
         self._batch: Any = None
         self._local: Any = None
         self._watch: Watch
+
+    def expected_workers(self) -> int:
+        """How many tasks may run at once, found without starting or asking any worker."""
+        choice = self._choice
+        if choice.batch is not None:
+            return choice.batch.cores * choice.batch.most_jobs
+        if choice.scheduler is not None or choice.client is not None:
+            return _MANY_WORKERS
+        if choice.workers is not None:
+            return max(choice.workers, 1)
+        return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+    def run_everywhere(self, function: Callable[[], None]) -> None:
+        """Tidy up in this process, and on the workers that will outlive the run."""
+        function()
+        if self._client is not None and self._local is None and self._batch is None:
+            with contextlib.suppress(Exception):
+                self._client.run(function, on_error="ignore", callback_timeout=_TIDY_S)
 
     def _quieten(self) -> None:
         """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
@@ -58,23 +82,23 @@ class Executor(contextlib.ExitStack):
     def _connect(self, peak_bytes: int) -> Any:
         import distributed
 
-        venue = self._venue
-        if venue.client is not None:
-            return venue.client
+        choice = self._choice
+        if choice.client is not None:
+            return choice.client
         self._quieten()
-        if venue.scheduler is not None:
+        if choice.scheduler is not None:
             from corrpipe.engine.clusters.remote import join
 
-            return self.enter_context(contextlib.closing(join(venue.scheduler, venue.tls_files)))
-        if venue.batch is not None:
+            return self.enter_context(contextlib.closing(join(choice.scheduler, choice.tls_files)))
+        if choice.batch is not None:
             from corrpipe.engine.clusters.batch import BatchCluster
 
-            self._batch = self.enter_context(BatchCluster(venue.batch, self._say))
+            self._batch = self.enter_context(BatchCluster(choice.batch, self._say))
             self._batch.make_room(peak_bytes)
             self._batch.start(self._scratch)
             cluster = self._batch.cluster
         else:
-            workers = local_workers(venue.workers, peak_bytes, self._say)
+            workers = local_workers(choice.workers, peak_bytes, self._say)
             cluster = self._local = self.enter_context(local_cluster(workers))
             self._say(
                 f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
@@ -89,7 +113,7 @@ class Executor(contextlib.ExitStack):
         if self._batch is not None:
             self._batch.make_room(peak_bytes)
         elif self._local is not None:
-            workers = local_workers(self._venue.workers, peak_bytes, self._say)
+            workers = local_workers(self._choice.workers, peak_bytes, self._say)
             if workers < len(self._local.worker_spec):
                 self._local.scale(workers)
 
@@ -145,13 +169,15 @@ class Executor(contextlib.ExitStack):
     ) -> None:
         """Call `on_result(key, result)` as tasks end; the result is None if one kills its workers.
 
-        A `small` graph runs in this process, unless a venue was named or is already running.
+        A `small` graph runs in this process, unless workers were chosen or are running.
         A worker takes the ready task with the highest of `priorities`. Workers get room for
         `peak_bytes`, the memory of the largest task.
         """
         if not graph:
             return
-        if self._venue.workers == 0 or (small and self._venue == Venue() and self._client is None):
+        if self._choice.workers == 0 or (
+            small and self._choice == ClusterChoice() and self._client is None
+        ):
             from dask.local import get_sync
 
             def after(key: str, result: Any, *_: Any) -> None:

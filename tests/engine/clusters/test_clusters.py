@@ -10,7 +10,7 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import corrpipe
-from corrpipe.engine.clusters.executor import Executor, Venue
+from corrpipe.engine.clusters.executor import ClusterChoice, Executor
 from corrpipe.engine.clusters.local import default_workers
 from tests.helpers import cli, isolated, numbers
 
@@ -116,7 +116,7 @@ def test_a_worker_takes_tasks_in_order_of_priority(tmp_path):
     ranks = {"a": 0, "b": -1, "c": 3, "d": 1, "e": -2, "f": 2}
     graph = {"first": (clock,)} | dict.fromkeys(ranks, (clock, "first"))
     ended = {}
-    with Executor(Venue(workers=1), tmp_path, [], print) as executor:
+    with Executor(ClusterChoice(workers=1), tmp_path, [], print) as executor:
         executor.run(graph, ended.__setitem__, small=False, priorities=ranks | {"first": 0})
     waited = sorted(ended, key=ended.get)[2:]
     assert waited == sorted(waited, key=ranks.get, reverse=True)

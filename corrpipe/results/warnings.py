@@ -6,9 +6,14 @@ from collections.abc import Iterator
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice, exclusion_advice, quoted
 from corrpipe.data.names import some
+from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.fitting.result import UNRESOLVED_SIGMAS, Fit
+from corrpipe.fitting.result import UNRESOLVED_SIGMAS
 from corrpipe.results.records import CLOSURE_CHANCE, Finished, Records
+from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE, BaselineJackknifeRecord
+from corrpipe.stages.calibrate import CALIBRATE, CalibrateRecord
+from corrpipe.stages.check import CHECK
+from corrpipe.stages.fit import FIT, FitRecord
 
 _DISAGREEMENT_SIGMAS = 2.0
 # Pairs of χ²r and baseline offsets that, together, are more than calibration explains.
@@ -20,69 +25,69 @@ def _counts(counts: dict[str, int]) -> str:
     return f"{sum(counts.values())} points ({some(f'{k}: {n}' for k, n in counts.items())})"
 
 
-def _calibration(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
-    facts = star.records["calibrate"]
-    if facts["uncalibrated"]:
+def _calibration(
+    star: Finished, record: CalibrateRecord, catalog: Catalog
+) -> Iterator[tuple[str, str]]:
+    if record.uncalibrated:
         yield (
-            f"{_counts(facts['uncalibrated'])} have no usable calibrator and are left out",
+            f"{_counts(record.uncalibrated)} have no usable calibrator and are left out",
             "A calibrator must share the night, the stations and the instrument settings.",
         )
-    if facts["closure_lost"]:
-        yield f"{facts['closure_lost']} closure phases have no calibrator and are left out", ""
-    for fact, what in (
-        ("far", "are far from every calibrator"),
-        ("unbracketed", "are not bracketed by calibrators"),
+    if record.closure_lost:
+        yield f"{record.closure_lost} closure phases have no calibrator and are left out", ""
+    for nights, what in (
+        (record.far, "are far from every calibrator"),
+        (record.unbracketed, "are not bracketed by calibrators"),
     ):
-        if facts[fact]:
+        if nights:
             yield (
-                f"{_counts(facts[fact])} {what}",
+                f"{_counts(nights)} {what}",
                 exclusion_advice(
                     "Look at that night's transfer function. If it drifts, leave the night out",
                     star=star.name,
-                    night=next(iter(facts[fact])),
+                    night=next(iter(nights)),
                 ),
             )
-    if facts["binned_by"] > 1:
+    if record.binned_by > 1:
         yield (
-            f"channels were binned by {facts['binned_by']} to stay within "
+            f"channels were binned by {record.binned_by} to stay within "
             f"{catalog.bin_above_points} points",
             "Choose for yourself with 'bin_channels' or 'wavelength_range_um'.",
         )
-    if facts["n_bootstraps"] < facts["most_bootstraps"]:
+    if record.n_bootstraps < record.most_bootstraps:
         yield (
-            f"only {facts['n_bootstraps']} bootstraps are used, as a pboot file has no more",
-            f"Set 'bootstraps: {facts['n_bootstraps']}' to match.",
+            f"only {record.n_bootstraps} bootstraps are used, as a pboot file has no more",
+            f"Set 'bootstraps: {record.n_bootstraps}' to match.",
         )
-    if facts["autocorrelated"]:
-        correlation = min(facts["autocorrelation"], 0.95)
+    if record.autocorrelated:
+        correlation = min(record.autocorrelation, 0.95)
         length = math.ceil(2 * (1 + correlation) / (1 - correlation))
         if catalog.resampling.block_length < length / 2:
             yield (
-                f"the scans of {facts['autocorrelated']} observations of it or its calibrators are "
+                f"the scans of {record.autocorrelated} observations of it or its calibrators are "
                 f"autocorrelated (about {correlation:.2f}), so their bootstrap errors are too "
                 "small",
                 f"{DEFAULT_MODEL} allows for that. For the other models, set 'block_length: "
                 f"{length}'.",
             )
-    if facts["closure_chance"] < CLOSURE_CHANCE:
+    if record.closure_chance < CLOSURE_CHANCE:
         yield (
-            f"its closure phases ({facts['closure_rms_deg']:.1f}° rms) rule out a centred disc",
+            f"its closure phases ({record.closure_rms_deg:.1f}° rms) rule out a centred disc",
             "Check its calibrators' closure phases; then look for a companion before quoting a "
             "diameter.",
         )
-    if len(facts["baselines"]) < _FEW_BASELINES:
+    if len(record.baselines) < _FEW_BASELINES:
         yield (
-            f"too few baselines to measure σ_sys: {len(facts['baselines'])} can be told apart",
+            f"too few baselines to measure σ_sys: {len(record.baselines)} can be told apart",
             "Its error may lack the calibration's systematics; allow for them yourself.",
         )
 
 
-def _not_a_disc(star: Finished) -> Iterator[tuple[str, str]]:
-    record = star.records["fit"]
-    chi2_r, offsets = record["plain_chi2_r"], math.inf
+def _not_a_disc(record: FitRecord) -> Iterator[tuple[str, str]]:
+    chi2_r, offsets = record.fits["VAR"].chi2_r, math.inf
     evidence = f"χ²r is {chi2_r:.1f} without systematics"
-    if "budget" in record:
-        hidden = record["budget"]["hidden"]
+    if record.budget:
+        hidden = record.budget.hidden
         offsets = math.hypot(*(hidden[name] for name in ("baseline", "drift", "pair", "common")))
         evidence += f", and the baselines are off by {offsets:.1%} (σ_sys {hidden['baseline']:.1%})"
     if any(chi2_r > chi2 and offsets >= size for chi2, size in _NOT_A_DISC):
@@ -92,8 +97,8 @@ def _not_a_disc(star: Finished) -> Iterator[tuple[str, str]]:
         )
 
 
-def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
-    default, record = star.fit(DEFAULT_MODEL), star.records["fit"]
+def _fit(star: Finished, record: FitRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
+    default = star.fit(DEFAULT_MODEL)
     fits = {name: star.fit(name) for name in catalog.error_models}
     reasons: dict[str, list[str]] = {}
     for name, fit in fits.items():
@@ -101,13 +106,13 @@ def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
             reasons.setdefault(fit.reason, []).append(name)
     for reason, names in reasons.items():
         yield f"no fit under {', '.join(names)}: {reason}", ""
-    if not math.isnan(record["rival_mas2"]):
+    if not math.isnan(record.rival_mas2):
         yield (
-            f"a diameter of {math.sqrt(max(record['rival_mas2'], 0)):.3f} mas, on another lobe, "
+            f"a diameter of {math.sqrt(max(record.rival_mas2, 0)):.3f} mas, on another lobe, "
             "fits about as well",
             "Add shorter baselines, or check against an expected diameter.",
         )
-    yield from _not_a_disc(star)
+    yield from _not_a_disc(record)
     if default.reason:
         return
     differing = [
@@ -130,29 +135,30 @@ def _fit(star: Finished, catalog: Catalog) -> Iterator[tuple[str, str]]:
         )
 
 
-def _jackknife(star: Finished) -> Iterator[tuple[str, str]]:
-    record = star.records["jackknife"]
-    if "untested" in record:
-        yield f"its baselines could not be tested: {record['untested']}", ""
-    for number, offset in record["flagged"].items():
-        baseline = star.records["calibrate"]["baselines"][int(number)]
-        setup = star.subject.job.setups[baseline["setup"]]
-        conditions = {"star": star.name, "baseline": baseline["stations"], "night": setup.night}
-        conditions |= {"setup": setup.short_key} if setup.short_key in baseline["label"] else {}
+def _jackknife(
+    star: Finished, record: BaselineJackknifeRecord, calibration: CalibrateRecord
+) -> Iterator[tuple[str, str]]:
+    if record.untested:
+        yield f"its baselines could not be tested: {record.untested}", ""
+    for number, offset in record.flagged.items():
+        baseline = calibration.baselines[number]
+        setup = star.subject.job.setups[baseline.setup]
+        conditions = {"star": star.name, "baseline": baseline.stations, "night": setup.night}
+        conditions |= {"setup": setup.short_key} if setup.short_key in baseline.label else {}
         yield (
-            f"baseline {baseline['label']} is flagged: its V² is off by {offset:+.1%}",
+            f"baseline {baseline.label} is flagged: its V² is off by {offset:+.1%}",
             exclusion_advice(
                 "If the night's log or transfer function confirms it, leave it out", **conditions
             ),
         )
 
 
-def _calibrator(key: str, records: Records) -> Iterator[tuple[str, str]]:
+def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[tuple[str, str]]:
     name, verdict = records.names[key], records.verdicts[key]
-    check, adopted = records.calibrators[key].records["check"], records.diameters[key]
+    adopted = records.diameters[key]
     advice = exclusion_advice("leave it out", calibrator=name)
     if verdict.wrong_diameter:
-        fit = Fit(**check["fit"])
+        fit = check.fit
         measured = (
             f"{fit.diameter_mas:.3f} ± {fit.diameter_err_mas:.3f}"
             if fit.status == "ok"
@@ -160,34 +166,36 @@ def _calibrator(key: str, records: Records) -> Iterator[tuple[str, str]]:
         )
         yield (
             "this calibrator disagrees with the others by "
-            f"{abs(check['deviation_sigma']):.1f}σ: they give "
+            f"{abs(check.deviation_sigma):.1f}σ: they give "
             f"it {measured} mas, not {adopted.diameter_mas:g} ± {adopted.error_mas:g}",
             f"Check the diameter of {quoted(name)} and of its neighbours, or {advice}",
         )
     if verdict.asymmetric:
         yield (
-            f"this calibrator's closure phases ({check['closure_rms_deg']:.1f}° rms against the "
+            f"this calibrator's closure phases ({check.closure_rms_deg:.1f}° rms against the "
             "others) rule out a centred disc",
             f"It may be a binary: {advice}",
         )
 
 
-def findings(records: Records, catalog: Catalog) -> list[Notice]:
+def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     notices = []
     for star in records.stars.values():
-        found = [
-            *(_calibration(star, catalog) if "calibrate" in star.records else ()),
-            *(_fit(star, catalog) if "fit" in star.records else ()),
-            *(_jackknife(star) if "jackknife" in star.records else ()),
-        ]
-        for index in star.records.get("calibrate", {}).get("influential", []):
-            key = star.subject.job.calibrators[index].key
+        found: list[tuple[str, str]] = []
+        if calibration := star.record(CALIBRATE):
+            found += _calibration(star, calibration, catalog)
+        if fit := star.record(FIT):
+            found += _fit(star, fit, catalog)
+        if calibration and (jackknife := star.record(BASELINE_JACKKNIFE)):
+            found += _jackknife(star, jackknife, calibration)
+        for key in star.influential_calibrators():
             if key in records.verdicts and records.verdicts[key].flagged:
                 advice = exclusion_advice(
                     "See its jackknife, and leave it out", calibrator=records.names[key]
                 )
                 found.append((f"its calibrator {records.names[key]} is flagged", advice))
         notices += [Notice(star.name, *item) for item in found]
-    for key in records.verdicts:
-        notices += [Notice(records.names[key], *item) for item in _calibrator(key, records)]
+    for key, calibrator in records.calibrators.items():
+        if check := calibrator.record(CHECK):
+            notices += [Notice(calibrator.name, *item) for item in _calibrator(key, check, records)]
     return notices

@@ -1,6 +1,6 @@
 """Objects handed between tasks through the store's scratch folder.
 
-The graph then carries only a short ticket for each. A ticket holds the object's digest, and
+The graph then carries only a short reference to each. A reference holds the object's digest, and
 travels over the scheduler's connection, so nothing else is ever unpickled.
 """
 
@@ -13,26 +13,27 @@ from typing import Any
 
 from corrpipe.core.errors import ClusterError
 from corrpipe.formats.files import writing_to
-from corrpipe.store.artefact import SPOOL, new_scratch
+from corrpipe.store.artefact import PICKLES, new_scratch
 from corrpipe.store.layout import SCRATCH
 
 
-def deposit(root: Path, objects: Iterable[Any]) -> list[str]:
-    """A ticket for each object."""
-    path, tickets = new_scratch(root) / SPOOL, []
+def scatter(root: Path, objects: Iterable[Any]) -> list[str]:
+    """Leave objects where every worker can read them, and return a reference to each."""
+    path, references = new_scratch(root) / PICKLES, []
     with writing_to(root), path.open("wb") as stream:
         for item in objects:
             content = pickle.dumps(item, protocol=pickle.HIGHEST_PROTOCOL)
             digest = hashlib.sha256(content).hexdigest()[:32]
-            tickets.append(f"{path.parent.name} {stream.tell()} {len(content)} {digest}")
+            references.append(f"{path.parent.name} {stream.tell()} {len(content)} {digest}")
             stream.write(content)
-    return tickets
+    return references
 
 
-def redeem(root: Path, ticket: str) -> Any:
-    folder, offset, size, digest = ticket.split()
+def gather(root: Path, reference: str) -> Any:
+    """The object behind a reference of `scatter`."""
+    folder, offset, size, digest = reference.split()
     try:
-        with (root / SCRATCH / folder / SPOOL).open("rb") as stream:
+        with (root / SCRATCH / folder / PICKLES).open("rb") as stream:
             stream.seek(int(offset))
             content = stream.read(int(size))
     except OSError:

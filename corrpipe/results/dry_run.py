@@ -2,19 +2,18 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.errors import DamageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.names import some
-from corrpipe.engine.clusters.executor import Venue
-from corrpipe.engine.plan import Plan, Subject
-from corrpipe.engine.progress import UNITS
-from corrpipe.engine.result import RunResult
-from corrpipe.results.publish import Ledger, fingerprints, roles_of, stage_counts
+from corrpipe.engine.clusters.executor import ClusterChoice
+from corrpipe.engine.driver import Driver
+from corrpipe.engine.graph import STAGES
+from corrpipe.engine.plan import Plan
+from corrpipe.results.publish import CODE, fingerprints, roles_of, stage_counts
+from corrpipe.results.run_result import RunResult
+from corrpipe.stages.subject import Subject
 from corrpipe.store.layout import CURRENT, read_sealed
 
 
@@ -26,6 +25,8 @@ def _reason(subject: Subject, before: dict[str, Any] | None) -> str:
         for what, key in fingerprints(subject).items()
         if before["fingerprints"].get(what) != key
     ]
+    if CODE in changed:  # it is in every key, and so would seem to change the rest
+        return f"changed: {CODE}"
     if changed:
         return f"changed: {', '.join(changed)}"
     if before["failure"]:
@@ -33,29 +34,25 @@ def _reason(subject: Subject, before: dict[str, Any] | None) -> str:
     return "not in the store, or damaged"
 
 
-def explain_plan(
-    root: Path,
-    catalog: Catalog,
-    plan: Plan,
-    failures: Mapping[str, str],
-    ledger: Ledger,
-    venue: Venue,
-) -> RunResult:
+def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult:
+    root, catalog, failures, todo = (
+        driver.root,
+        driver.catalog,
+        driver.index.failures,
+        driver.log.missing,
+    )
     state: dict[str, Any] = {"stars": {}, "calibrators": {}}
     with contextlib.suppress(DamageError):
         state = read_sealed(root / CURRENT, ".")
-    for task in plan.todo:
-        ledger.computed[task.stage] += task.size
-    stages = stage_counts(plan, ledger, len(failures))
+    stages = stage_counts(driver, plan)
+    units = {"index": "files"} | {stage.name: stage.unit for stage in STAGES}
     lines = [
-        f"{stage}: would compute {counts['computed']} and reuse {counts['reused']} "
-        f"{UNITS.get(stage, 'stars')}"
+        f"{stage}: would compute {counts['computed']} and reuse {counts['reused']} {units[stage]}"
         for stage, counts in stages.items()
     ]
     nights: Counter[str] = Counter()
-    todo = {task.name for task in plan.todo}
-    for entry in plan.survey.entries:
-        nights[entry.setup.night] += f"bootstrap/{plan.packs.get(entry.key)}" in todo
+    for entry in plan.observations():
+        nights[entry.setup.night] += plan.packs[entry.key].name in todo
     if +nights:
         listed = some((f"{night} ({count})" for night, count in sorted((+nights).items())), 12)
         lines.append(
@@ -66,11 +63,12 @@ def explain_plan(
             if missing := [stage for stage, task in subject.tasks.items() if task.name in todo]:
                 why = _reason(subject, state[group].get(key))
                 lines.append(f"  {subject.name}: {', '.join(missing)} ({why})")
-    lines.append(f"about {plan.bytes_needed / 1e6:,.0f} MB would be written to {root}")
-    if venue.batch is not None:
+    needed_bytes = sum(driver.log.tasks[name].disk_bytes for name in todo)
+    lines.append(f"about {needed_bytes / 1e6:,.0f} MB would be written to {root}")
+    if choice.batch is not None:
         from corrpipe.engine.clusters.batch import job_script
 
-        lines += ["", "Each batch job would run:", "", job_script(venue.batch)]
+        lines += ["", "Each batch job would run:", "", job_script(choice.batch)]
     failed = [Notice(label, cause) for label, cause in sorted(failures.items())]
     warnings = plan.warnings
     return RunResult(root, stages, roles_of(catalog, plan), warnings, failed, "\n".join(lines))

@@ -1,0 +1,59 @@
+"""Baseline jackknife: refit a star without each baseline. It splits by family of models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from corrpipe.fitting.models import DEFAULT_MODEL, jackknife_baselines
+from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.fitting.sysml.default import examine_baselines
+from corrpipe.stages.cache import Cache
+from corrpipe.stages.fit import FitJob, families, fit_cost_s, star_problem
+from corrpipe.stages.stage import Output, SplitStage, Task
+
+if TYPE_CHECKING:
+    from corrpipe.stages.subject import Subject
+
+
+@dataclass(frozen=True)
+class BaselineJackknifeRecord:
+    fits: dict[str, list[Fit]]  # by error model, then by baseline
+    flagged: dict[int, float] = field(default_factory=dict)  # each bad baseline's relative offset
+    untested: str = ""  # why no baseline could be tested
+
+
+class BaselineJackknife(SplitStage[FitJob, BaselineJackknifeRecord]):
+    name, task_name, priority = "jackknife", "baseline_jackknife", 2
+    record_type = BaselineJackknifeRecord
+
+    def plan(self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob]) -> None:
+        size, names = star.size, (*fitted.job.error_models, DEFAULT_MODEL)
+        parts = {f: 2 * fit_cost_s(f, size) + 1e-3 * size.baselines for f in families(names)}
+        star.add(self.task(fitted.job, [calibrated, fitted], parts=parts))
+
+    def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> BaselineJackknifeRecord:
+        problem = star_problem(task, task.job, cache)
+        names = [name for name in part.split() if name in task.job.error_models]
+        record = BaselineJackknifeRecord(jackknife_baselines(problem, names))
+        if part != DEFAULT_MODEL:
+            return record
+        try:
+            test = problem.shared(examine_baselines)
+        except NoFitError as error:
+            return replace(record, untested=str(error))
+        flagged = {int(b): float(test.offset[b]) for b in np.flatnonzero(test.flagged)}
+        return replace(record, flagged=flagged)
+
+    def combine(self, task: Task[FitJob], results: Mapping[str, BaselineJackknifeRecord]) -> Output:
+        fits = {name: fits for record in results.values() for name, fits in record.fits.items()}
+        return Output(replace(results[DEFAULT_MODEL], fits=fits))
+
+    def provenance(self, job: FitJob) -> Any:
+        return {"fit": job}
+
+
+BASELINE_JACKKNIFE = BaselineJackknife()

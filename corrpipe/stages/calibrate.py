@@ -1,0 +1,209 @@
+"""Calibrate: divide every bootstrap of a star by the transfer function, and build Σ."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from corrpipe.calibration.closure import asymmetry, calibrate_closure
+from corrpipe.calibration.star_data import Calibration, StarCalibrator, StarData
+from corrpipe.calibration.transfer import FAR_CLOSENESS
+from corrpipe.core.arrays import Array, group_codes, members
+from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.data.points import Points
+from corrpipe.data.sample import Sample
+from corrpipe.stages.bootstrap import BOOTSTRAP
+from corrpipe.stages.cache import Cache
+from corrpipe.stages.loading import Loader
+from corrpipe.stages.stage import WHOLE, Output, Stage, Task
+from corrpipe.store.stars import baseline_labels, encode_star, read_star
+from corrpipe.survey.star_job import StarJob
+
+if TYPE_CHECKING:
+    from corrpipe.stages.subject import Subject
+
+# The calibrator jackknife leaves out each one that has this share of some point's weight.
+_INFLUENTIAL_SHARE = 0.01
+_AUTOCORRELATION_SIGMAS = 5.0
+_LEAST_AUTOCORRELATION = 0.1
+
+
+@dataclass(frozen=True)
+class Baseline:
+    label: str
+    stations: str
+    setup: int
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A calibrator's part in one night's transfer function."""
+
+    calibrator: str
+    night: str
+    weight: float  # the largest, for time and position
+    share: float  # the mean
+
+
+@dataclass(frozen=True)
+class CalibrateRecord:
+    """What the calibration showed, for the tables and warnings."""
+
+    n_points: int
+    n_bootstraps: int
+    most_bootstraps: int  # of any of its files
+    binned_by: int
+    resampled: bool  # whether any errors come from scans,
+    parametric: bool  # from Gaussian draws,
+    stated: bool  # or from the files
+    longest_frequency: float
+    baselines: list[Baseline]
+    weights: list[Weight]
+    influential: list[int]  # indices of calibrators
+    uncalibrated: dict[str, int]  # points, by baseline
+    far: dict[str, int]  # points far from every calibrator, by night
+    unbracketed: dict[str, int]
+    closure_rms_deg: float
+    closure_chance: float
+    closure_lost: int
+    autocorrelated: int  # observations
+    autocorrelation: float
+
+
+def _loader(task: Task[Any], job: StarJob, cache: Cache) -> Loader:
+    def load() -> Loader:
+        loader = Loader(job, task.inputs(cache.root, BOOTSTRAP))
+        loader.bin_if_needed()
+        return loader
+
+    return cache.get("loader", load)
+
+
+def star_calibrator(task: Task[Any], job: StarJob, cache: Cache) -> StarCalibrator:
+    """The star's raw bootstraps and its calibrators', for a task that needs their packs."""
+
+    def load() -> StarCalibrator:
+        raw, observed = _loader(task, job, cache).samples("v2")
+        return StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed)
+
+    return cache.get("calibrator", load)
+
+
+def star_data(task: Task[Any], cache: Cache) -> StarData:
+    """The calibrated star, for a task that comes after its calibration."""
+    return cache.get("data", lambda: read_star(*task.inputs(cache.root, CALIBRATE)))
+
+
+def _closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:
+    """The calibrated closure phases, and the number that have no calibrator."""
+    phases, observed = loader.samples("closure")
+    calibrated = calibrate_closure(phases, observed, job.calibrators, job.setups)
+    return calibrated, len(phases) - len(calibrated)
+
+
+def _weights(
+    job: StarJob, raw: Points, observed: Points, calibration: Calibration
+) -> tuple[list[Weight], list[int]]:
+    """The weights by night, and the influential calibrators."""
+    pairing, weights = calibration.transfer.neighbours, calibration.transfer.weights
+    nights = np.array([setup.night for setup in job.setups])[raw.setup]
+    is_calibrator = observed.calibrator[:, None] == np.arange(len(job.calibrators))
+    shares = weights @ is_calibrator.astype(float)
+    night = group_codes(nights)[pairing.science]
+    calibrator = observed.calibrator[pairing.calibrator]
+    rows = []
+    for group in members(night * len(job.calibrators) + calibrator):
+        date, index = nights[pairing.science[group[0]]], calibrator[group[0]]
+        share = shares[(nights == date) & calibration.kept & ~raw.calibrated, index]
+        closest, mean = pairing.closeness[group].max(), share.mean() if len(share) else 0.0
+        rows.append(Weight(job.calibrators[index].key, str(date), float(closest), float(mean)))
+    return rows, np.flatnonzero(shares.max(axis=0) >= _INFLUENTIAL_SHARE).tolist()
+
+
+def _poorly_calibrated(raw: Points, calibration: Calibration) -> tuple[Array, Array]:
+    """The raw points that are far from every calibrator, and the others that none bracket."""
+    pairing, interpolated = calibration.transfer.neighbours, calibration.kept & ~raw.calibrated
+    near = pairing.closeness > FAR_CLOSENESS
+    far = interpolated & (pairing.total(near) == 0)
+    before, after = (pairing.total(near & (sign * pairing.hours >= 0)) > 0 for sign in (-1, 1))
+    return far, interpolated & ~far & ~(before & after)
+
+
+def _autocorrelated(autocorrelations: Array) -> Array:
+    """The correlations that are significant, each on its own or else all of them together."""
+    value, error = autocorrelations[np.isfinite(autocorrelations[:, 1])].T
+    pooled = value.sum() > _AUTOCORRELATION_SIGMAS * np.linalg.norm(error)
+    if pooled and value.mean() > _LEAST_AUTOCORRELATION:
+        return value
+    return value[(value > _AUTOCORRELATION_SIGMAS * error) & (value > _LEAST_AUTOCORRELATION)]
+
+
+class Calibrate(Stage[StarJob, CalibrateRecord]):
+    name, record_type = "calibrate", CalibrateRecord
+
+    def plan(self, star: Subject, packs: list[str]) -> Task[StarJob]:
+        size = star.size
+        sides = [min(n, MAX_DENSE_POINTS) for n in (size.points, size.closure_points)]
+        cubes = 1 if all(entry.info.calibrated for entry in star.own) else 3
+        stored = size.bootstraps * (cubes * size.points + size.closure_points)
+        values = stored + size.bootstraps * size.calibrator_points
+        products = size.drawn * size.bootstraps * sum(side**2 for side in sides)
+        task = self.task(
+            star.job,
+            packs=packs,
+            parts={WHOLE: 0.02 + 1.2e-8 * values + 2e-11 * products},
+            memory_bytes=size.memory_bytes,
+            disk_bytes=4 * stored + sum(12 * side**2 for side in sides),
+            star=star.job.star,
+        )
+        return star.add(task)
+
+    def run(self, task: Task[StarJob], cache: Cache) -> Output:
+        job, loader = task.job, _loader(task, task.job, cache)
+        # First, so that the calibrators' phases are gone before their V² are loaded.
+        closure, closure_lost = _closure(loader, job)
+        calibrator = star_calibrator(task, job, cache)
+        calibration = calibrator.calibrate()
+        cache.get("data", lambda: calibration.data)
+
+        raw, points = calibrator.science.points, calibration.data.sample.points
+        nights = np.array([setup.night for setup in job.setups])[raw.setup]
+        labels = baseline_labels(points, job.setups)
+        weights, influential = _weights(job, raw, calibrator.reference, calibration)
+        far, unbracketed = _poorly_calibrated(raw, calibration)
+        closure_rms_deg, closure_chance = asymmetry(closure.points)
+        correlations = _autocorrelated(loader.autocorrelations())
+        record = CalibrateRecord(
+            n_points=len(points),
+            n_bootstraps=loader.n_bootstraps,
+            most_bootstraps=loader.most_bootstraps,
+            binned_by=loader.binned_by,
+            resampled=bool(points.n_scans.any()),
+            parametric=bool((~points.calibrated & (points.n_scans == 0)).any()),
+            stated=bool(points.exact().any()),
+            longest_frequency=float(points.frequency.max()),
+            baselines=[
+                Baseline(str(labels[k]), str(points.stations[k]), int(points.setup[k]))
+                for k, *_ in members(points.baselines())
+            ],
+            weights=weights,
+            influential=influential,
+            uncalibrated=Counter(baseline_labels(raw, job.setups)[~calibration.kept].tolist()),
+            far=Counter(nights[far].tolist()),
+            unbracketed=Counter(nights[unbracketed].tolist()),
+            closure_rms_deg=closure_rms_deg,
+            closure_chance=closure_chance,
+            closure_lost=closure_lost,
+            autocorrelated=len(correlations),
+            autocorrelation=float(correlations.mean()) if len(correlations) else 0.0,
+        )
+        return Output(record, encode_star(job.star, calibrator, calibration, closure, job.setups))
+
+    def provenance(self, job: StarJob) -> Any:
+        return {"star": job}
+
+
+CALIBRATE = Calibrate()

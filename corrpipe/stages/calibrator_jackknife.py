@@ -1,0 +1,65 @@
+"""Calibrator jackknife: calibrate and fit a star again without each calibrator, a part each."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from corrpipe.fitting.models import jackknife_calibrator
+from corrpipe.fitting.result import Fit
+from corrpipe.stages.cache import Cache
+from corrpipe.stages.calibrate import CALIBRATE, star_calibrator
+from corrpipe.stages.fit import FIT, FitJob, star_problem
+from corrpipe.stages.stage import Output, SplitStage, Task
+from corrpipe.survey.star_job import StarJob
+
+if TYPE_CHECKING:
+    from corrpipe.stages.subject import Subject
+
+
+@dataclass(frozen=True)
+class CalibratorJackknifeJob:
+    star: StarJob
+    fit: FitJob
+
+
+@dataclass(frozen=True)
+class CalibratorJackknifeRecord:
+    fits: dict[str, dict[str, Fit]]  # by calibrator, then by error model
+
+
+class CalibratorJackknife(SplitStage[CalibratorJackknifeJob, CalibratorJackknifeRecord]):
+    name, record_type, priority = "calibrator_jackknife", CalibratorJackknifeRecord, 2
+
+    def plan(
+        self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob], packs: list[str]
+    ) -> None:
+        cost_s = 0.15 * calibrated.cost_s + 0.4 * fitted.cost_s
+        if parts := {calibrator.key: cost_s for calibrator in star.job.calibrators}:
+            job = CalibratorJackknifeJob(star.job, fitted.job)
+            star.add(self.task(job, [calibrated, fitted], packs, parts=parts))
+
+    def run_part(
+        self, task: Task[CalibratorJackknifeJob], part: str, cache: Cache
+    ) -> dict[str, Fit] | None:
+        job, names = task.job, task.job.fit.error_models
+        index = [calibrator.key for calibrator in job.star.calibrators].index(part)
+        if index not in CALIBRATE.read(*task.inputs(cache.root, CALIBRATE)).influential:
+            return None
+        # If a model has no fit in float64, a failure in float32 would say nothing.
+        fits = FIT.read(*task.inputs(cache.root, FIT)).fits
+        single = not any(fits[name].reason for name in names)
+        whole, calibrator = (
+            star_problem(task, job.fit, cache),
+            star_calibrator(task, job.star, cache),
+        )
+        return jackknife_calibrator(whole, calibrator, index, names, single)
+
+    def combine(
+        self, task: Task[CalibratorJackknifeJob], results: Mapping[str, dict[str, Fit] | None]
+    ) -> Output:
+        return Output(CalibratorJackknifeRecord({k: fits for k, fits in results.items() if fits}))
+
+
+CALIBRATOR_JACKKNIFE = CalibratorJackknife()

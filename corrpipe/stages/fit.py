@@ -1,0 +1,144 @@
+"""Fit: a star's diameter under each error model. It splits by family of models."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.result import Fit
+from corrpipe.fitting.sysml.default import Budget, error_budget
+from corrpipe.sources.discs import UNIFORM_DISC, Disc
+from corrpipe.stages.cache import Cache
+from corrpipe.stages.calibrate import star_data
+from corrpipe.stages.stage import Output, SplitStage, Task
+from corrpipe.store.arrays import Variable
+from corrpipe.store.groups import encode_group
+
+if TYPE_CHECKING:
+    from corrpipe.catalog.catalog import Catalog
+    from corrpipe.stages.subject import Size, Subject
+
+# Always fitted: the warnings and the error budget rest on them.
+_ALWAYS = ("VAR", DEFAULT_MODEL)
+_SOLUTIONS = "solutions.npz"
+
+
+@dataclass(frozen=True)
+class FitJob:
+    """All that decides a fit, besides the calibrated data. The jackknives have the same."""
+
+    source: Disc
+    wavelength_error: float
+    error_models: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    fits: dict[str, Fit]
+    rival_mas2: float  # θ² on another lobe that fits about as well, or NaN
+    budget: Budget | None
+
+
+class _Part(NamedTuple):
+    record: FitRecord
+    bootstraps_mas2: dict[str, Array]
+    solutions: dict[str, Array]
+
+
+def families(names: Iterable[str]) -> list[str]:
+    """The parts of a fit. Models that share a covariance stay together, their names joined."""
+    groups = defaultdict(list)
+    for name in dict.fromkeys(names):
+        groups[getattr(ERROR_MODELS[name], "prescribe", name)].append(name)
+    return [" ".join(group) for group in groups.values()]
+
+
+def fit_cost_s(family: str, size: Size) -> float:
+    if family == DEFAULT_MODEL:
+        return 0.02 + 1e-4 * size.points
+    refits_s = 4e-9 * size.points * size.bootstraps * ("BS" in family)
+    return 0.003 + refits_s + 3e-11 * size.dense_points**3 * (not family.startswith("VAR"))
+
+
+def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
+    """The star's problem. For a task that comes after the fit, it has the fit's `solutions`."""
+
+    def restore() -> None:
+        for artefact in task.inputs(cache.root, FIT):
+            problem.solutions |= dict(np.load(io.BytesIO(artefact.attachment(_SOLUTIONS))))
+
+    problem = cache.get(
+        "problem", lambda: Problem(star_data(task, cache), job.source, job.wavelength_error)
+    )
+    if task.stage.name != FIT.name:
+        cache.get("solutions", restore)
+    return problem
+
+
+def _source(star: Subject, catalog: Catalog) -> Disc:
+    """The catalogue's law, else the one under which the star's files were all exported."""
+    chosen = catalog.sources.get(star.job.star) or catalog.default_source
+    if chosen is None and len(star.exported_as) == 1:
+        with contextlib.suppress(ValueError):
+            return Disc.parse(min(star.exported_as) or "uniform")
+    return chosen or UNIFORM_DISC
+
+
+class FitStage(SplitStage[FitJob, FitRecord]):
+    name, record_type, priority = "fit", FitRecord, 1
+
+    def plan(self, star: Subject, catalog: Catalog, calibrated: Task[Any]) -> Task[FitJob]:
+        job = FitJob(_source(star, catalog), catalog.wavelength_error, catalog.error_models)
+        parts = {f: fit_cost_s(f, star.size) for f in families(job.error_models + _ALWAYS)}
+        return star.add(self.task(job, [calibrated], parts=parts))
+
+    def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
+        problem = star_problem(task, task.job, cache)
+        fits = fit_models(problem, part.split())
+        fitted = [name for name, fit in fits.items() if not fit.reason]
+        budget = error_budget(problem) if DEFAULT_MODEL in fitted else None
+        refits = {
+            name: ERROR_MODELS[name].bootstrap_fits(problem)
+            for name in fitted
+            if name in task.job.error_models
+        }
+        return _Part(
+            FitRecord(fits, problem.start.rival_mas2, budget),
+            {name: values for name, values in refits.items() if values is not None},
+            dict(problem.solutions),
+        )
+
+    def combine(self, task: Task[FitJob], results: Mapping[str, _Part]) -> Output:
+        parts, default = results.values(), results[DEFAULT_MODEL].record
+        fits = {name: fit for part in parts for name, fit in part.record.fits.items()}
+        solutions: dict[str, Any] = {k: v for part in parts for k, v in part.solutions.items()}
+        np.savez(packed := io.BytesIO(), **dict(sorted(solutions.items())))
+        squared = {k: v for part in parts for k, v in part.bootstraps_mas2.items()}
+        names = [name for name in task.job.error_models if name in squared]
+        table = np.array([squared[name] for name in names])
+        variables = {
+            "error_model": Variable(("error_model",), np.array(names), is_coordinate=True),
+            "diameter_mas": Variable(
+                ("error_model", "bootstrap"), np.sign(table) * np.sqrt(np.abs(table)), "mas"
+            ),
+        }
+        return Output(
+            FitRecord(fits, default.rival_mas2, default.budget),
+            encode_group(variables, {}) if names else {},
+            {_SOLUTIONS: packed.getvalue()},
+        )
+
+    def provenance(self, job: FitJob) -> Any:
+        return {"fit": job}
+
+
+FIT = FitStage()

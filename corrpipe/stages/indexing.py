@@ -1,0 +1,73 @@
+"""Index: parse the files that changed. What they hold decides the rest of the graph.
+
+Its records are kept together in index.json, because an artefact for each file would cost more
+than the file.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from corrpipe.core.code import code_key
+from corrpipe.core.errors import DataError, explain
+from corrpipe.data.observation import FileContent
+from corrpipe.formats import readers
+from corrpipe.store.scratch import scatter
+from corrpipe.survey.index import FileRecord, Reading, settled_signature
+
+INDEX_CODE = code_key(__name__)
+_FILE_S, _BYTE_S = 3e-3, 1e-8
+
+
+def reading_cost_s(path: Path) -> float:
+    try:
+        return _FILE_S + _BYTE_S * os.stat(path).st_size
+    except OSError:
+        return _FILE_S
+
+
+def read_file(
+    path: Path, options: readers.ReadOptions, parse: bool = True
+) -> tuple[Reading, FileContent | None]:
+    try:
+        signature = settled_signature(path)
+        content = readers.load(path, options)
+        sha256 = hashlib.sha256(content).hexdigest()
+        if not parse:
+            return Reading(signature, sha256), None
+        with np.errstate(all="ignore"):
+            found = readers.parse(content, options)
+    except DataError as error:
+        return Reading(failure=str(error)), None
+    except Exception as error:  # one odd file must not stop a survey
+        return Reading(failure=explain(error), passing=True), None
+    return Reading(signature, sha256, FileRecord.of(sha256, found)), found
+
+
+def read_files(
+    files: Sequence[tuple[str, readers.ReadOptions]], root: Path | None
+) -> list[Reading]:
+    """Parse some files: a task of the graph.
+
+    Each observation is left in the store at `root`, so that no bootstrap need parse its file
+    again, however many tasks share that file.
+    """
+    readings, counts = [], []
+
+    def contents() -> Iterator[Any]:
+        for path, options in files:
+            reading, found = read_file(Path(path), options)
+            pieces = [*found.observations, found.correlations] if found and root else []
+            readings.append(reading)
+            counts.append(len(pieces))
+            yield from pieces
+
+    references = iter(scatter(root, contents()) if root else list(contents()))
+    return [
+        reading._replace(parsed=tuple(next(references) for _ in range(count)))
+        for reading, count in zip(readings, counts, strict=True)
+    ]
