@@ -19,13 +19,15 @@ from corrpipe.core.arrays import Array, Sparse, as_slice, group_codes, group_mea
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import Calibrator, SetUp
+from corrpipe.sources.bandpass import Bandpass
 from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
 
 _SMOOTHING_SIGMAS = 3.0
 _SAFE_SIGNAL_TO_NOISE = 5.0
 _MOST_SHARED_MODES = 20
-# Past this many points in an observation, only one pair's channels are correlated.
-_MOST_POOLED_POINTS = 600
+# Past this many points in an observation or in a star's set-up, the scan noise of different pairs
+# is taken as independent. The hidden terms per telescope and observation take up the difference.
+_MOST_OBSERVATION_POINTS, _MOST_SETUP_POINTS = 600, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,19 +59,20 @@ def _assemble(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:
     return sparse.csr_array((values, (np.repeat(rows, widths), columns)), shape=(size, size))
 
 
-def _propagate(weights: Sparse, covariance: Sparse, setups: Array) -> Sparse:
-    """W Σ Wᵀ. Where calibrators correlate a whole set-up, dense products are much faster."""
+def _propagate(weights: Sparse, covariance: Sparse, pools: Array) -> Sparse:
+    """W Σ Wᵀ. Where calibrators correlate a whole pool, dense products are much faster."""
     blocks = []
-    for rows in members(setups):
+    for rows in members(pools):
         part = weights[as_slice(rows)]
         if not part.nnz:
             continue
-        used = slice(part.indices.min(), part.indices.max() + 1)
-        if len(rows) * (used.stop - used.start) > 40 * part.nnz:
+        columns = np.flatnonzero(np.bincount(part.indices))
+        if len(rows) * len(columns) > 40 * part.nnz:
             return sparse.csr_array(weights @ covariance @ weights.T)
+        used = as_slice(columns)
         part = part[:, used]
-        blocks.append((rows, part @ (covariance[used, used] @ part.T.toarray(order="C"))))
-    product = _assemble(len(setups), blocks)
+        blocks.append((rows, part @ (covariance[used][:, used] @ part.T.toarray(order="C"))))
+    product = _assemble(len(pools), blocks)
     product.eliminate_zeros()
     return product
 
@@ -110,17 +113,26 @@ def _pooled_correlations(sample: Sample, pool: Array) -> list[tuple[Array, Array
     return [(pool[rows], pooled[np.ix_(column[rows], column[rows])]) for rows in observations]
 
 
-def scan_covariance(sample: Sample) -> Sparse:
-    """The covariance of the points as observed: a block per observation, or as stated."""
+def _large_setups(points: Points) -> Array:
+    """Those in which one dense block for all the pairs would cost too much."""
+    large = np.bincount(points.setup)[points.setup] > _MOST_SETUP_POINTS
+    large |= np.bincount(points.observation)[points.observation] > _MOST_OBSERVATION_POINTS
+    return np.unique(points.setup[large])
+
+
+def _pools(points: Points, large: Array) -> Array:
+    """A code for the points whose noise may be correlated."""
+    return group_codes(points.setup, np.where(np.isin(points.setup, large), points.stations, ""))
+
+
+def scan_covariance(sample: Sample, pools: Array) -> Sparse:
+    """The covariance of the points as observed: a block per observation and pool, or as stated."""
     points = sample.points
     resampled = (points.n_scans > 0) & ~points.calibrated
     if not resampled.any() or not sample.cube.shape[1]:
         return sample.stated_covariance()
     index = np.flatnonzero(resampled)
-    pools = points.setup[index]
-    if np.bincount(points.observation[index]).max() > _MOST_POOLED_POINTS:
-        pools = points[index].baselines()
-    blocks = [b for pool in members(pools) for b in _pooled_correlations(sample, index[pool])]
+    blocks = [b for own in members(pools[index]) for b in _pooled_correlations(sample, index[own])]
     error = np.zeros(len(points))
     error[index] = _smoothed_errors(points[index])
     scale, stated = sparse.diags_array(error), sparse.diags_array((~resampled).astype(float))
@@ -130,13 +142,17 @@ def scan_covariance(sample: Sample) -> Sparse:
     )
 
 
-def _disc_moments(points: Points, calibrators: Sequence[Calibrator]) -> tuple[Array, Array]:
+def _disc_moments(
+    points: Points, calibrators: Sequence[Calibrator], setups: Sequence[SetUp]
+) -> tuple[Array, Array]:
     """The mean of V²_disc over a calibrator's Gaussian diameter, and its signed relative spread."""
     nodes, weights = hermegauss(7)
     weights = weights / weights.sum()
     diameter, error = diameters_at(points, calibrators)
-    diameters = diameter[:, None] + error[:, None] * nodes
-    disc = UNIFORM_DISC.v2(phase_squared(points.frequency)[:, None] * diameters**2)
+    bandpass, scale = Bandpass.of(points, setups), phase_squared(points.frequency)
+    disc = np.column_stack(
+        [bandpass.v2(UNIFORM_DISC, scale * (diameter + error * node) ** 2) for node in nodes]
+    )
     mean = disc @ weights
     deviation = np.sqrt((disc - mean[:, None]) ** 2 @ weights)
     return mean, np.copysign(deviation, disc @ (weights * nodes)) / mean
@@ -180,14 +196,16 @@ class NoiseBuilder:
         calibrators: Sequence[Calibrator],
         setups: Sequence[SetUp],
     ) -> None:
-        self._science = science
-        self._scan = scan_covariance(science)
-        disc, disc_spread = _disc_moments(observed.points, calibrators)
+        large = _large_setups(science.points)
+        self._science, self._pools = science, _pools(science.points, large)
+        self._scan = scan_covariance(science, self._pools)
+        disc, disc_spread = _disc_moments(observed.points, calibrators, setups)
         self._measured = observed.points.value / disc
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
         self._shifts = own * (self._measured * disc_spread)[:, None]
         scale = sparse.diags_array(1 / disc)
-        self._covariance = sparse.csr_array(scale @ scan_covariance(observed) @ scale)
+        covariance = scan_covariance(observed, _pools(observed.points, large))
+        self._covariance = sparse.csr_array(scale @ covariance @ scale)
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         points, noise = observed.points, np.sqrt(self._covariance.diagonal())
@@ -205,7 +223,7 @@ class NoiseBuilder:
         transfer = np.where(points.calibrated, 1.0, weights @ self._measured)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
         relative = sparse.diags_array(inverse) @ weights
-        shared = _propagate(relative, self._covariance, points.setup)
+        shared = _propagate(relative, self._covariance, self._pools)
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + shared.diagonal()
         modes = relative @ self._shifts

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 UNRESOLVED_SIGMAS = 2.0
 
@@ -20,10 +20,15 @@ class Fit:
     n_points: int = 0
     sigma_sys: float = 0.0
     reason: str = ""
+    cautions: tuple[str, ...] = ()  # words that say why the numbers may not hold
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "cautions", tuple(self.cautions))  # JSON gives a list
         if not self.reason and not math.isfinite(self.squared_mas2 + self.squared_err_mas2):
             object.__setattr__(self, "reason", "the fit gave no finite result")
+
+    def cautioned(self, *words: str) -> "Fit":
+        return replace(self, cautions=tuple(dict.fromkeys((*self.cautions, *words))))
 
     @property
     def status(self) -> str:

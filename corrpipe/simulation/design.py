@@ -38,7 +38,21 @@ class Design:
     drift: float = _option(0.02, "drift of the transfer function", most=0.2)
     scatter: float = _option(0.01, "hidden scatter per point, and again per pair", most=0.2)
     baseline_systematic: float = _option(0.018, "hidden offset of each baseline", most=0.2)
+    telescope_systematic: float = _option(0.0, "the same for each telescope of a night", most=0.2)
+    night_systematic: float = _option(0.0, "the same for all baselines of a night", most=0.2)
+    band_shapes: float = _option(
+        0.0, "hidden tilt of each baseline at the band's edge; its curves are a third", most=0.2
+    )
     wavelength_error: float = _option(0.0035, "error of each night's wavelengths", most=0.1)
+    wavelength_error_common: float = _option(0.0, "error of all nights' wavelengths", most=0.1)
+    channel_spacing: float = _option(0.0, "error of each night's spacing of channels", most=0.2)
+    channel_width: float = _option(1.0, "width of a channel, in channel spacings", most=2)
+    scanning: int = _option(
+        0, "1 to average squared visibilities over a channel, as PIONIER does; 0 fringes", most=1
+    )
+    lost_fringes: float = _option(
+        0.0, "share of observations in which a telescope loses fringes for a while", most=1
+    )
     bad_baseline: float = _option(
         0.0, "share of the signal lost on one baseline of each star", most=1
     )

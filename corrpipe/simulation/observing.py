@@ -31,6 +31,8 @@ _SIDES = np.array([[_PAIRS.index(p) for p in ((a, b), (b, c), (a, c))] for a, b,
 _TELESCOPES = np.array([[t in pair for t in range(4)] for pair in _PAIRS], dtype=float)
 _FIRST_NIGHT_MJD = 60310
 _DRIFT_TIME_H = 1.5
+_CHANNEL_NODES, _CHANNEL_WEIGHTS = np.array(np.polynomial.legendre.leggauss(5)) / 2
+_MOST_SCANS_LOST = 0.3
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,13 @@ class _Night:
         self.design, self.stations = design, _QUADRUPLETS[index % len(_QUADRUPLETS)]
         self.wavelength_m = 1.5e-6 + 0.3e-6 * (np.arange(design.channels) + 0.5) / design.channels
         self.true_wavelength_m = self.wavelength_m * (1 + design.wavelength_error * rng.normal())
+        self.bandwidth_m = design.channel_width * 0.3e-6 / design.channels
+        # Each effect has its own random numbers, so that switching one on moves no other.
+        self._rarer = random_stream(design.seed, "rarer errors", group, index)
+        common = random_stream(design.seed, "wavelengths").normal()
+        self.true_wavelength_m *= 1 + design.wavelength_error_common * common
+        spacing = design.channel_spacing * self._rarer.normal()
+        self.true_wavelength_m += spacing * (self.wavelength_m - self.wavelength_m.mean())
         self.level = rng.uniform(0.5, 0.8, (6, 1)) * rng.uniform(0.95, 1.05, (6, design.channels))
         self.closure_offset = rng.uniform(-math.pi, math.pi, (4, 1))
         # Random waves give a smooth drift for each pair, and a seventh that all pairs share.
@@ -93,17 +102,40 @@ class _Night:
             noise[scan] = rho * noise[scan - 1] + math.sqrt(1 - rho**2) * noise[scan]
         return noise
 
+    def systematics(self) -> Array:
+        """A star's hidden factors by night, telescope and colour: (pair, channel)."""
+        design, rng = self.design, self._rarer
+        level = design.night_systematic * rng.normal()
+        level += design.telescope_systematic * _TELESCOPES @ rng.normal(size=4)
+        place = np.linspace(-1, 1, design.channels) * (design.channels > 1)
+        sizes = design.band_shapes * rng.normal(size=(4, 6)) * [[0], [1], [1 / 3], [1 / 3]]
+        return 1 + level[:, None] + np.polynomial.legendre.legval(place, sizes)
+
+    def _smeared(self, star: SimulatedStar, u_m: Array, v_m: Array) -> tuple[Array, Array]:
+        """V and V² of each (pair, channel), averaged over the channel's wavenumbers."""
+        spread = np.outer(self.bandwidth_m / self.wavelength_m, _CHANNEL_NODES)
+        wavenumber = (1 + spread) / self.true_wavelength_m[:, None]
+        true = _visibility(star, u_m[:, None, None] * wavenumber, v_m[:, None, None] * wavenumber)
+        mean, power = true @ _CHANNEL_WEIGHTS, np.abs(true) ** 2 @ _CHANNEL_WEIGHTS
+        return mean, power if self.design.scanning else np.abs(mean) ** 2
+
+    def _fringes_kept(self) -> Array:
+        """0 for a run of scans on one telescope's pairs, in some observations: (scan, pair, 1)."""
+        chance, telescope, start, length = self._rarer.random(4)
+        along = (np.arange(self.design.scans) / self.design.scans - start) % 1
+        lost = (along < _MOST_SCANS_LOST * length) & (chance < self.design.lost_fringes)
+        return 1 - np.outer(lost, _TELESCOPES[:, int(4 * telescope)])[..., None]
+
     def observe(
         self, star: SimulatedStar, start_mjd: float, systematic: Array, rng: np.random.Generator
     ) -> Scans:
         design, channels = self.design, self.design.channels
         mjd = start_mjd + np.arange(design.scans) * SCAN_S / DAY_S
         u, v = _projected_m(self.stations, star, mjd)
-        true = _visibility(
-            star, *(c.mean(axis=0)[:, None] / self.true_wavelength_m for c in (u, v))
-        )
+        true, power = self._smeared(star, u.mean(axis=0), v.mean(axis=0))
+        kept = self._fringes_kept()
         hidden = design.scatter * (rng.normal(size=(6, 1)) + rng.normal(size=(6, channels)))
-        mean = np.abs(true) ** 2 * self.transfer(mjd.mean()) * systematic[:, None] * (1 + hidden)
+        mean = kept * power * self.transfer(mjd.mean()) * systematic * (1 + hidden)
 
         # Of the variance, 40% belongs to the two telescopes, 30% to the pair, 30% to the channel.
         shared = math.sqrt(0.2) * self._noise(rng, 4) @ _TELESCOPES.T
@@ -112,7 +144,7 @@ class _Night:
         v2 = mean * np.exp(design.scan_noise * noise - design.scan_noise**2 / 2)
         v2 += design.additive_noise * self._noise(rng, 6, channels)
 
-        fringes = true * np.exp(0.5j * design.scan_noise * self._noise(rng, 6, channels))
+        fringes = kept * true * np.exp(0.5j * design.scan_noise * self._noise(rng, 6, channels))
         fringes += design.additive_noise * (self._noise(rng, 6, channels, 2) @ [1, 1j])
         first, second, third = (fringes[:, side] for side in _SIDES.T)
         names = self.stations
@@ -123,14 +155,14 @@ class _Night:
             u_m=u,
             v_m=v,
             wavelength_m=self.wavelength_m,
-            bandwidth_m=0.3e-6 / channels,
+            bandwidth_m=self.bandwidth_m,
             v2=v2,
             triangles=[(names[a], names[b], names[c]) for a, b, c in _TRIANGLES],
             bispectrum=first * second * third.conj() * np.exp(1j * self.closure_offset),
             ra_deg=star.ra_deg,
             dec_deg=star.dec_deg,
             array="VLTI",
-            instrument="SIMULATED",
+            instrument="SIMULATED_PIONIER" if design.scanning else "SIMULATED",
         )
 
 
@@ -202,9 +234,10 @@ class SimulatedSurvey:
             for star, calibrators in turns:
                 systematic = 1 + design.baseline_systematic * rng.normal(size=6)
                 systematic[labels == star.bad_baseline] *= 1 - design.bad_baseline
+                systematic = systematic[:, None] * night.systematics()
                 for step in range(2 * design.pointings + 1):
                     calibrator = calibrators[(index + step // 2) % len(calibrators)]
-                    seen, factor = (star, systematic) if step % 2 else (calibrator, np.ones(6))
+                    seen, factor = (star, systematic) if step % 2 else (calibrator, np.ones(1))
                     observations += [
                         night.observe(seen, mjd + k * design.observation_days, factor, rng)
                         for k in range(design.observations)

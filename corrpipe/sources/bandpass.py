@@ -62,6 +62,8 @@ class Bandpass:
 
     def _bin_nodes(self, count: int) -> tuple[Array, Array]:
         """Each bin's relative frequencies and their weights, which match its first moments."""
+        if count == 1:
+            return np.ones((len(self._rms), 1)), np.ones((len(self._rms), 1))
         sizes, which = np.unique(self._channels, return_inverse=True)
         nodes, weights = np.array([_bin_rule(int(n), count) for n in sizes]).swapaxes(0, 1)[
             :, which
@@ -75,9 +77,10 @@ class Bandpass:
     def _rule(self, x2: Array) -> tuple[Array, Array, Array]:
         """Factors on x², (point, bin node, channel node), and the weights of both axes."""
         x = np.sqrt(np.abs(x2))
-        counts = _node_count(2 * (x * self._rms).max()), _node_count((x * self._width).max() / 2)
+        reaches = 2 * (x * self._rms).max(initial=0), (x * self._width).max(initial=0) / 2
+        counts = _node_count(reaches[0]), _node_count(reaches[1])
         if counts not in self._rules:
-            centres, bin_weights = self._bin_nodes(min(counts[0], self._channels.max()))
+            centres, bin_weights = self._bin_nodes(min(counts[0], self._channels.max(initial=1)))
             offsets, channel_weights = _channel_rule(counts[1])
             factors = (centres[..., None] * (1 + self._width[:, None, None] * offsets)) ** 2
             self._rules[counts] = factors, bin_weights, channel_weights
