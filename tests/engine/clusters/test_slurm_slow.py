@@ -166,7 +166,9 @@ def test_the_cron_line(local, unreduced, tmp_path):
     table = (ROOT / "deploy/nightly.cron").read_text()
     (line,) = re.findall(r"^(?:[\d*]+ ){5}([^%\n]+)$", table, re.MULTILINE)
     environment = dict(re.findall(r"^(\w+)=(.*)", table, re.MULTILINE), HOME=str(tmp_path))
-    environment |= {k: v for k, v in os.environ.items() if k in ("SLURM_CONF", "PYTHONPATH")}
+    # The choice of BLAS kernels decides the last bits.
+    kept = "SLURM_CONF", "PYTHONPATH", "OPENBLAS_"
+    environment |= {name: value for name, value in os.environ.items() if name.startswith(kept)}
 
     def mail():
         command = [environment["SHELL"], "-c", line]
