@@ -9,7 +9,7 @@ from typing import Any
 
 from corrpipe.calibration.resample import Resampling
 from corrpipe.catalog import rules
-from corrpipe.catalog.data_entries import DataFile, Selection, read_data
+from corrpipe.catalog.data_entries import DataFile, read_data
 from corrpipe.catalog.limb_darkening import DarkeningRule
 from corrpipe.catalog.star_entries import STAR_KEYS, read_stars
 from corrpipe.catalog.yaml_nodes import Node, load_yaml
@@ -84,14 +84,6 @@ class Catalog:
                 raise UsageError(f"{table.name}: {error}") from None
         return found
 
-    @property
-    def sources(self) -> dict[str, Any]:
-        return {k: rule.entries[0].band.disc for k, rule in self.darkening.items()}
-
-    @property
-    def default_source(self) -> Any:
-        return self.default_darkening and self.default_darkening.entries[0].band.disc
-
     def darkening_of(self, star: str) -> DarkeningRule | None:
         return self.darkening.get(star, self.default_darkening)
 
@@ -137,11 +129,3 @@ def read_catalog(path: Path) -> Catalog:
             # Whatever it lacks for a grid is then refused before any file is read.
             catalog.darkening[star].source(name, properties)
     return catalog
-
-
-def catalog_of_files(
-    paths: Any, selection: Selection, resampling: Resampling, law: str | None, target: str | None
-) -> Catalog:
-    from corrpipe.catalog import of_files
-
-    return of_files.catalog_of_files(paths, selection, resampling, law, of_files.TableHints(target))

@@ -221,6 +221,6 @@ class Exclusion:
     def matches_time(self, mjd: float) -> bool:
         return not self.times_mjd or any(first <= mjd <= last for first, last in self.times_mjd)
 
-    def overlaps(self, mode: Mode) -> bool:
+    def overlaps(self, mode: Mode, scale: float) -> bool:
         shortest, longest = self.wavelength_um or (-math.inf, math.inf)
-        return not (longest < mode.shortest_um or shortest > mode.longest_um)
+        return not (longest < scale * mode.shortest_um or shortest > scale * mode.longest_um)

@@ -1,7 +1,9 @@
 """The commands and their options."""
 
 import argparse
+import re
 from dataclasses import fields
+from typing import Any
 
 from corrpipe.simulation.design import PRESETS, Design
 from corrpipe.simulation.raw_design import RAW_SETUPS, RawDesign
@@ -27,12 +29,46 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     run.add_argument("--dry-run", action="store_true", help="say what would be done; write nothing")
 
 
+class _Columns(argparse.Action):
+    """Gathers KEY=TITLE pairs, which commas may separate, into each key's titles."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        namespace.columns = namespace.columns or {}
+        for pair in re.split(r",(?=\s*\w+\s*=)", values):
+            key, _, title = map(str.strip, pair.partition("="))
+            if not key or not title:
+                parser.error(f"{option}: '{pair}' is not KEY=TITLE, as in baseline_m=B")
+            namespace.columns.setdefault(key, []).append(title)
+
+
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("files", metavar="FILE", nargs="+")
     fit.add_argument("--store", metavar="DIR", required=True)
-    fit.add_argument("--limb-darkening", metavar="LAW:VALUE", help="power:0.1404 or linear:0.3")
+    fit.add_argument(
+        "--limb-darkening",
+        metavar="LAW:VALUE",
+        help="power:0.1404, power:fit, quadratic:0.1,0.3, or by band in µm: "
+        "'linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4'",
+    )
     fit.add_argument(
         "--target", metavar="NAME", help="the star of a table (default: the file's name)"
+    )
+    fit.add_argument(
+        "--alias",
+        metavar="NAME",
+        dest="aliases",
+        action="append",
+        help="another name of the target; may be repeated",
+    )
+    fit.add_argument(
+        "--columns",
+        metavar="KEY=TITLE,...",
+        action=_Columns,
+        help="a table's columns, as in visibility=Vis,visibility_error=Vis_e,baseline_m=B",
+    )
+    fit.add_argument("--wavelength-um", metavar="X", type=float, help="for tables that give none")
+    fit.add_argument(
+        "--wavelength-scale", metavar="X", type=float, help="multiplies the files' wavelengths"
     )
     fit.add_argument("--instrument", metavar="NAME", help="use only tables with this in INSNAME")
     fit.add_argument("--wavelength-range-um", nargs=2, type=float, metavar=("MIN", "MAX"))
@@ -101,7 +137,8 @@ def build_parser() -> argparse.ArgumentParser:
     table.add_argument("--output", metavar="FILE", required=True, help="ends in .csv or .tex")
     table.add_argument(
         "--name",
-        help="results (default), weights, jackknife, budget, calibrators or star_covariance",
+        help="results (default), stars, nights, limb_darkening, weights, jackknife, budget, "
+        "calibrators or star_covariance",
     )
     command("status", "show a store's nights, stars, failures and disk use", on_store=True)
     command("verify", "check every stored byte", on_store=True)

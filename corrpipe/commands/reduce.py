@@ -1,12 +1,14 @@
 """`run` and `fit`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from corrpipe.calibration.resample import Resampling
-from corrpipe.catalog.catalog import Selection, catalog_of_files, read_catalog
+from corrpipe.catalog.catalog import read_catalog
+from corrpipe.catalog.data_entries import Selection
+from corrpipe.catalog.of_files import TableHints, catalog_of_files
 from corrpipe.commands.pipeline import reduce_survey
 from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.engine.clusters.executor import ClusterChoice
@@ -50,6 +52,10 @@ def fit(
     *,
     limb_darkening: str | None = None,
     target: str | None = None,
+    aliases: str | Sequence[str] = (),
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    wavelength_um: float | None = None,
+    wavelength_scale: float = 1.0,
     instrument: str | None = None,
     wavelength_range_um: tuple[float, float] | None = None,
     bin_channels: int = 1,
@@ -60,13 +66,23 @@ def fit(
 ) -> RunResult:
     """Fit every star of some calibrated OIFITS files or text tables, with no catalogue.
 
-    `limb_darkening` reads like ``"power:0.1404"``. `target` names the star of tables that do not;
-    by default it is the file's name. The other options are those of a catalogue.
+    `limb_darkening` reads like ``"power:0.1404"``, ``"power:fit"`` or, by band,
+    ``"linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4"``. `target` names the star of tables that do
+    not; by default it is the file's name. `aliases` are that star's other names in the files.
+
+    `columns` maps a catalogue's column keys to a title, or to several: each table takes those that
+    it has. `wavelength_um` serves the tables that give no wavelengths. The other options are those
+    of a catalogue.
     """
     paths = [files] if isinstance(files, str | os.PathLike) else files
-    selection = Selection((instrument,) if instrument else (), wavelength_range_um, bin_channels)
+    instruments = (instrument,) if instrument else ()
     catalog = catalog_of_files(
-        paths, selection, Resampling(seed, bootstraps), limb_darkening, target
+        paths,
+        Selection(instruments, wavelength_range_um, bin_channels, None, wavelength_scale),
+        Resampling(seed, bootstraps),
+        limb_darkening,
+        TableHints(target, columns or {}, wavelength_um),
+        [aliases] if isinstance(aliases, str) else aliases,
     )
     return reduce_survey(
         catalog, Path(store), ClusterChoice(workers), dry_run=False, show_progress=progress

@@ -14,6 +14,7 @@ from corrpipe.survey.assembly import Files, Survey, assemble_survey
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.index import Index
 from corrpipe.survey.selection import Selector
+from corrpipe.survey.star_sources import source_of, spans_used
 
 
 @dataclass
@@ -58,10 +59,12 @@ def plan_subjects(catalog: Catalog, files: Sequence[DataFile], index: Index) -> 
         groups[entry.star, entry.is_calibrator].append(entry)
     for (star, is_calibrator), entries in sorted(groups.items()):
         if selected := selector.job(star, entries):
-            job, used = selected
-            exported_as = {laws[entry.file.label] for entry in used if entry.star == star}
-            (plan.calibrators if is_calibrator else plan.stars)[star] = Subject(
-                survey.roles.names[star], job, used, catalog.resampling.bootstraps, exported_as
-            )
+            subject = Subject(survey.roles.names[star], *selected, catalog.resampling.bootstraps)
+            (plan.calibrators if is_calibrator else plan.stars)[star] = subject
+    for star, subject in plan.stars.items():
+        exported_as = {laws[entry.file.label] for entry in subject.own}
+        spans = spans_used(subject.job, subject.entries)
+        subject.source, warnings = source_of(catalog, star, subject.name, spans, exported_as)
+        plan.warnings += warnings
     plan.warnings += selector.unused_rules()
     return plan

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import io
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -16,7 +15,7 @@ from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.default import Budget, error_budget
-from corrpipe.sources.discs import UNIFORM_DISC, Disc
+from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.calibrate import star_data
 from corrpipe.stages.stage import Output, SplitStage, Task
@@ -36,7 +35,7 @@ _SOLUTIONS = "solutions.npz"
 class FitJob:
     """All that decides a fit, besides the calibrated data. The jackknives have the same."""
 
-    source: Disc
+    source: LimbDarkening
     wavelength_error: float
     error_models: tuple[str, ...]
 
@@ -76,28 +75,21 @@ def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
         for artefact in task.inputs(cache.root, FIT):
             problem.solutions |= dict(np.load(io.BytesIO(artefact.attachment(_SOLUTIONS))))
 
-    problem = cache.get(
-        "problem", lambda: Problem(star_data(task, cache), job.source, job.wavelength_error)
-    )
+    def build() -> Problem:
+        data = star_data(task, cache)
+        return Problem(data, job.source.at(data.sample.points.wavelength_m), job.wavelength_error)
+
+    problem = cache.get("problem", build)
     if task.stage.name != FIT.name:
         cache.get("solutions", restore)
     return problem
-
-
-def _source(star: Subject, catalog: Catalog) -> Disc:
-    """The catalogue's law, else the one under which the star's files were all exported."""
-    chosen = catalog.sources.get(star.job.star) or catalog.default_source
-    if chosen is None and len(star.exported_as) == 1:
-        with contextlib.suppress(ValueError):
-            return Disc.parse(min(star.exported_as) or "uniform")
-    return chosen or UNIFORM_DISC
 
 
 class FitStage(SplitStage[FitJob, FitRecord]):
     name, record_type, priority = "fit", FitRecord, 1
 
     def plan(self, star: Subject, catalog: Catalog, calibrated: Task[Any]) -> Task[FitJob]:
-        job = FitJob(_source(star, catalog), catalog.wavelength_error, catalog.error_models)
+        job = FitJob(star.source, catalog.wavelength_error, catalog.error_models)
         parts = {f: fit_cost_s(f, star.size) for f in families(job.error_models + _ALWAYS)}
         return star.add(self.task(job, [calibrated], parts=parts))
 

@@ -56,11 +56,19 @@ class Loader:
             name: np.array([getattr(member, name) for member in members])[points.observation]
             for name in ("setup", "calibrator", "calibrated")
         }
-        located = _Located(replace(points, **labels), np.concatenate(packs), np.concatenate(rows))
+        scale = np.array([member.wavelength_scale for member in members])[points.observation]
+        points = replace(
+            points,
+            **labels,
+            wavelength_m=points.wavelength_m * scale,
+            bandwidth_m=points.bandwidth_m * scale,
+            frequency=points.frequency / scale,
+        )
+        located = _Located(points, np.concatenate(packs), np.concatenate(rows))
         located = located[np.argsort(points.observation, kind="stable")]
-        return located[~self._cut(located.points)]
+        return located[~self._cut(located.points, observable)]
 
-    def _cut(self, points: Points) -> Array:
+    def _cut(self, points: Points, observable: str) -> Array:
         """The points that the members exclude; a triangle goes with any of its sides."""
         cut = np.zeros(len(points), dtype=bool)
         starts = np.searchsorted(points.observation, np.arange(len(self._job.members) + 1))
@@ -76,6 +84,8 @@ class Loader:
                     raise DataError("a wavelength range is set, but its table gives no wavelengths")
                 microns = points.wavelength_m[own] * 1e6
                 cut[own] |= (microns > shortest) & (microns < longest)
+            if member.largest_v2_error and observable == "v2":
+                cut[own] |= points.error[own] > member.largest_v2_error
         return cut
 
     def bin_if_needed(self) -> None:
@@ -96,7 +106,7 @@ class Loader:
             if size <= self._job.bin_above_points:
                 break
         if not size:
-            raise DataError("the wavelength range leaves no point")
+            raise DataError("the wavelength range or the largest error leaves no point")
         limit = min(MAX_STAR_POINTS, MAX_CUBE_VALUES // self.n_bootstraps)
         if size > limit:
             raise DataError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.stage import Task
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.star_job import StarJob
@@ -41,7 +42,7 @@ class Subject:
     job: StarJob
     entries: list[Entry]
     bootstraps: int
-    exported_as: set[str]  # the limb darkening under which each of its files was exported
+    source: LimbDarkening = field(default_factory=LimbDarkening)
     tasks: dict[str, Task[Any]] = field(default_factory=dict)
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.rules import Exclusion
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Notice
-from corrpipe.data.setups import Calibrator
+from corrpipe.data.observation import Mode
 from corrpipe.survey.assembly import Survey
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.star_job import Member, StarJob
@@ -20,7 +21,13 @@ from corrpipe.survey.star_job import Member, StarJob
 # that a change at one end of a night does not redo the stars at the other.
 _NEGLIGIBLE_LOG_WEIGHT = math.log(1e-6)
 
-Cuts = tuple[tuple[str, ...], tuple[tuple[float, float], ...]]
+
+class Cuts(NamedTuple):
+    """What a star must not use of an observation."""
+
+    pairs: tuple[str, ...]
+    ranges_um: tuple[tuple[float, float], ...]
+    largest_v2_error: float | None
 
 
 class Selector:
@@ -50,12 +57,12 @@ class Selector:
             and rule.scope.covers(entry.info.mode, entry.setup.key)
             and rule.matches_file(entry.file.label)
             and rule.matches_time(entry.info.mjd)
-            and rule.overlaps(entry.info.mode)
+            and rule.overlaps(entry.info.mode, entry.file.selection.wavelength_scale)
         )
 
     def _cuts(self, entry: Entry, star: str) -> Cuts | None:
-        """The pairs and wavelengths that `star` must not use of an observation; None for all."""
-        pairs, ranges = set(entry.repeated), set()
+        """None if `star` must use nothing of the observation."""
+        pairs, ranges, errors = set(entry.repeated), set(), []
         if window := entry.file.selection.wavelength_range_um:
             ranges = {(0.0, window[0]), (window[1], math.inf)}
         for scope in {"", star, entry.star}:
@@ -66,11 +73,13 @@ class Selector:
                 self._unused.discard(rule)
                 if rule.wavelength_um:
                     ranges.add(rule.wavelength_um)
+                elif rule.v2_error_above:
+                    errors.append(rule.v2_error_above)
                 else:
                     pairs |= hit
         if len(pairs) == len(entry.info.rows):
             return None
-        return tuple(sorted(pairs)), tuple(sorted(ranges))
+        return Cuts(tuple(sorted(pairs)), tuple(sorted(ranges)), min(errors, default=None))
 
     def _kept(self, entries: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
         return [(e, cuts) for e in entries if (cuts := self._cuts(e, star)) is not None]
@@ -90,7 +99,7 @@ class Selector:
             apart[..., 0], apart[..., 1], scales.time_scale_h, scales.angle_scale_deg
         )
         # The nearest observation may lack a station pair, so each pair has its own nearest.
-        offered = [{*entry.pairs} - {*cuts[0]} for entry, cuts in kept]
+        offered = [{*entry.pairs} - {*cuts.pairs} for entry, cuts in kept]
         near = np.zeros(len(kept), dtype=bool)
         for holders in {tuple(pair in o for o in offered) for pair in set().union(*offered)}:
             masked = np.where(holders, weight, -np.inf)
@@ -115,11 +124,19 @@ class Selector:
                     f"{own[0][0].file.label}: its set-up has several bin_channels values"
                 )
             widths.append(asked.pop())
-        names = sorted({entry.star for _, entry, _ in used if entry.is_calibrator})
-        numbers, stated = {name: k for k, name in enumerate(names)}, self._survey.roles.diameters
+        modes: dict[str, dict[int, Mode]] = defaultdict(dict)
+        for setup, entry, _ in used:
+            if entry.is_calibrator:
+                modes[entry.star][setup] = entry.info.mode
+        numbers = {name: k for k, name in enumerate(sorted(modes))}
         members = tuple(
             Member(
-                e.key, setup, numbers[e.star] if e.is_calibrator else -1, e.info.calibrated, *cuts
+                e.key,
+                setup,
+                numbers[e.star] if e.is_calibrator else -1,
+                e.info.calibrated,
+                *cuts,
+                e.file.selection.wavelength_scale,
             )
             for setup, e, cuts in used
         )
@@ -127,7 +144,7 @@ class Selector:
             star,
             tuple(by_setup),
             tuple(widths),
-            tuple(Calibrator(n, stated[n].diameter_mas, stated[n].error_mas) for n in names),
+            tuple(self._survey.roles.calibrator(n, modes[n], len(by_setup)) for n in numbers),
             members,
             self._catalog.resampling.seed,
             self._catalog.bin_above_points,

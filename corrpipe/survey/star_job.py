@@ -14,7 +14,9 @@ class Member(NamedTuple):
     calibrator: int  # −1 for the star itself
     calibrated: bool
     without_pairs: tuple[str, ...] = ()
-    without_um: tuple[tuple[float, float], ...] = ()
+    without_um: tuple[tuple[float, float], ...] = ()  # after the scale
+    largest_v2_error: float | None = None
+    wavelength_scale: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
 from corrpipe.formats.calibrator_table import band_of
 from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.survey.entry import Entry
+from corrpipe.survey.star_job import StarJob
 
 Span = tuple[float, float]  # an observation's shortest and longest wavelength in µm
 # From H to K is a ratio of 1.3, and already 0.5% of a cool star's diameter.
@@ -21,6 +23,17 @@ def span_left(span: Span, without_um: Sequence[Span]) -> Span | None:
     for first, last in sorted(without_um, key=lambda cut: -cut[1]):
         longest = first if first < longest < last else longest
     return None if shortest > longest else (shortest, longest)
+
+
+def spans_used(job: StarJob, entries: Sequence[Entry]) -> list[Span]:
+    """The wavelengths of a star's own observations; `entries` are those of the job's members."""
+    spans = []
+    for member, entry in zip(job.members, entries, strict=True):
+        mode, scale = entry.info.mode, member.wavelength_scale
+        whole = scale * mode.shortest_um, scale * mode.longest_um
+        if member.calibrator < 0 and (left := span_left(whole, member.without_um)):
+            spans.append(left)
+    return spans
 
 
 def _as_exported(laws: set[str]) -> LimbDarkening:
