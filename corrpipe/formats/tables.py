@@ -15,7 +15,7 @@ from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
 from corrpipe.data.names import name_key
 from corrpipe.formats.compression import decompress
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
-from corrpipe.formats.text import Column, TextTable, decode, lines_of, read_text_table
+from corrpipe.formats.text import Column, TextTable, decode, is_summary, lines_of, read_text_table
 
 _NAMES: tuple[str, ...] = ("name", "star", "target", "calibrator", "object", "mainid", "identifier")
 _NAMES += ("simbadname", "simbad", "starname")
@@ -92,8 +92,13 @@ def name_columns(table: TextTable) -> list[int]:
 
 def star_name(table: TextTable, row: int, column: int) -> str:
     cell, title = table.text(row, column), table.columns[column].key.upper()
-    number = title in _NUMBERED and re.fullmatch(r"(\d+)(\.0*)?", cell)
-    return f"{title} {number[1]}" if number else cell
+    if title not in _NUMBERED:
+        return cell
+    # A catalogue number is whole, so marks in it can only group its thousands.
+    if re.fullmatch(r"\d{1,3}([\s,.'’]\d{3})+", cell) and not re.fullmatch(r"\d+\.000", cell):
+        cell = re.sub(r"\D", "", cell)
+    number = re.fullmatch(r"(\d+)([.,]0*|\s?[A-D])?", cell)
+    return f"{title} {number[1]}{(number[2] or '').strip('.,0')}" if number else cell
 
 
 def rows_by_star(table: TextTable, column: int | None, setting: str) -> dict[str, list[int]]:
@@ -105,7 +110,9 @@ def rows_by_star(table: TextTable, column: int | None, setting: str) -> dict[str
     if not columns:
         raise DataError(f"found no column of star names among {table.titles()}; set '{setting}'")
     rows: dict[str, list[int]] = defaultdict(list)
-    for row in range(len(table.rows)):
+    for row, cells in enumerate(table.rows):
+        if is_summary(next(filter(None, cells), "")):
+            continue
         for key in dict.fromkeys(name_key(star_name(table, row, c)) for c in columns):
             rows[key].append(row)
     rows.pop("", None)

@@ -6,7 +6,7 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from corrpipe.core.errors import DataError
@@ -30,7 +30,12 @@ _UNIT = re.compile(r"(.[^(\[]*)[(\[](.*)[)\]]")
 _COMMENT = re.compile(r"\s*#(?!([^\sa-z,;|#]{3,16}[!?]|N/[ADB]|NV)([\t,;|]| +[\d.+-]))")
 # Digits, other than those of a unit like rad-1, mW/m2 or 10-3.
 _DIGITS_OF_DATA = re.compile(r"^(?!.*(rad\^?-1$|/[a-z])|10[-+^]\d).*\d")
-_MOST_TITLE_LINES = 2000
+_SUMMARY = re.compile(
+    r"(grand |sub-?|weighted )?(totals?|sums?|summe|gesamt|means?|average|avg|median|moyenne"
+    r"|st(d|d\.? ?dev|dev)|rms|count|min(imum)?|max(imum)?)\.?\s*:?",
+    re.IGNORECASE,
+)
+_MOST_TITLE_LINES, _MOST_CELL_LINES = 2000, 20
 
 
 def decode(content: bytes) -> str:
@@ -162,7 +167,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_blank(line: str) -> bool:
-    return not line.strip(' \t;,|"\xa0') or bool(_COMMENT.match(line))
+    return not line.strip(' \t;,|"\xa0') or bool(_COMMENT.match(line)) or line[:3] == "```"
 
 
 def _is_rule(line: str) -> bool:
@@ -205,6 +210,27 @@ def _find_header(
     return best[1:]
 
 
+def _records(lines: Sequence[str], start: int, delimiter: str) -> Iterator[tuple[int, str]]:
+    """Rows with their line numbers. A quoted cell may run over several lines."""
+    opened = re.compile(rf'(^|{re.escape(delimiter)})"([^"]|"")*$')
+    at = start
+    while at < len(lines):
+        first, line, at = at + 1, lines[at], at + 1
+        if _is_blank(line):
+            continue
+        if line.count('"') % 2 and opened.search(line[-10_000:]):
+            more = lines[at : at + _MOST_CELL_LINES]
+            last = next((k + 1 for k, rest in enumerate(more) if rest.count('"') % 2), 0)
+            if last and re.match(rf'([^"]|"")*"({re.escape(delimiter)}|\s*$)', more[last - 1]):
+                line, at = " ".join([line, *more[:last]]), at + last
+        yield first, line
+
+
+def is_summary(label: str) -> bool:
+    """Whether a cell marks a spreadsheet's row of totals or means, which is no star."""
+    return bool(_SUMMARY.fullmatch(label))
+
+
 def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> TextTable:
     """Read the table whose header `score` recognises: it counts the titles that it knows."""
     lines = lines_of(content)
@@ -212,11 +238,7 @@ def read_text_table(content: bytes, score: Callable[[list[Column]], int]) -> Tex
     if len(lines) * len(columns) > MAX_TABLE_CELLS:
         raise DataError(f"it has over the limit of {MAX_TABLE_CELLS} cells")
     titles = _split(lines[start].lstrip("# "), delimiter)
-    body = [
-        (number, line)
-        for number, line in enumerate(lines[start + 1 :], start + 2)
-        if not _is_blank(line)
-    ]
+    body = list(_records(lines, start + 1, delimiter))
     if body and delimiter not in body[0][1]:
         delimiter = " "
     rows, places = [], []

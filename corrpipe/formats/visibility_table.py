@@ -1,7 +1,6 @@
 """Calibrated visibilities in tables, grouped as the same numbers in OIFITS would be."""
 
 import bisect
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,14 +21,9 @@ from corrpipe.formats.observations import make_observation
 from corrpipe.formats.table_columns import Columns, TableOptions, known_titles
 from corrpipe.formats.table_values import UNKNOWN_STATIONS, flags, measurements
 from corrpipe.formats.tables import parse_table
-from corrpipe.formats.text import TextTable
+from corrpipe.formats.text import TextTable, is_summary
 from corrpipe.formats.units import is_error, is_impossible
 
-_SUMMARY = re.compile(
-    r"(grand |sub-?|weighted )?(totals?|sums?|summe|gesamt|means?|average|avg|median|moyenne"
-    r"|st(d|d\.? ?dev|dev)|rms|count|min(imum)?|max(imum)?)\.?\s*:?",
-    re.IGNORECASE,
-)
 _BANDS, _BAND_EDGES_UM = ("VISIBLE", "J", "H", "K", "L", "N"), (1.0, 1.4, 1.9, 2.7, 6.5)
 _PAVO_TITLES = ["blambda", "sigmav2", "u", "v", "v2"]
 _SAME_WAVELENGTH = 2e-6
@@ -40,7 +34,7 @@ def _without_summaries(table: TextTable, columns: Columns, notes: list[str]) -> 
     kept, places, summaries = [], [], []
     for row, place in zip(table.rows, table.places, strict=True):
         labels = next(filter(None, row), ""), row[columns.index.get("target", 0)]
-        if word := next(filter(_SUMMARY.fullmatch, labels), ""):
+        if word := next(filter(is_summary, labels), ""):
             summaries.append(f"'{word}' at {place}")
         else:
             kept.append(row)

@@ -139,8 +139,20 @@ HD   1434     \t00 18 29.600\t-00 14 07.00\t 1.02\t0.08\t  1.0
         ("HD,UD,e_UD,UDDK,e_UDDK,diam_vk,e_diam_vk,UD_H,UD_K\n1434,,,,,1.02,0.08,0.99,1.0\n", 2.2),
         ("HD,UD,e_UD,UDDK,e_UDDK,e_LDD,UD_K\n1434,3,0.3,-1,-1,0.08,1.0\n", 2.2),
         ("Name,SimbadName,diameter (arcsec),error (%)\nHIP 9,HD 001434,0.001,8\n", 2.2),
+        ('```\nHD,note,UD_K,error\n"1,434","a\n# b",1.0,0.08\n```\n', 2.2),
+        ("Name,HD,UD_K,error\nAnkaa,1434,1.0,0.08\nTotal,1434,1.0,0.08\n", 2.2),
     ],
-    ids=["tsv", "semicolons", "bars", "mdfc", "searchcal", "searchcal filled", "units"],
+    ids=[
+        "tsv",
+        "semicolons",
+        "bars",
+        "mdfc",
+        "searchcal",
+        "searchcal filled",
+        "units",
+        "pasted",
+        "sum",
+    ],
 )
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_calibrator_tables_as_downloaded(tmp_path, text, wavelength_um, pack):
