@@ -7,7 +7,7 @@ from astropy.io import fits
 import corrpipe
 from corrpipe.formats.calibrator_table import CalibratorTable
 from corrpipe.formats.fits import parse_fits
-from tests.helpers import Survey, cli, messages, result
+from tests.helpers import Survey, cli, count_setups, messages, result
 
 
 def fit(tmp_path, *files, **options):
@@ -55,6 +55,18 @@ def test_limb_darkened_alpha_cen(real_data, tmp_path):
     assert cli("fit", file, "--store", tmp_path, "--limb-darkening", "power:0.1404").returncode == 0
     row = result(tmp_path, "VAR/PROP")
     assert (round(row["diameter_mas"], 4), round(row["chi2_r"], 2)) == (8.4618, 4.35)
+
+
+def test_six_nights_of_mirc_as_they_are(real_data, tmp_path):
+    """Their baselines are dated apart, and the star's name carries a counter."""
+    run = fit(tmp_path, *real_data.glob("lam-and/*"), limb_darkening="power:0.231", bin_channels=4)
+    assert run.ok
+    assert corrpipe.Store(run.store).targets == ["HD_222107"]
+    assert not {"scans", "left"} & set(messages(run.warnings).split())
+    # Martinez et al. 2021 give 2.742 ± 0.010.
+    for model in ("VAR/PROP", "SYS/ML"):
+        assert result(run.store, model)["diameter_mas"] == pytest.approx(2.742, abs=0.01)
+    assert (result(run.store)["n_points"], count_setups(run.store)) == (2984 // 4, 6)
 
 
 def test_merged_file_with_its_parts(real_data, tmp_path):

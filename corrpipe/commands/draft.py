@@ -48,7 +48,10 @@ def _summary_lines(inventory: Inventory, base: Path) -> Iterator[str]:
         described = [info.mode.instrument, "-".join(sorted(info.stations))]
         described += [f"{keyword}={value}" for keyword, value in info.mode.settings]
         setups[info.mode.night, ", ".join(described)] += 1
+    raw = Counter((h.exposure.night, h.exposure.kind) for h in inventory.holdings if h.exposure)
     yield "# Nights and set-ups:"
+    for (night, kind), count in sorted(raw.items()):
+        yield f"# {night}: {count} raw files ({kind})"
     for (night, setup), count in sorted(setups.items()):
         yield _comment(f"{night}: {count} observations; {setup}")
     by_reason = defaultdict(list)
@@ -82,7 +85,7 @@ def _star_lines(inventory: Inventory) -> Iterator[str]:
     names: dict[str, str] = {}
     uncalibrated, marked, roles = set[str](), set[str](), dict[str, str]()
     for holding in inventory.holdings:
-        stars = {name_key(info.target): info.target for info in holding.observations}
+        stars = {name_key(visit.star): visit.star for visit in holding.visits}
         names = stars | names
         uncalibrated |= set() if holding.is_calibrated else stars.keys()
         marked |= holding.marked | {name_key(stated.name) for stated in holding.diameters}
@@ -121,7 +124,7 @@ def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | Non
         causes = "".join(
             f"\n  {label}: {why}" for label, why in list(inventory.skipped.items())[:10]
         )
-        raise UsageError(f"{root} holds no OIFITS file or table of visibilities{causes}")
+        raise UsageError(f"{root} holds no raw file, OIFITS file or table of V²{causes}")
 
     lines = [
         f"# A draft. Replace every {PLACEHOLDER}, and check each kind and each star's role.",

@@ -5,6 +5,7 @@ import os
 from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,27 @@ from corrpipe.formats.fits import parse_fits, read_primary_header
 from corrpipe.formats.headers import marked_calibrators, stated_product
 from corrpipe.formats.instruments import Product, product_named
 from corrpipe.formats.oifits import propose_kind
+from corrpipe.formats.raw_pionier import is_raw_pionier
 from corrpipe.formats.table_columns import TableOptions, UnnamedColumnsError
+from corrpipe.pionier.exposure import Exposure, classify
 from corrpipe.store.layout import MARKER
 
 _NO_DATA = (".yaml", ".yml", ".pdf", ".png", ".jpg", ".ps", ".eps", ".log", ".sof", ".paf", ".i")
 # Of two reductions of one observation, the one that keeps more of the correlations comes first.
-_PREFERRED = ("scans", "pboot", "averaged", "calibrated")
+_PREFERRED = ("raw", "scans", "pboot", "averaged", "calibrated")
 # Pipelines date a calibrated product by the middle of the exposures that they averaged.
 _SAME_VISIT_DAYS = 30 / 1440
+
+
+class Visit(NamedTuple):
+    star: str  # as the file spells it
+    band: str
+    mjd: float
+
+    @classmethod
+    def of(cls, info: ObservationInfo) -> "Visit":
+        centre_um = (info.mode.shortest_um + info.mode.longest_um) / 2
+        return cls(info.target, band_of(centre_um) if centre_um > 0 else "", info.mjd)
 
 
 @dataclass
@@ -37,6 +51,13 @@ class Holding:
     observations: list[ObservationInfo] = field(default_factory=list)
     diameters: list[StatedDiameter] = field(default_factory=list)
     marked: set[str] = field(default_factory=set)  # stars that its header calls calibrators
+    exposure: Exposure | None = None  # of a raw file
+
+    @property
+    def visits(self) -> list[Visit]:
+        if self.exposure is not None and self.exposure.kind == "fringes":
+            return [Visit(self.exposure.target, "H", self.exposure.mjd)]
+        return [Visit.of(info) for info in self.observations]
 
     @property
     def is_calibrated(self) -> bool:
@@ -52,7 +73,7 @@ class Inventory:
     skipped: dict[str, str] = field(default_factory=dict)  # with the reason
 
     def knows_calibrator(self, holding: Holding) -> bool:
-        stars = {name_key(info.target) for info in holding.observations}
+        stars = {name_key(visit.star) for visit in holding.visits}
         listed = any(t.lists(star) for t in self.calibrator_tables.values() for star in stars)
         return bool(holding.marked or holding.diameters or listed)
 
@@ -83,6 +104,13 @@ def _table(path: Path, label: str) -> Holding:
     return Holding(label, "table", "", [observation.info for observation in found.observations])
 
 
+def _raw(path: Path, label: str) -> Holding:
+    exposure = classify(read_primary_header(path))
+    is_calibrator = exposure.kind == "fringes" and exposure.is_calibrator
+    marked = {name_key(exposure.target)} if is_calibrator else set()
+    return Holding(label, "raw", "PIONIER's frames", marked=marked, exposure=exposure)
+
+
 def _oifits(path: Path, label: str) -> Holding:
     content = readers.load(path, readers.ReadOptions("calibrated"))
     (kind, evidence), named = propose_kind(content), product_named(path.name)
@@ -101,6 +129,12 @@ def _oifits(path: Path, label: str) -> Holding:
 
 
 def _examine(path: Path, label: str, inventory: Inventory) -> None:
+    if path.is_file() and is_raw_pionier(path):
+        try:
+            inventory.holdings.append(_raw(path, label))
+        except DataError as error:
+            inventory.skipped[label] = str(error)
+        return
     try:
         if not readers.is_fits(path):
             inventory.holdings.append(_table(path, label))
@@ -120,20 +154,16 @@ def _examine(path: Path, label: str, inventory: Inventory) -> None:
 
 def _covered(holdings: list[Holding], by: list[Holding]) -> list[Holding]:
     """Those whose every observation is also in `by`: the same star and band at about that time."""
+    times: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for visit in (visit for holding in by for visit in holding.visits):
+        bisect.insort(times[name_key(visit.star), visit.band], visit.mjd)
 
-    def visit(info: ObservationInfo) -> tuple[str, str]:
-        return name_key(info.target), band_of((info.mode.shortest_um + info.mode.longest_um) / 2)
+    def is_there(visit: Visit) -> bool:
+        mjd = times[name_key(visit.star), visit.band]
+        first = bisect.bisect(mjd, visit.mjd - _SAME_VISIT_DAYS)
+        return first < len(mjd) and mjd[first] < visit.mjd + _SAME_VISIT_DAYS
 
-    times = defaultdict(list)
-    for info in sorted((i for holding in by for i in holding.observations), key=lambda i: i.mjd):
-        times[visit(info)].append(info.mjd)
-
-    def is_there(info: ObservationInfo) -> bool:
-        mjd = times[visit(info)]
-        first = bisect.bisect(mjd, info.mjd - _SAME_VISIT_DAYS)
-        return first < len(mjd) and mjd[first] < info.mjd + _SAME_VISIT_DAYS
-
-    return [holding for holding in holdings if all(map(is_there, holding.observations))]
+    return [holding for holding in holdings if all(map(is_there, holding.visits))]
 
 
 def _keep_one_reduction(inventory: Inventory) -> None:
@@ -145,12 +175,12 @@ def _keep_one_reduction(inventory: Inventory) -> None:
     if not any(map(inventory.knows_calibrator, of_kinds(*_PREFERRED[:-1]))):
         twice = _covered(of_kinds("averaged"), of_kinds("calibrated"))
         inventory.set_aside(twice, "the folder has it calibrated, and no calibrator for it")
-    for rank, kind in enumerate(_PREFERRED):
+    for rank, kind in enumerate(_PREFERRED[1:], 1):
         twice = _covered(of_kinds(kind), of_kinds(*_PREFERRED[:rank]))
         inventory.set_aside(twice, "its observations are also in files that are less reduced")
     seen: set[tuple[str, str, str]] = set()
     copies = []
-    for holding in sorted(of_kinds(*_PREFERRED), key=lambda h: -len(h.observations)):
+    for holding in sorted(of_kinds(*_PREFERRED[1:]), key=lambda h: -len(h.observations)):
         rows = {
             (name_key(info.target), info.mode.night, row.digest)
             for info in holding.observations

@@ -45,7 +45,6 @@ class Mode:
 class ObservationInfo:
     """All that planning needs to know of an observation, without its data."""
 
-    digest: str  # of everything that decides its bootstraps
     target: str
     kind: str
     calibrated: bool

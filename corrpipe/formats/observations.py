@@ -3,7 +3,6 @@
 import hashlib
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,16 +10,6 @@ from corrpipe.core.keys import content_key
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import Measurements, Mode, Observation, ObservationInfo, Row
 from corrpipe.data.sky import DAY_S
-
-
-def _digest(*parts: Measurements) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        columns = vars(part.points) | {"stations": None}
-        digest.update(" ".join([part.correlation, *part.points.stations.tolist()]).encode())
-        for array in (*columns.values(), part.scans, part.weights, part.bootstraps):
-            digest.update(b"|" if array is None else array.tobytes())
-    return digest.hexdigest()
 
 
 def _rows(v2: Measurements) -> tuple[Row, ...]:
@@ -50,12 +39,12 @@ def make_observation(
     pointing_deg: float = math.nan,
     calibrated: bool = True,
     final: bool = False,
-    ties: Any = None,
+    linked: bool = False,
     array: str = "",
     ra_deg: float = math.nan,
     dec_deg: float = math.nan,
 ) -> Observation:
-    """`ties` is whatever else decides the draws, when OI_CORR links observations."""
+    """`linked` says that OI_CORR may tie it to other observations of its file."""
     v2, closure = (
         replace(
             part,
@@ -73,7 +62,6 @@ def make_observation(
     own = None if v2.scans is not None else np.sort(v2.points.value.astype(np.float32))
     stream = content_key(name_key(target), second, mode.arm, own)
     info = ObservationInfo(
-        digest=content_key(stream, _digest(v2, closure), ties),
         target=target,
         kind=kind,
         calibrated=calibrated,
@@ -84,7 +72,7 @@ def make_observation(
         rows=_rows(v2),
         n_closure_points=len(closure.points),
         n_bootstraps=0 if v2.bootstraps is None else v2.bootstraps.shape[1],
-        linked=ties is not None,
+        linked=linked,
         array=array,
         ra_deg=ra_deg,
         dec_deg=dec_deg,

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from corrpipe.core.errors import DataError
-from corrpipe.core.keys import content_key
 from corrpipe.core.limits import MAX_BOOTSTRAPS, MIN_BOOTSTRAPS, MIN_SCANS
 from corrpipe.data.observation import Correlations, FileContent, Mode, Observation
 from corrpipe.data.sky import altitude_azimuth_deg, night_of, sidereal_deg, wrap_deg
@@ -123,7 +122,7 @@ def _stated_correlations(
 
 
 def _observation(
-    group: Group, kind: str, primary: Hdu, setup_keywords: Sequence[str], ties: str | None
+    group: Group, kind: str, primary: Hdu, setup_keywords: Sequence[str], linked: bool
 ) -> Observation:
     table, (name, ra, dec) = group.table, group.target
     mjd = float(group.v2.points.mjd.mean())
@@ -161,7 +160,7 @@ def _observation(
         calibrated=kind == "calibrated"
         or (kind == "pboot" and headers.stated_product(primary) is Product.CALIBRATED),
         final=kind == "calibrated" and headers.holds_systematics(primary),
-        ties=ties,
+        linked=linked,
         array=table.array,
         ra_deg=ra,
         dec_deg=dec,
@@ -211,8 +210,8 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
 
     if kind in ("averaged", "calibrated"):
         result.correlations = _stated_correlations(hdus, v2 + closure, result.notes)
-    ties = content_key(np.frombuffer(content, np.uint8)) if result.correlations else None
-    result.observations = [_observation(g, kind, hdus[0], setup_keywords, ties) for g in groups]
+    linked = bool(result.correlations)
+    result.observations = [_observation(g, kind, hdus[0], setup_keywords, linked) for g in groups]
     return result
 
 
