@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from corrpipe.core.errors import DataError
+from corrpipe.data.measured import POSSIBLE
 from corrpipe.data.names import some
 from corrpipe.formats.tables import read_table
 from corrpipe.formats.text import column_key
@@ -101,6 +102,8 @@ class DarkeningTable:
                 place = self._table.places[row]
                 if not math.isfinite(sum(values)):
                     raise DataError(f"{place} lacks a value")
+                if values[0] < POSSIBLE["teff_k"][0]:
+                    raise DataError(f"{place}: a Teff of {values[0]:g} is not in kelvins")
                 first, first_row = models.setdefault(tuple(values[:3]), (values, row))
                 if first != values:
                     raise DataError(

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -40,6 +41,7 @@ def _titles(name: str, forms: Iterable[str] = ("{}{}",)) -> dict[str, str]:
 
 def _whole(column: Column) -> Column:
     """In 'log(g)' and 'e_[Fe/H]' the brackets hold no unit."""
+    column = column if column.unit else Column.parse(unicodedata.normalize("NFKC", column.title))
     if column_key(column.unit) in ("g", "feh", "mh"):
         return Column(f"{column.title}[{column.unit}]")
     return column
@@ -49,8 +51,10 @@ def _factor(unit: str, wanted: str) -> float:
     from astropy import units
 
     text = re.sub(r"^10\^?\(?([+-]\d+)\)?\s*[*.x]?\s*", r"1e\1 ", unit.replace("−", "-"))
+    # Case tells mW from MW, but nothing among ergs.
+    text = text.lower().replace("ergs", "erg") if "erg" in text.lower() else text
     with warnings.catch_warnings(action="ignore"):
-        return float(units.Unit(text.replace("ergs", "erg").replace("²", "2")).to(wanted))
+        return float(units.Unit(text.replace("²", "2")).to(wanted))
 
 
 class TargetTable:

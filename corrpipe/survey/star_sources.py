@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
+from corrpipe.data.measured import StarProperties
 from corrpipe.formats.calibrator_table import band_of
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.survey.entry import Entry
@@ -64,12 +65,17 @@ def source_of(
     else:
         source = rule.source(name, properties, sorted({end for span in spans for end in span}))
     warnings = []
+    if catalog.target_tables and properties == StarProperties():
+        advice = "If they spell it differently, add that spelling to its 'aliases'."
+        warnings.append(Notice(name, "the tables of targets give nothing for it", advice))
     if bands := _over_far_bands(source, spans):
         what = "uniform disc" if source.is_uniform else "limb-darkening coefficient"
         message = f"one {what} serves the bands {bands}, whose darkening differs"
         advice = "Give its limb_darkening by band, or from a grid: see docs/stars.md."
         warnings.append(Notice(name, message, advice))
     if source.is_uniform and (properties.parallax_mas or properties.bolometric_flux_w_m2):
-        message = "its radius and temperature come from a uniform disc, which is 2–8% too small"
+        message = (
+            "its radius and temperature come from a uniform disc, which is smaller than the star"
+        )
         warnings.append(Notice(name, message, "Give it a limb_darkening: see docs/stars.md."))
     return source, warnings
