@@ -14,13 +14,13 @@ from corrpipe.core.keys import content_key
 _PACKAGE = Path(__file__).parent.parent
 # Patterns, because parsing every module would double the time of a run that has nothing to do.
 _TYPES_ONLY = re.compile(rb"^if TYPE_CHECKING:\r?\n(?:[ \t].*\n|\r?\n)+", re.MULTILINE)
-_IMPORT = re.compile(rb"(?:from|import) corrpipe\.([\w.]+)(?: import (\([^)]*\)|.*))?")
+_IMPORT = re.compile(rb"(?:from|import) (corrpipe[\w.]*)(?: import (\([^)]*\)|.*))?")
 
 
 def _file_of(module: str) -> str | None:
-    stem = module.removeprefix("corrpipe.").replace(".", "/")
+    stem = module.replace(".", "/").replace("corrpipe", ".", 1)
     names = f"{stem}.py", f"{stem}/__init__.py"
-    return next((name for name in names if (_PACKAGE / name).is_file()), None)
+    return next((name.removeprefix("./") for name in names if (_PACKAGE / name).is_file()), None)
 
 
 def _imports(source: bytes) -> Iterator[str | None]:

@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -54,6 +54,7 @@ class Driver:
             progress.say,
         )
         self._tried: set[str] = set()  # tasks that have failed once
+        self._bystanders: Counter[Any] = Counter()  # how often each step was lost with a worker
         self._rounds = 0
 
     @property
@@ -137,11 +138,20 @@ class Driver:
             )
 
     def _after_kill(self, node: Node) -> list[Outcome]:
-        """The tasks of a bundle that ended before its worker died are in the store."""
-        return [
-            Outcome(t.name, failure=None if self.inventory.find(t.stage.name, t.key) else _KILLED)
-            for t in node.tasks
-        ]
+        """The outcomes of a node that Dask gave up. Only what was running is to blame."""
+        outcomes = []
+        for task, step in zip(node.tasks, node.steps, strict=True):
+            self._bystanders[step.parts, task.name] += 1
+            if self.inventory.find(task.stage.name, task.key):
+                outcomes.append(Outcome(task.name))
+            elif (
+                step.marker(self.root).exists()
+                or self._bystanders[step.parts, task.name] > _MOST_ROUNDS // 2
+            ):
+                outcomes.append(Outcome(task.name, failure=_KILLED))
+            else:
+                outcomes.append(Outcome(task.name, skipped=True))
+        return outcomes
 
     def _run(self, tasks: Sequence[Task[Any]]) -> dict[str, Outcome]:
         self._check_space(sum(task.disk_bytes for task in tasks))
@@ -164,7 +174,8 @@ class Driver:
                 if outcome.fatal:
                     raise outcome.fatal
                 log.seconds[stage] += outcome.seconds
-                if not node.parts:
+                # A part's failure says more than that its task was skipped.
+                if outcome.failure or not (node.parts or outcomes.get(task.name, outcome).failure):
                     outcomes[task.name] = outcome
             size = 0 if node.parts else sum(task.size for task in node.tasks)
             self.progress.advance(stage, size, node.cost_s)
@@ -190,7 +201,7 @@ class Driver:
         blamed: dict[str, Failure] = {}
         for task in tasks:
             outcome = outcomes[task.name]
-            if outcome.done:
+            if outcome.done or self.inventory.find(task.stage.name, task.key):
                 log.computed[task.stage.name] += task.size
                 log.missing.discard(task.name)
             elif log.missing.intersection(task.needs):
@@ -208,6 +219,8 @@ class Driver:
                 settled = False
             elif outcome.failure:
                 log.failures[task.name] = outcome.failure.cause
+            else:
+                settled = False
         for label, failure in blamed.items():
             self.index.note_failure(label, *failure)
         return settled and not blamed

@@ -28,6 +28,7 @@ class Node:
     cost_s: float
     parts: tuple[str, ...] = ()
     needs: list[str] = field(default_factory=list)  # the keys of other nodes
+    steps: list[Step] = field(default_factory=list)  # one for each task, once it is in a graph
 
 
 def share_s(total_s: float, workers: int) -> float:
@@ -85,10 +86,10 @@ def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) 
             add(Node(group, sum(task.cost_s for task in group)))
 
     needs = {task.name: makers.keys() & task.needs for task in tasks}
+    # Without the needs that others imply, Dask keeps a star on the worker that has it cached.
+    direct = {name: own.difference(*(needs[other] for other in own)) for name, own in needs.items()}
     for node in (node for node in nodes.values() if not node.needs):
-        # Without the needs that others imply, Dask keeps a star on the worker that has it cached.
-        direct = (needs[t.name].difference(*map(needs.get, needs[t.name])) for t in node.tasks)  # type: ignore[arg-type]
-        node.needs = sorted({makers[name] for names in direct for name in names})
+        node.needs = sorted({makers[name] for task in node.tasks for name in direct[task.name]})
     return nodes
 
 
@@ -98,6 +99,6 @@ def dask_graph(root: Path, nodes: Mapping[str, Node], run: str) -> dict[str, Any
     references = dict(zip(tasks, scatter(root, tasks.values()), strict=True))
     graph = {}
     for key, node in nodes.items():
-        steps = [Step(references[task.name], node.parts) for task in node.tasks]
-        graph[key] = (partial(run_steps, str(root), run, steps), *node.needs)
+        node.steps = [Step(references[task.name], node.parts) for task in node.tasks]
+        graph[key] = (partial(run_steps, str(root), run, node.steps), *node.needs)
     return graph

@@ -1,8 +1,9 @@
 """The function that the graph's tasks run on a worker, and what it returns."""
 
+import contextlib
 import platform
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,10 +19,13 @@ from corrpipe.core.errors import (
     StoreError,
     explain,
 )
+from corrpipe.core.keys import content_key
 from corrpipe.core.threads import one_blas_thread
+from corrpipe.formats.files import writing_to
 from corrpipe.stages.cache import Cache, borrowed_cache
 from corrpipe.stages.stage import Failure, FileFailuresError, SplitStage, Task
-from corrpipe.store.artefact import Artefact
+from corrpipe.store.artefact import RUNNING, Artefact
+from corrpipe.store.layout import SCRATCH
 from corrpipe.store.scratch import gather, scatter
 from corrpipe.version import __version__
 
@@ -31,6 +35,13 @@ class Step(NamedTuple):
 
     task: str
     parts: tuple[str, ...] = ()
+
+    def marker(self, root: Path) -> Path:
+        """A file that exists while it runs, and so still does if it kills its worker.
+
+        Dask itself blames every task that was waiting on that worker.
+        """
+        return root / SCRATCH / self.task.split()[0] / (RUNNING + content_key(*self))
 
 
 class Outcome(NamedTuple):
@@ -48,6 +59,17 @@ class Outcome(NamedTuple):
     @property
     def done(self) -> bool:
         return not (self.failure or self.files or self.damage or self.fatal or self.skipped)
+
+
+@contextlib.contextmanager
+def _marked(path: Path) -> Iterator[None]:
+    with writing_to(path.parent):
+        path.touch()
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 def software_versions() -> dict[str, str]:
@@ -96,6 +118,7 @@ def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Out
         if any(not outcome.done and outcome.name in task.needs for outcome in needed):
             return Outcome(name, skipped=True)
         with (
+            _marked(step.marker(root)),
             borrowed_cache(root, run, task.star, task.memory_bytes) as cache,
             one_blas_thread(),
             np.errstate(all="ignore"),

@@ -11,19 +11,20 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice
+from corrpipe.data.names import some
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
 from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
 from corrpipe.formats.ecsv import ecsv_text
-from corrpipe.formats.files import write_atomically
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
 from corrpipe.results.tables import result_tables
 from corrpipe.results.warnings import warnings_of
 from corrpipe.stages.subject import Subject
 from corrpipe.store import layout
+from corrpipe.store.publication import publish_files
 
 CODE = "corrpipe's code or libraries"
 
@@ -129,6 +130,15 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
     warnings += [Notice(c.name, c.failure) for c in records.calibrators.values() if c.failure]
     failures = [Notice(label, cause) for label, cause in sorted(file_failures.items())]
     failures += [Notice(star.name, star.failure) for star in records.stars.values() if star.failure]
+    warnings += [
+        Notice(
+            star.name,
+            f"it is incomplete: it may need {some(star.lost_files)}, which failed",
+            "Mend those files, or leave them out with 'exclude', and run again.",
+        )
+        for star in records.stars.values()
+        if star.lost_files
+    ]
     if not plan.stars and not plan.calibrators and not failures:
         failures.append(Notice("the data", "nothing to fit: no usable V² of any star"))
     elif not plan.stars and not failures:
@@ -152,10 +162,6 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         "settings": _finite(_settings(catalog)),
     }
     tables = {name: ecsv_text(*table) for name, table in result_tables(records, catalog).items()}
-    # The list of artefacts goes first, so that `clean` never removes what a table came from.
-    write_atomically(root / layout.CURRENT, layout.seal(state))
-    for name, text in tables.items():
-        write_atomically(root / f"{name}.ecsv", text.encode(errors="backslashreplace"))
 
     stages, roles = stage_counts(driver, plan), roles_of(catalog, plan)
     seconds = {stage: counts["seconds"] for stage, counts in stages.items()}
@@ -183,6 +189,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         "warnings": warnings,
         "failures": failures,
     }
-    text = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
-    write_atomically(root / layout.RUN, text.encode(errors="backslashreplace"))
+    texts = {f"{name}.ecsv": text for name, text in tables.items()}
+    texts[layout.RUN] = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
+    publish_files(root, state, {k: t.encode(errors="backslashreplace") for k, t in texts.items()})
     return RunResult(root, stages, roles, warnings, failures)

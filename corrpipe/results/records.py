@@ -10,6 +10,7 @@ from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
+from corrpipe.results.lost_files import lost_files
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
@@ -29,6 +30,7 @@ class Finished:
     subject: Subject
     records: dict[str, Any]
     failure: str
+    lost_files: list[str]  # that failed, and may hold data of its own or of its calibrators
 
     @property
     def name(self) -> str:
@@ -60,6 +62,8 @@ class Verdict:
 
 class Records:
     def __init__(self, driver: Driver, plan: Plan) -> None:
+        lost = lost_files(driver, plan)
+
         def finished(subject: Subject) -> Finished:
             records, failure = {}, ""
             for stage, task in subject.tasks.items():
@@ -71,7 +75,7 @@ class Records:
                     records[stage] = task.stage.read(
                         artefact or Artefact(driver.root, stage, task.key)
                     )
-            return Finished(subject, records, failure)
+            return Finished(subject, records, failure, lost.get(subject.job.star, []))
 
         self.names = plan.survey.roles.names
         self.diameters = plan.survey.roles.diameters

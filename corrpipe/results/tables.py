@@ -11,6 +11,7 @@ from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
 from corrpipe.formats.ecsv import Schema
+from corrpipe.results.cautions import cautions_of
 from corrpipe.results.records import Finished, Records, Verdict
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.calibrate import CALIBRATE
@@ -43,7 +44,7 @@ def _results(records: Records, catalog: Catalog) -> Rows:
             *(math.nan if fit.reason else fit.sigma_sys, fit.status, fit.upper_limit_mas),
             *(fit.squared_mas2, fit.squared_err_mas2),
             (fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2,
-            *(str(job.source), _errors_from(star)),
+            *(str(job.source), _errors_from(star), cautions_of(star)),
         )
 
 
@@ -149,7 +150,7 @@ _TABLES: dict[str, tuple[Any, Schema]] = {
             "n_points": (int, ""),
         }
         | {"sigma_sys": _NUMBER, "status": _TEXT, "upper_limit_mas": (float, "mas"), **_SQUARED}
-        | {"offset_sigma": _NUMBER, "source_model": _TEXT, "errors_from": _TEXT},
+        | {"offset_sigma": _NUMBER, "source_model": _TEXT, "errors_from": _TEXT, "cautions": _TEXT},
     ),
     "jackknife": (
         _jackknife,

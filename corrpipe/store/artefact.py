@@ -23,10 +23,12 @@ from corrpipe.store.layout import KEY, SCRATCH, TLS_FILES, checksum, read_sealed
 MANIFEST = "manifest.json"
 GROUP = "data.zarr"
 PICKLES = "objects.pickle"
+RUNNING = "running-"
 _ATTACHED = "attached-"
 _DAMAGE_MARK = "found-damaged"
 _OWN_FILE = re.compile(
-    rf"{MANIFEST}|{_DAMAGE_MARK}|(objects|spool)\.pickle|{_ATTACHED}[\w.]+|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
+    rf"{MANIFEST}|{_DAMAGE_MARK}|(objects|spool)\.pickle|({_ATTACHED}|{RUNNING})[\w.]+"
+    rf"|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
 )
 
 Files = Mapping[str, Sequence[Any]]  # a zarr group's files by name, each as pieces of bytes

@@ -16,6 +16,7 @@ MARKER = "corrpipe-store.json"
 CURRENT = "current.json"  # which artefacts the result tables came from
 INDEX = "index.json"  # what each input file holds
 RUN = "run.json"
+RUNS = "runs"  # the published files, behind their links
 SCRATCH = "scratch"
 TLS_FILES = ("certificate.pem", "key.pem")  # in scratch/tls-*, while batch jobs run
 LOCKS = "locks"
@@ -90,7 +91,11 @@ def read_sealed(path: Path, owner: str) -> Any:
         sealed = path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
         raise DamageError(owner, f"{path.name} is missing") from None
+    return unseal(sealed, path.name, owner)
+
+
+def unseal(sealed: bytes, name: str, owner: str) -> Any:
     head, _, body = sealed.partition(b'","content":')
     if head != b'{"checksum":"' + checksum(body[:-1]).encode() or not body.endswith(b"}"):
-        raise DamageError(owner, f"{path.name} fails its checksum")
+        raise DamageError(owner, f"{name} fails its checksum")
     return json.loads(body[:-1])

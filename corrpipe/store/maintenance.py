@@ -11,7 +11,8 @@ from corrpipe.core.notice import Notice
 from corrpipe.store import layout
 from corrpipe.store.artefact import MANIFEST, Artefact, keys_in, sweep_scratch
 from corrpipe.store.lock import WriterLock, active_writer
-from corrpipe.store.reader import TABLES, read_run
+from corrpipe.store.publication import Publication
+from corrpipe.store.reader import TABLES
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,9 @@ def _open(store: str | os.PathLike[str]) -> Path:
     return Path(store).absolute()
 
 
-def _state(root: Path) -> dict[str, Any] | None:
+def _state(published: Publication) -> dict[str, Any] | None:
     """None before the first run has finished."""
-    started = any((root / name).exists() for name in (layout.CURRENT, layout.RUN))
-    return layout.read_sealed(root / layout.CURRENT, root.name) if started else None
+    return published.state if layout.CURRENT in published or layout.RUN in published else None
 
 
 def _all(root: Path) -> set[Artefact]:
@@ -69,8 +69,8 @@ def _size(folder: Path) -> int:
 def status(store: str | os.PathLike[str]) -> Status:
     """The nights, stars, failures and disk use of a store."""
     root = _open(store)
-    state = _state(root)
-    run = read_run(root) if (root / layout.RUN).exists() else {}
+    published = Publication(root)
+    state, run = _state(published), published.run if layout.RUN in published else {}
     stars, calibrators = (
         [entry["name"] for entry in state[group].values()] if state else []
         for group in ("stars", "calibrators")
@@ -92,16 +92,19 @@ def verify(store: str | os.PathLike[str]) -> list[str]:
     root = _open(store)
     # A folder without a manifest is damage only if the results need it.
     problems, artefacts = [], {a for a in _all(root) if (a.path / MANIFEST).exists()}
+    published = Publication(root, TABLES)
     try:
-        artefacts |= _used(root, _state(root))
+        artefacts |= _used(root, _state(published))
         if (root / layout.INDEX).exists():
             layout.read_sealed(root / layout.INDEX, root.name)
     except DamageError as error:
         problems.append(error.problem)
-    if (root / layout.RUN).exists():
-        problems += [
-            f"{name}.ecsv is missing" for name in TABLES if not (root / f"{name}.ecsv").exists()
-        ]
+    for name in (layout.RUN, *(f"{t}.ecsv" for t in TABLES)) if layout.RUN in published else ():
+        try:
+            if not published.lacks(name):
+                published.read(name)
+        except DamageError as error:
+            problems += [error.problem] * (error.problem not in problems)
     for artefact in sorted(artefacts, key=lambda artefact: artefact.name):
         if found := [f"{artefact.name}/{error.problem}" for error in artefact.damage()]:
             artefact.mark_damaged()
@@ -114,7 +117,7 @@ def clean(store: str | os.PathLike[str]) -> int:
     root = _open(store)
     with WriterLock(root):
         try:
-            used = _used(root, _state(root))
+            used = _used(root, _state(Publication(root)))
         except DamageError as error:
             raise StoreError(f"cannot tell what is in use: {error}") from None
         return sweep_scratch(root) + sum(artefact.remove() for artefact in _all(root) - used)

@@ -1,7 +1,6 @@
 """The public reader of a store."""
 
 import functools
-import json
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -17,6 +16,7 @@ from corrpipe.data.setups import SetUp
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.groups import GroupReader
+from corrpipe.store.publication import Publication
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -121,18 +121,25 @@ class Star:
 
 
 class Store:
-    """The results of a store's last finished run."""
+    """The results of the last run that had finished when the store was opened.
+
+    A later run changes nothing that this object gives; open the store again to see it.
+
+    Args:
+        path: the store's folder.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
         self._memory: dict[Any, Any] = {}
         layout.require_store(self.path)
-        if not (self.path / layout.RUN).exists():
+        self._published = Publication(self.path, TABLES)
+        if layout.RUN not in self._published:
             raise UsageError(f"{self.path} holds no finished run yet")
 
-    @functools.cached_property
+    @property
     def _state(self) -> dict[str, Any]:
-        return layout.read_sealed(self.path / layout.CURRENT, self.path.name)
+        return self._published.state
 
     def _find(self, group: str, name: str) -> str:
         names = {key: entry["name"] for key, entry in self._state[group].items()}
@@ -163,10 +170,10 @@ class Store:
         return _read_table(self, name).copy()
 
     def warnings(self) -> list[Notice]:
-        return [Notice(**notice) for notice in read_run(self.path)["warnings"]]
+        return [Notice(**notice) for notice in self._published.run["warnings"]]
 
     def failures(self) -> list[Notice]:
-        return [Notice(**notice) for notice in read_run(self.path)["failures"]]
+        return [Notice(**notice) for notice in self._published.run["failures"]]
 
     def diameter_covariance(self) -> tuple[list[str], Array]:
         """The resolved stars, and the covariance of their SYS/ML diameters in mas²."""
@@ -210,20 +217,18 @@ def remembered(function: Callable[[Store, str], T]) -> Callable[[Store, str], T]
 def _read_table(store: Store, name: str) -> "Table":
     from astropy.table import Table
 
+    if store._published.lacks(f"{name}.ecsv"):
+        raise UsageError(f"the release that made {store.path} wrote no {name}.ecsv; run it again")
     try:
-        lines = (store.path / f"{name}.ecsv").read_text(encoding="utf-8").splitlines()
+        lines = store._published.read(f"{name}.ecsv").decode().splitlines()
         return Table.read(lines, format="ascii.ecsv")
-    except (OSError, ValueError) as error:
+    except ValueError as error:
         raise StoreError(f"{name}.ecsv cannot be read ({error}); run again to rebuild it") from None
 
 
-def read_run(root: Path) -> dict[str, Any]:
-    try:
-        return json.loads((root / layout.RUN).read_bytes())
-    except (OSError, ValueError) as error:
-        raise StoreError(
-            f"{layout.RUN} cannot be read ({error}); run again to rebuild it"
-        ) from None
+def run_report(store: Store) -> dict[str, Any]:
+    """The content of run.json, for corrpipe's own use."""
+    return store._published.run
 
 
 def star_internals(star: Star) -> tuple[dict[str, Artefact], dict[str, Any]]:

@@ -62,12 +62,15 @@ class Reading(NamedTuple):
 
 
 def _signature(path: Path) -> list[int] | None:
-    """Changes whenever the content may have. ctime shows even edits that restore mtime."""
+    """Changes whenever the content may have.
+
+    ctime shows even edits that restore mtime, and the inode another file under the same name.
+    """
     try:
         status = os.stat(path)
     except OSError:
         return None
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
 
 
 def settled_signature(path: Path) -> list[int] | None:
@@ -151,9 +154,9 @@ class Index:
         if not passing or self.tries[label] >= _MOST_TRIES:
             self.failures[label] = cause
 
-    def record(self, file: DataFile) -> FileRecord | None:
+    def record(self, file: DataFile, even_if_failed: bool = False) -> FileRecord | None:
         """None for a file that failed or is yet to be read."""
-        if file.label in self.failures or file.label not in self._files:
+        if (file.label in self.failures and not even_if_failed) or file.label not in self._files:
             return None
         return self._records[self._key(self._files[file.label][1], file.options)]
 

@@ -35,7 +35,9 @@ def test_bad_files_are_named_and_the_rest_completes(survey):
     assert done.returncode == 1
     for name, (_, cause) in causes.items():
         assert any(f"/{name}.fits: " in line and cause in line for line in done.stderr.splitlines())
-    assert numbers(survey.store_path) == before
+    after = numbers(survey.store_path)
+    assert b"incomplete" in after["results"]
+    assert after | {"results": after["results"].replace(b"incomplete", b"")} == before
     assert "6 failures" in cli("status", survey.store_path).stdout
 
 

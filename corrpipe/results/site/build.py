@@ -13,11 +13,12 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from corrpipe.core.code import code_key
 from corrpipe.core.keys import content_key
 from corrpipe.fitting.models import headline_model
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.results.site.panels import Panel, night_panels, star_panels, survey_panels
-from corrpipe.store.reader import Store, read_run, store_state
+from corrpipe.store.reader import Store, run_report, store_state
 from corrpipe.version import __version__
 
 _LEDGER = "figures.json"  # what each folder's figures were drawn from
@@ -68,7 +69,10 @@ class _Site:
     def page(
         self, template: str, folder: str, panels: list[Panel], drawn_from: Any, **context: Any
     ) -> None:
-        key, files = content_key(__version__, drawn_from), [f"{panel.name}.png" for panel in panels]
+        key, files = (
+            content_key(code_key(__name__), drawn_from),
+            [f"{panel.name}.png" for panel in panels],
+        )
         current = self._before.get(folder, {}).get("key") == key
         if not current and self._before.get(folder, {}).pop("key", None):
             # If this build is cut short, the half-redrawn figures must not pass as the old ones.
@@ -108,7 +112,7 @@ def report(store: str | os.PathLike[str]) -> Path:
     The folder needs no server and no network, and can be copied anywhere.
     """
     opened = Store(store)
-    site, state, run = _Site(opened), store_state(opened), read_run(opened.path)
+    site, state, run = _Site(opened), store_state(opened), run_report(opened)
     tables = {
         name: _dicts(opened.table(name))
         for name in ("results", "jackknife", "weights", "calibrators")
