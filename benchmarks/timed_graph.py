@@ -1,0 +1,118 @@
+"""Real graphs with their tasks' measured times, and their schedule on any number of workers."""
+
+import heapq
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import corrpipe
+from corrpipe.engine import driver
+from corrpipe.engine.clusters.executor import Executor
+from corrpipe.engine.partition import Node
+from corrpipe.stages.cache import clear_caches
+
+
+@dataclass
+class TimedGraph:
+    """One call of the executor. `nodes` is empty for the index."""
+
+    needs: dict[str, tuple[str, ...]]
+    nodes: dict[str, Node]
+    priorities: dict[str, int]
+    seconds: dict[str, float] = field(default_factory=dict)
+    driver_s: float = 0.0  # spent on the results, while the workers work
+
+    def longest_chain(self) -> list[str]:
+        chains: dict[str, tuple[float, list[str]]] = {}
+
+        def chain(key: str) -> tuple[float, list[str]]:
+            if key not in chains:
+                seconds, keys = max(map(chain, self.needs[key]), default=(0.0, []))
+                chains[key] = seconds + self.seconds[key], [*keys, key]
+            return chains[key]
+
+        return max(map(chain, self.needs))[1]
+
+    def makespan_s(self, workers: int, dispatch_s: float) -> float:
+        """A free worker takes the ready task of highest priority. One scheduler hands them out."""
+        waiting = {key: len(needs) for key, needs in self.needs.items()}
+        followers, order = defaultdict(list), {key: k for k, key in enumerate(self.needs)}
+        for key, needs in self.needs.items():
+            for need in needs:
+                followers[need].append(key)
+        ready: list[tuple[int, int, str]] = []
+        running: list[tuple[float, str]] = []
+        now = dispatched = 0.0
+
+        def release(keys: list[str]) -> None:
+            for key in (key for key in keys if not waiting[key]):
+                heapq.heappush(ready, (-self.priorities.get(key, 0), order[key], key))
+
+        release(list(waiting))
+        while ready or running:
+            while ready and len(running) < workers:
+                key, dispatched = heapq.heappop(ready)[2], max(dispatched, now) + dispatch_s
+                heapq.heappush(running, (dispatched + self.seconds[key], key))
+            now, key = heapq.heappop(running)
+            for follower in followers[key]:
+                waiting[follower] -= 1
+            release(followers[key])
+        return now
+
+
+# What a node does: its key, its function and its needs' results give its result and its seconds.
+Perform = Callable[[TimedGraph, str, Any, list[Any]], tuple[Any, float]]
+
+
+@contextmanager
+def recording(workers: int, perform: Perform) -> Iterator[list[TimedGraph]]:
+    """Plan as for `workers`, but `perform` the tasks here, one by one."""
+    from dask.order import order
+
+    graphs: list[TimedGraph] = []
+    nodes: dict[str, Node] = {}
+    dask_graph = driver.dask_graph
+
+    def spy(root: Path, planned: dict[str, Node], run: str) -> dict[str, Any]:
+        nodes.update(planned)
+        return dask_graph(root, planned, run)
+
+    def run(_, graph, on_result, small, priorities=None, **__) -> None:
+        needs, results = {key: task[1:] for key, task in graph.items()}, {}
+        timed = TimedGraph(needs, {k: nodes[k] for k in graph if k in nodes}, priorities or {})
+        graphs.append(timed)
+        for key in sorted(graph, key=order(graph).get):
+            needed = [results[need] for need in needs[key]]
+            results[key], timed.seconds[key] = perform(timed, key, graph[key][0], needed)
+            started = time.process_time()
+            on_result(key, results[key])
+            timed.driver_s += time.process_time() - started
+
+    with (
+        mock.patch.object(driver, "dask_graph", spy),
+        mock.patch.multiple(Executor, run=run, expected_workers=lambda _: workers),
+    ):
+        yield graphs
+
+
+def measure(catalog: Path, store: Path, workers: int) -> list[TimedGraph]:
+    """The CPU time of each task. With several workers, each starts with nothing in memory."""
+
+    def perform(_: TimedGraph, __: str, function: Any, needed: list[Any]) -> tuple[Any, float]:
+        if workers > 1:
+            clear_caches()
+        started = time.process_time()
+        return function(*needed), time.process_time() - started
+
+    with recording(workers, perform) as graphs:
+        assert corrpipe.run(catalog, store).ok
+    return graphs
+
+
+def work_s(graphs: list[TimedGraph]) -> float:
+    return sum(sum(graph.seconds.values()) for graph in graphs)
