@@ -6,7 +6,7 @@ import os
 # Every side of every ratio gets one BLAS thread per process. NumPy reads this as it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import floor, harness, numerics, peers, planning, raw, scaling, spread
+from benchmarks import floor, harness, numerics, peers, planning, raw, replay, scaling, spread
 
 PARTS = {
     function.__name__: function
@@ -23,6 +23,7 @@ PARTS = {
         numerics.numerics,
         spread.two_workers,
         spread.chain,
+        replay.cluster,
         planning.planning,
         raw.raw,
     )

@@ -86,7 +86,10 @@ def recording(workers: int, perform: Perform) -> Iterator[list[TimedGraph]]:
         needs, results = {key: task[1:] for key, task in graph.items()}, {}
         timed = TimedGraph(needs, {k: nodes[k] for k in graph if k in nodes}, priorities or {})
         graphs.append(timed)
-        for key in sorted(graph, key=order(graph).get):
+        started = time.process_time()
+        keys = sorted(graph, key=order(graph).get)
+        timed.driver_s += time.process_time() - started
+        for key in keys:
             needed = [results[need] for need in needs[key]]
             results[key], timed.seconds[key] = perform(timed, key, graph[key][0], needed)
             started = time.process_time()
