@@ -40,8 +40,8 @@ def numerics() -> None:
     catalog = inputs.survey("star", "error_models: [VAR]\njackknives: []\n", stars=1)
     store = corrpipe.run(catalog, harness.empty_store(), workers=0).store
     problem = inputs.problem_maker(corrpipe.Store(store).star("SCI 01"))()
-    start, (fixed, tuned) = problem.start.squared_mas2, systematics(problem)
-    x = Expansion(problem.source, problem.scale, problem.points.value, start, 0).residuals
+    start, (fixed, tuned) = problem.start, systematics(problem)
+    x = Expansion(problem.disc, problem.scale, problem.points.value, start, 0).residuals
     first, freedom = np.zeros(1, dtype=int), np.array([len(x) - 1])
 
     def our_tuning() -> np.ndarray:

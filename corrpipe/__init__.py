@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from corrpipe.commands.reduce import fit, run
     from corrpipe.commands.scans import ScansResult, scans
     from corrpipe.commands.simulate import simulate
+    from corrpipe.commands.systematics import systematics
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
     from corrpipe.core.notice import Notice
     from corrpipe.data.scans import Scans
@@ -32,6 +33,7 @@ _HOMES = {
     "commands.reduce": ("fit", "run"),
     "commands.scans": ("ScansResult", "scans"),
     "commands.simulate": ("simulate",),
+    "commands.systematics": ("systematics",),
     "core.errors": ("CorrpipeError", "StoreError", "UsageError"),
     "core.notice": ("Notice",),
     "data.scans": ("Scans",),
@@ -62,6 +64,7 @@ __all__ = [
     "scans",
     "simulate",
     "status",
+    "systematics",
     "verify",
     "write_scans",
     "write_table",

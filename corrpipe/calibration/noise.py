@@ -7,7 +7,7 @@ and a calibrator's weight does not follow the noise in its own T.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -43,6 +43,17 @@ class NoiseModel:
         return type(self)(
             self.v2[mask], self.scan[mask][:, mask], self.transfer[mask][:, mask], self.modes[mask]
         )
+
+
+class Visibilities(NamedTuple):
+    """All that SYS/ML needs of a star's data. `points.setup` indexes `setups`."""
+
+    points: Points
+    noise: NoiseModel
+    setups: Sequence[SetUp]
+
+    def only(self, mask: Array) -> "Visibilities":
+        return Visibilities(self.points[mask], self.noise[mask], self.setups)
 
 
 def _assemble(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:

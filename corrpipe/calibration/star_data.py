@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from corrpipe.calibration.covariance import covariance_of, single_covariance
-from corrpipe.calibration.noise import NoiseBuilder, NoiseModel
+from corrpipe.calibration.noise import NoiseBuilder, NoiseModel, Visibilities
 from corrpipe.calibration.resample import spread
 from corrpipe.calibration.transfer import (
     ChannelBlocks,
@@ -37,8 +37,13 @@ class StarData:
 
     sample: Sample
     noise: NoiseModel
+    setups: Sequence[SetUp]
     stored: Callable[[], Array] | None = None
     single: bool = False
+
+    @property
+    def visibilities(self) -> Visibilities:
+        return Visibilities(self.sample.points, self.noise, self.setups)
 
     @functools.cached_property
     def deviations(self) -> Array:
@@ -88,7 +93,7 @@ class StarCalibrator:
         setups: Sequence[SetUp],
         seed: int,
     ) -> None:
-        self.science, self.reference = science, observed.points
+        self.science, self.reference, self._setups = science, observed.points, setups
         self._measured = measure_transfer(observed.points, calibrators)
         self._floors = error_floors(observed.points, setups)
         self._neighbours = Neighbours.find(science.points, observed.points, setups)
@@ -140,5 +145,5 @@ class StarCalibrator:
         value = raw.value / level
         error = np.hypot(raw.error, value * np.where(raw.calibrated, 0, transfer.error)) / level
         sample = Sample(replace(raw, value=value, error=error), cube, self.science.links)
-        data = StarData(sample[kept], noise if kept.all() else noise[kept])
+        data = StarData(sample[kept], noise if kept.all() else noise[kept], self._setups)
         return Calibration(data, kept, transfer)

@@ -12,6 +12,7 @@ from corrpipe.catalog import rules
 from corrpipe.catalog.data_entries import DataFile, read_data
 from corrpipe.catalog.limb_darkening import DarkeningRule
 from corrpipe.catalog.star_entries import STAR_KEYS, read_stars
+from corrpipe.catalog.systematics import read_systematics
 from corrpipe.catalog.yaml_nodes import Node, load_yaml
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.limits import MAX_BOOTSTRAPS, MAX_DENSE_POINTS, MAX_STAR_POINTS, MIN_BOOTSTRAPS
@@ -20,14 +21,17 @@ from corrpipe.data.names import name_key
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.setups import Interpolation
 from corrpipe.fitting.models import ERROR_MODELS
+from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.calibrator_table import CalibratorTable
 from corrpipe.formats.target_table import TargetTable
+from corrpipe.sources.bandpass import SMEARINGS
 
 JACKKNIVES = ("baseline", "calibrator")
 _KEYS = (
     *("seed", "bootstraps", "block_length", "data", *STAR_KEYS),
     *("transfer_function", "wavelength_error", "error_models", "jackknives"),
     *("exclude", "setup_keywords", "bin_above_points"),
+    *("wavelength_error_common", "smearing", "systematics"),
 )
 INTEGERS = {
     "seed": (0, 2**63),
@@ -46,6 +50,8 @@ class Catalog:
     overrides: tuple[rules.Override, ...] = ()
     exclusions: tuple[rules.Exclusion, ...] = ()
     wavelength_error: float = 0.0035
+    systematics: Systematics = field(default_factory=Systematics)
+    smearing: str = "auto"
     error_models: tuple[str, ...] = tuple(ERROR_MODELS)
     jackknives: tuple[str, ...] = JACKKNIVES
     bin_above_points: int = MAX_DENSE_POINTS
@@ -112,6 +118,10 @@ def read_catalog(path: Path) -> Catalog:
             values["overrides"] = tuple(map(rules.Override.parse, transfer["overrides"].items()))
     if "wavelength_error" in entries:
         values["wavelength_error"] = entries["wavelength_error"].number(0, 0.1)
+    own_error = values.get("wavelength_error", Catalog.wavelength_error)
+    values["systematics"] = read_systematics(entries, own_error, folder)
+    if "smearing" in entries:
+        values["smearing"] = entries["smearing"].choice(("auto", *SMEARINGS))
     if "error_models" in entries:
         values["error_models"] = _subset(entries["error_models"], ERROR_MODELS)
         if not values["error_models"]:

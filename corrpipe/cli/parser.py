@@ -140,6 +140,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="results (default), stars, nights, limb_darkening, weights, jackknife, budget, "
         "calibrators or star_covariance",
     )
+    learn = command("systematics", "learn the priors of SYS/ML from a store", on_store=True)
+    learn.add_argument("--output", metavar="FILE", required=True, help="YAML, for a catalogue")
     command("status", "show a store's nights, stars, failures and disk use", on_store=True)
     command("verify", "check every stored byte", on_store=True)
     command("clean", "remove what the current results do not use", on_store=True)

@@ -4,6 +4,7 @@ import math
 import os
 from pathlib import Path
 
+import msgspec
 import numpy as np
 
 from corrpipe.core.arrays import Array, group_codes, members
@@ -15,6 +16,7 @@ from corrpipe.data.points import Points
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
 from corrpipe.formats.oifits_rows import Target
 from corrpipe.formats.oifits_writer import OifitsBuilder
@@ -152,6 +154,8 @@ def export(
         artefacts["fit"].manifest["provenance"]["job"]["fit"],
     )
     points, source = data.sample.points, _fitted_source(opened, star.name, name)
+    # Release 1.0.0 knew no wavelength error common to all nights.
+    systematics = msgspec.convert(job.get("systematics", {"common_error": 0.0}), Systematics)
     if len(points) > MAX_DENSE_POINTS:
         raise UsageError(
             f"{star.name} has {len(points)} points; OI_CORR is written for up to {MAX_DENSE_POINTS}"
@@ -163,7 +167,7 @@ def export(
     try:
         with one_blas_thread():
             v2, covariance = ERROR_MODELS[name].data_and_covariance(
-                Problem(data, source.at(points.wavelength_m), job["wavelength_error"])
+                Problem(data, source, job["wavelength_error"], systematics=systematics)
             )
     except NoFitError as error:
         raise UsageError(f"{star.name} has no fit under {name}: {error}") from None

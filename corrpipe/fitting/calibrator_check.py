@@ -7,15 +7,15 @@ import numpy as np
 
 from corrpipe.calibration.binning import bin_channels
 from corrpipe.calibration.closure import asymmetry, calibrate_closure
-from corrpipe.calibration.noise import NoiseBuilder
-from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours
+from corrpipe.calibration.noise import NoiseBuilder, Visibilities
+from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours, diameters_at
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import Calibrator, SetUp
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.fitting.search import global_search
-from corrpipe.fitting.sysml.reml import Likelihood
-from corrpipe.fitting.sysml.structure import Structure
-from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
+from corrpipe.fitting.sysml.linear import Model
+from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.fitting.sysml.solution import solve
+from corrpipe.sources.discs import UNIFORM_DISC
 
 
 @dataclass(frozen=True)
@@ -30,24 +30,14 @@ def _one_channel(sample: Sample, n_setups: int) -> Sample:
     return bin_channels(sample, np.full(n_setups, np.iinfo(np.int32).max))
 
 
-def check_calibrator(
-    index: int,
-    v2: Sample,
-    closure: Sample,
-    calibrators: Sequence[Calibrator],
-    setups: Sequence[SetUp],
-    wavelength_error: float,
-) -> CalibratorCheck:
-    """Fit calibrator `index` under SYS/ML, calibrated by the others in `v2`.
+def as_science_star(
+    index: int, v2: Sample, calibrators: Sequence[Calibrator], setups: Sequence[SetUp]
+) -> Visibilities:
+    """Calibrator `index`, calibrated by the others in `v2`; no points if none is near.
 
     Only the points' errors are needed, not their bootstraps: with the channels averaged, the
     hidden errors take up what correlations remain.
     """
-    own = closure.points.calibrator == index
-    phases = calibrate_closure(closure[own], closure[~own], calibrators, setups)
-    rms_deg, chance = asymmetry(phases.points)
-    result = CalibratorCheck(Fit(reason="no other calibrator is near"), np.nan, rms_deg, chance)
-
     v2 = _one_channel(v2, len(setups))
     own = v2.points.calibrator == index
     star, others = v2[own], v2[~own]
@@ -55,18 +45,29 @@ def check_calibrator(
     noise = NoiseBuilder(star, others, calibrators, setups).build(neighbours)
     # Far from every other calibrator, a point tests only the drift.
     kept = np.isfinite(noise.v2) & (neighbours.total(neighbours.closeness) > FAR_CLOSENESS)
-    if not kept.any():
+    # Its diameter may differ by band; all are fitted as the one that the catalogue leads with.
+    ratio = diameters_at(star.points, calibrators)[0] / (calibrators[index].diameter_mas or np.nan)
+    points = replace(star.points, frequency=star.points.frequency * np.nan_to_num(ratio, nan=1))
+    return Visibilities(points, noise, setups).only(kept)
+
+
+def check_calibrator(
+    index: int,
+    visibilities: Visibilities,
+    closure: Sample,
+    calibrators: Sequence[Calibrator],
+    wavelength_error: float,
+    systematics: Systematics,
+) -> CalibratorCheck:
+    """Fit calibrator `index` under SYS/ML, and test its closure phases against the others'."""
+    own = closure.points.calibrator == index
+    phases = calibrate_closure(closure[own], closure[~own], calibrators, visibilities.setups)
+    rms_deg, chance = asymmetry(phases.points)
+    result = CalibratorCheck(Fit(reason="no other calibrator is near"), np.nan, rms_deg, chance)
+    if not len(visibilities.points):
         return result
-    points, noise = star.points[kept], noise[kept]
-    variances = noise.scan.diagonal() + noise.v2**2 * noise.transfer.diagonal()
-    start = global_search(UNIFORM_DISC, phase_squared(points.frequency), noise.v2, variances)
     try:
-        structure = Structure(points, noise)
-        fit = (
-            Likelihood(structure, UNIFORM_DISC, wavelength_error, start.squared_mas2)
-            .maximise()
-            .fit()
-        )
+        fit = solve(Model.of(visibilities, UNIFORM_DISC, wavelength_error, systematics)).fit()
     except NoFitError as error:
         return replace(result, fit=Fit(reason=str(error)))
 

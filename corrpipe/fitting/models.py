@@ -91,7 +91,9 @@ def jackknife_calibrator(
     """
 
     def refit(data: StarData) -> dict[str, Fit]:
-        return fit_models(Problem(data, whole.source, whole.wavelength_error, whole), names)
+        return fit_models(
+            Problem(data, whole.source, whole.wavelength_error, whole, whole.systematics), names
+        )
 
     try:
         data = calibrator.calibrate(without=left_out).data

@@ -7,14 +7,16 @@ from typing import Any, TypeVar
 from corrpipe.calibration.star_data import StarData
 from corrpipe.core.arrays import Array, members
 from corrpipe.fitting.result import NoFitError
-from corrpipe.fitting.search import Start, global_search
-from corrpipe.sources.discs import SourceModel, phase_squared
+from corrpipe.fitting.search import global_search
+from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.sources.discs import Source, SourceModel, phase_squared
 
 T = TypeVar("T")
+_DEFAULT_SYSTEMATICS = Systematics()
 
 
 class Problem:
-    """A star's data, the source model and the relative wavelength error.
+    """A star's data, its source, the relative wavelength error, and the priors of SYS/ML.
 
     If the data lack a calibrator, `whole` is the problem with it, whose answers are first guesses.
     `solutions` holds the small arrays that the full fit leaves for its jackknives.
@@ -23,11 +25,12 @@ class Problem:
     def __init__(
         self,
         data: StarData,
-        source: SourceModel,
+        source: Source,
         wavelength_error: float,
         whole: "Problem | None" = None,
+        systematics: Systematics = _DEFAULT_SYSTEMATICS,
     ) -> None:
-        self.whole = whole
+        self.whole, self.systematics = whole, systematics
         self.data, self.source, self.wavelength_error = data, source, wavelength_error
         self.points = data.sample.points
         self.scale = phase_squared(self.points.frequency)
@@ -37,8 +40,14 @@ class Problem:
         self._memory: dict[Hashable, Any] = {}
 
     @functools.cached_property
-    def start(self) -> Start:
-        return global_search(self.source, self.scale, self.points.value, self.data.variances)
+    def disc(self) -> SourceModel:
+        """The source with its parameters held, as the published models take it."""
+        return self.source.at(self.points.wavelength_m)
+
+    @functools.cached_property
+    def start(self) -> float:
+        """The best θ² in mas² without correlations."""
+        return global_search(self.disc, self.scale, self.points.value, self.data.variances)
 
     def solution(self, name: str, solve: Callable[[], Array]) -> Array:
         """A small result of the full fit. It is stored with the fit, so jackknives never refit."""

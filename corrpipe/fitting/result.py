@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 UNRESOLVED_SIGMAS = 2.0
+FALSE_ALARM_RATE = 0.01  # per star, for each kind of flag
 
 
 class NoFitError(Exception):

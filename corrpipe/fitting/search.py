@@ -1,7 +1,6 @@
 """The global search: χ² has a minimum for every lobe of the visibility."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +13,6 @@ _LOWEST_X2 = -4.0
 _CHUNK = 16
 _RIVAL_CHI2 = 9.0
 _MOST_MINIMA = 8
-
-
-class Start(NamedTuple):
-    """The best θ² in mas² without correlations, and another lobe's if it fits about as well."""
-
-    squared_mas2: float
-    rival_mas2: float = math.nan
 
 
 def _margin(n_points: int) -> float:
@@ -65,8 +57,6 @@ def local_minima(
     return sorted(found)
 
 
-def global_search(source: SourceModel, scale: Array, v2: Array, variances: Array) -> Start:
-    found = local_minima(source, scale, v2, variances)
-    threshold = max(_margin(len(v2)) * found[0][0], found[0][0] + _RIVAL_CHI2)
-    rivals = [squared for value, squared in found[1:] if value < threshold]
-    return Start(found[0][1], rivals[0] if rivals else math.nan)
+def global_search(source: SourceModel, scale: Array, v2: Array, variances: Array) -> float:
+    """The best θ² in mas²."""
+    return local_minima(source, scale, v2, variances)[0][1]

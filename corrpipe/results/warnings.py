@@ -1,5 +1,6 @@
 """Warnings about stars and calibrators, each with what to do next."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -8,17 +9,15 @@ from corrpipe.core.notice import Notice, exclusion_advice, quoted
 from corrpipe.data.names import some
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.fitting.result import UNRESOLVED_SIGMAS
+from corrpipe.fitting.result import UNRESOLVED_SIGMAS, Fit
+from corrpipe.fitting.sysml.details import Details
+from corrpipe.fitting.sysml.learning import contradictions
+from corrpipe.fitting.sysml.priors import EVERY_INSTRUMENT
 from corrpipe.results.records import CLOSURE_CHANCE, Finished, Records
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE, BaselineJackknifeRecord
 from corrpipe.stages.calibrate import CALIBRATE, CalibrateRecord
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT, FitRecord
-
-_DISAGREEMENT_SIGMAS = 2.0
-# Pairs of χ²r and baseline offsets that, together, are more than calibration explains.
-_NOT_A_DISC = ((10.0, 0.0), (2.0, 0.10), (0.0, 0.25))
-_FEW_BASELINES = 3
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -76,63 +75,75 @@ def _calibration(
             "Check its calibrators' closure phases; then look for a companion before quoting a "
             "diameter.",
         )
-    if len(record.baselines) < _FEW_BASELINES:
+
+
+def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
+    misfit = details.misfit
+    if "not_a_disc" in fit.cautions:
         yield (
-            f"too few baselines to measure σ_sys: {len(record.baselines)} can be told apart",
-            "Its error may lack the calibration's systematics; allow for them yourself.",
+            f"it may not be a disc: beyond their noise, its V² lie {misfit.level:+.0%} from the "
+            f"best one, and its baselines {misfit.scatter:.0%} rms",
+            "Look at its residuals for a companion, dust or a bad calibrator.",
         )
-
-
-def _not_a_disc(record: FitRecord) -> Iterator[tuple[str, str]]:
-    chi2_r, offsets = record.fits["VAR"].chi2_r, math.inf
-    evidence = f"χ²r is {chi2_r:.1f} without systematics"
-    if record.budget:
-        hidden = record.budget.hidden
-        offsets = math.hypot(*(hidden[name] for name in ("baseline", "drift", "pair", "common")))
-        evidence += f", and the baselines are off by {offsets:.1%} (σ_sys {hidden['baseline']:.1%})"
-    if any(chi2_r > chi2 and offsets >= size for chi2, size in _NOT_A_DISC):
+    elif misfit.is_darker_at_limb:
         yield (
-            f"it may not be a disc: {evidence}",
-            "Look at its residuals for a companion, dust, limb darkening or a bad calibrator.",
+            "it may not be a disc with this limb darkening: past the first null, its V² lie "
+            f"{misfit.lobe_level:+.0%} from it",
+            "Give it a 'limb_darkening', or fit one.",
         )
-
-
-def _fit(star: Finished, record: FitRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
-    default = star.fit(DEFAULT_MODEL)
-    fits = {name: star.fit(name) for name in catalog.error_models}
-    reasons: dict[str, list[str]] = {}
-    for name, fit in fits.items():
-        if fit.reason:
-            reasons.setdefault(fit.reason, []).append(name)
-    for reason, names in reasons.items():
-        yield f"no fit under {', '.join(names)}: {reason}", ""
-    if not math.isnan(record.rival_mas2):
+    if "other_lobe" in fit.cautions:
+        rivals = some(f"{math.sqrt(max(squared, 0)):.3f}" for squared in details.rivals_mas2)
         yield (
-            f"a diameter of {math.sqrt(max(record.rival_mas2, 0)):.3f} mas, on another lobe, "
-            "fits about as well",
+            f"a diameter of {rivals} mas, on another lobe, fits about as well",
             "Add shorter baselines, or check against an expected diameter.",
         )
-    yield from _not_a_disc(record)
-    if default.reason:
-        return
-    differing = [
-        f"{name} ({(fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2:+.1f}σ)"
-        for name, fit in fits.items()
-        if abs(fit.squared_mas2 - default.squared_mas2)
-        > _DISAGREEMENT_SIGMAS * default.squared_err_mas2
-    ]
-    if differing:
+    if "unsettled" in fit.cautions:
         yield (
-            f"{', '.join(differing)} differ{'s' * (len(differing) == 1)} from {DEFAULT_MODEL} "
-            "by over 2σ",
-            f"Quote {DEFAULT_MODEL}. The published correlated models carry Peelle's bias, and the "
-            "uncorrelated ones overweight the best-sampled baselines: see docs/error-models.md.",
+            f"its {DEFAULT_MODEL} fit did not settle, so its diameter and error are only rough",
+            "Look at its residuals, and exclude the data that no disc can fit.",
         )
-    if default.squared_mas2 < -UNRESOLVED_SIGMAS * default.squared_err_mas2:
+    if not fit.cautions and fit.squared_mas2 < -UNRESOLVED_SIGMAS * fit.squared_err_mas2:
         yield (
             "its V² are significantly above 1, so its upper limit cannot be trusted",
             "A calibrator is probably larger than its adopted diameter.",
         )
+
+
+def _fit(star: Finished, record: FitRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
+    reasons: dict[str, list[str]] = {}
+    for name in catalog.error_models:
+        if reason := star.fit(name).reason:
+            reasons.setdefault(reason, []).append(name)
+    for reason, names in reasons.items():
+        yield f"no fit under {', '.join(names)}: {reason}", ""
+    if record.details:
+        yield from _cautions(star.fit(DEFAULT_MODEL), record.details)
+
+
+def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
+    """One warning for each instrument whose stars contradict the priors in use."""
+    measures, instruments = [], {EVERY_INSTRUMENT.upper()}
+    for star in records.stars.values():
+        instruments |= {setup.instrument.upper() for setup in star.subject.job.setups}
+        record = star.record(FIT)
+        if record and record.details and not star.fit(DEFAULT_MODEL).cautions:
+            measures += record.details.measures
+    found = contradictions(measures, catalog.systematics.priors)
+    for instrument, own in itertools.groupby(found, lambda item: item.prior.instrument):
+        terms = ", ".join(f"{p.term} is about {sigma:.2g}, not {p.median:.2g}" for p, sigma in own)
+        yield Notice(
+            instrument,
+            f"the survey contradicts the priors of {DEFAULT_MODEL}: {terms}",
+            "Learn better ones with 'corrpipe systematics', and add them to the catalogue.",
+        )
+    for name in dict.fromkeys(prior.instrument for prior in catalog.systematics.priors):
+        if name.upper() not in instruments and records.stars:
+            known = some(sorted(instruments - {EVERY_INSTRUMENT.upper()}))
+            yield Notice(
+                f"systematics.{name}",
+                f"matches no instrument of the stars ({known})",
+                "Check its spelling.",
+            )
 
 
 def _jackknife(
@@ -198,4 +209,4 @@ def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     for key, calibrator in records.calibrators.items():
         if check := calibrator.record(CHECK):
             notices += [Notice(calibrator.name, *item) for item in _calibrator(key, check, records)]
-    return notices
+    return [*notices, *_priors(records, catalog)]

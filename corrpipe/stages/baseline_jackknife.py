@@ -6,11 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from corrpipe.fitting.models import DEFAULT_MODEL, jackknife_baselines
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.fitting.sysml.default import examine_baselines
+from corrpipe.fitting.sysml.default import bad_baselines
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.fit import FitJob, families, fit_cost_s, star_problem
 from corrpipe.stages.stage import Output, SplitStage, Task
@@ -42,11 +40,10 @@ class BaselineJackknife(SplitStage[FitJob, BaselineJackknifeRecord]):
         if part != DEFAULT_MODEL:
             return record
         try:
-            test = problem.shared(examine_baselines)
+            bad = problem.shared(bad_baselines)
         except NoFitError as error:
             return replace(record, untested=str(error))
-        flagged = {int(b): float(test.offset[b]) for b in np.flatnonzero(test.flagged)}
-        return replace(record, flagged=flagged)
+        return replace(record, flagged=dict(bad))
 
     def combine(self, task: Task[FitJob], results: Mapping[str, BaselineJackknifeRecord]) -> Output:
         fits = {name: fits for record in results.values() for name, fits in record.fits.items()}

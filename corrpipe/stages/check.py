@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from corrpipe.calibration.transfer import measure_transfer
-from corrpipe.fitting.calibrator_check import CalibratorCheck, check_calibrator
+from corrpipe.fitting.calibrator_check import CalibratorCheck, as_science_star, check_calibrator
+from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.loading import Loader
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
-from corrpipe.store.stars import encode_transfer
+from corrpipe.store.stars import encode_calibrator
 from corrpipe.survey.star_job import StarJob
 
 if TYPE_CHECKING:
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 class CheckJob:
     star: StarJob
     wavelength_error: float
+    systematics: Systematics
 
 
 class Check(Stage[CheckJob, CalibratorCheck]):
@@ -30,7 +32,8 @@ class Check(Stage[CheckJob, CalibratorCheck]):
     name, record_type, unit, priority = "check", CalibratorCheck, "calibrators", -1
 
     def plan(self, calibrator: Subject, catalog: Catalog, packs: list[str]) -> None:
-        job = CheckJob(calibrator.job, catalog.wavelength_error)
+        systematics = catalog.systematics.only({s.instrument for s in calibrator.job.setups})
+        job = CheckJob(calibrator.job, catalog.wavelength_error, systematics)
         cost_s = 0.02 + 2e-4 * len(calibrator.entries)
         calibrator.add(self.task(job, packs=packs, parts={WHOLE: cost_s}))
 
@@ -39,12 +42,18 @@ class Check(Stage[CheckJob, CalibratorCheck]):
         loader = Loader(job, task.inputs(cache.root, BOOTSTRAP))
         v2, closure = (loader.samples(name, with_bootstraps=False)[1] for name in ("v2", "closure"))
         index = [calibrator.key for calibrator in job.calibrators].index(job.star)
+        measured = as_science_star(index, v2, job.calibrators, job.setups)
         record = check_calibrator(
-            index, v2, closure, job.calibrators, job.setups, task.job.wavelength_error
+            index,
+            measured,
+            closure,
+            job.calibrators,
+            task.job.wavelength_error,
+            task.job.systematics,
         )
         own = v2.points[v2.points.calibrator == index]
         transfer, error = measure_transfer(own, job.calibrators)
-        return Output(record, encode_transfer(own, transfer, error, job.setups))
+        return Output(record, encode_calibrator(own, transfer, error, measured))
 
 
 CHECK = Check()

@@ -14,7 +14,10 @@ from corrpipe.core.arrays import Array
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
-from corrpipe.fitting.sysml.default import Budget, error_budget
+from corrpipe.fitting.sysml.budget import Budget
+from corrpipe.fitting.sysml.default import solution_of
+from corrpipe.fitting.sysml.details import Details
+from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.calibrate import star_data
@@ -26,8 +29,8 @@ if TYPE_CHECKING:
     from corrpipe.catalog.catalog import Catalog
     from corrpipe.stages.subject import Size, Subject
 
-# Always fitted: the warnings and the error budget rest on them.
-_ALWAYS = ("VAR", DEFAULT_MODEL)
+# Always fitted: the warnings and the error budget rest on it.
+_ALWAYS = (DEFAULT_MODEL,)
 _SOLUTIONS = "solutions.npz"
 
 
@@ -37,14 +40,18 @@ class FitJob:
 
     source: LimbDarkening
     wavelength_error: float
+    systematics: Systematics
     error_models: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class FitRecord:
     fits: dict[str, Fit]
-    rival_mas2: float  # θ² on another lobe that fits about as well, or NaN
-    budget: Budget | None
+    details: Details | None  # of SYS/ML, if it has a fit
+
+    @property
+    def budget(self) -> Budget | None:
+        return self.details.budget if self.details else None
 
 
 class _Part(NamedTuple):
@@ -77,7 +84,7 @@ def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
 
     def build() -> Problem:
         data = star_data(task, cache)
-        return Problem(data, job.source.at(data.sample.points.wavelength_m), job.wavelength_error)
+        return Problem(data, job.source, job.wavelength_error, systematics=job.systematics)
 
     problem = cache.get("problem", build)
     if task.stage.name != FIT.name:
@@ -89,7 +96,8 @@ class FitStage(SplitStage[FitJob, FitRecord]):
     name, record_type, priority = "fit", FitRecord, 1
 
     def plan(self, star: Subject, catalog: Catalog, calibrated: Task[Any]) -> Task[FitJob]:
-        job = FitJob(star.source, catalog.wavelength_error, catalog.error_models)
+        systematics = catalog.systematics.only({setup.instrument for setup in star.job.setups})
+        job = FitJob(star.source, catalog.wavelength_error, systematics, catalog.error_models)
         parts = {f: fit_cost_s(f, star.size) for f in families(job.error_models + _ALWAYS)}
         return star.add(self.task(job, [calibrated], parts=parts))
 
@@ -97,14 +105,14 @@ class FitStage(SplitStage[FitJob, FitRecord]):
         problem = star_problem(task, task.job, cache)
         fits = fit_models(problem, part.split())
         fitted = [name for name, fit in fits.items() if not fit.reason]
-        budget = error_budget(problem) if DEFAULT_MODEL in fitted else None
+        details = Details.of(solution_of(problem)) if DEFAULT_MODEL in fitted else None
         refits = {
             name: ERROR_MODELS[name].bootstrap_fits(problem)
             for name in fitted
             if name in task.job.error_models
         }
         return _Part(
-            FitRecord(fits, problem.start.rival_mas2, budget),
+            FitRecord(fits, details),
             {name: values for name, values in refits.items() if values is not None},
             dict(problem.solutions),
         )
@@ -124,7 +132,7 @@ class FitStage(SplitStage[FitJob, FitRecord]):
             ),
         }
         return Output(
-            FitRecord(fits, default.rival_mas2, default.budget),
+            FitRecord(fits, default.details),
             encode_group(variables, {}) if names else {},
             {_SOLUTIONS: packed.getvalue()},
         )

@@ -1,12 +1,14 @@
 """The zarr group of a calibrated star. docs/store.md lists its variables."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from corrpipe.calibration.covariance import covariance_of
-from corrpipe.calibration.noise import NoiseModel
+from corrpipe.calibration.noise import NoiseModel, Visibilities
 from corrpipe.calibration.star_data import Calibration, StarCalibrator, StarData
 from corrpipe.core.arrays import Array, as_slice
 from corrpipe.core.limits import MAX_DENSE_POINTS
@@ -22,6 +24,8 @@ from corrpipe.store.variables import read_sparse, sparse_variables
 _SHARED = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}
 _SHARED |= {"bandwidth_m": "m", "frequency": "rad-1", "observation": "", "setup": ""}
 _V2 = _SHARED | {"n_scans": "", "calibrated": "", "final": ""}
+_BINS = {"n_channels": "", "bin_rms": "1", "bin_skew": "1"}
+_AS_SCIENCE = "measured_"  # the prefix of a calibrator's points, as calibrated by the others
 _CLOSURE = _SHARED | {"second_u_m": "m", "second_v_m": "m"}
 
 
@@ -44,13 +48,18 @@ def coordinates(points: Points, names: dict[str, str], prefix: str = "") -> dict
     }
 
 
-def setup_coordinates(points: Points, setups: Sequence[SetUp]) -> dict[str, Variable]:
-    labels = {
-        "night": np.array([setup.night for setup in setups])[points.setup],
-        "baseline": baseline_labels(points, setups),
-    }
-    return {
-        name: Variable(("point",), values, is_coordinate=True) for name, values in labels.items()
+def _visibility_variables(visibilities: Visibilities, prefix: str = "") -> dict[str, Variable]:
+    points, noise, setups = visibilities
+    row = (f"{prefix}point",)
+    variables = coordinates(points, _V2 | (_BINS if points.bin_rms.any() else {}), prefix)
+    for name in ("night", "instrument", "smearing"):
+        values = np.array([getattr(setup, name) for setup in setups])[points.setup]
+        variables[prefix + name] = Variable(row, values, is_coordinate=True)
+    return variables | {
+        f"{prefix}ml_v2": Variable(row, noise.v2, "1"),
+        f"{prefix}ml_modes": Variable((*row, "mode"), noise.modes, "1"),
+        **sparse_variables(f"{prefix}ml_scan", noise.scan),
+        **sparse_variables(f"{prefix}ml_transfer", noise.transfer),
     }
 
 
@@ -63,16 +72,12 @@ def encode_star(
 ) -> Files:
     data, points = calibration.data, calibration.data.sample.points
     transfer, cube, row = calibration.transfer, ("point", "bootstrap"), ("point",)
-    variables = coordinates(points, _V2) | setup_coordinates(points, setups)
-    variables |= {
+    variables = _visibility_variables(data.visibilities) | {
+        "baseline": Variable(row, baseline_labels(points, setups), is_coordinate=True),
         "v2": Variable(row, points.value, "1"),
         "v2_err": Variable(row, points.error, "1"),
         "v2_variance": Variable(row, data.variances, "1"),
         "v2_bootstraps": Variable(cube, data.sample.cube, "1"),
-        "ml_v2": Variable(row, data.noise.v2, "1"),
-        "ml_modes": Variable(("point", "mode"), data.noise.modes, "1"),
-        **sparse_variables("ml_scan", data.noise.scan),
-        **sparse_variables("ml_transfer", data.noise.transfer),
     }
     if not points.calibrated.all():
         raw, kept = calibrator.science, as_slice(np.flatnonzero(calibration.kept))
@@ -99,10 +104,10 @@ def encode_star(
     return encode_group(variables, {"star": name})
 
 
-def encode_transfer(
-    points: Points, transfer: Array, error: Array, setups: Sequence[SetUp]
+def encode_calibrator(
+    points: Points, transfer: Array, error: Array, measured: Visibilities
 ) -> Files:
-    """A calibrator's own transfer function."""
+    """A calibrator's own transfer function, and its V² as the other calibrators measure them."""
     names = {
         "stations": "",
         "channel": "",
@@ -115,13 +120,9 @@ def encode_transfer(
         "transfer": Variable(("point",), transfer, "1"),
         "transfer_err": Variable(("point",), error, "1"),
     }
-    return encode_group(variables, {"setups": [setup.key for setup in setups]})
-
-
-def read_points(group: GroupReader) -> Points:
-    columns = {name: group.read(name) for name in _V2}
-    value = group.read("v2")
-    return Points.build(len(value), value=value, error=group.read("v2_err"), **columns)
+    if len(measured.points):
+        variables |= _visibility_variables(measured, _AS_SCIENCE)
+    return encode_group(variables, {"setups": [setup.key for setup in measured.setups]})
 
 
 def read_closure_points(group: GroupReader) -> Points:
@@ -132,14 +133,38 @@ def read_closure_points(group: GroupReader) -> Points:
     return Points.build(len(value), value=value, error=group.read("closure_phase_err"), **columns)
 
 
+def read_visibilities(group: GroupReader, prefix: str = "") -> Visibilities:
+    """Stores of release 1.0.0 name no instruments, and knew no smearing."""
+
+    def found(names: Iterable[str]) -> dict[str, Array]:
+        return {name: group.read(prefix + name) for name in names if prefix + name in group}
+
+    columns, labels = found(_V2 | _BINS), found(("night", "instrument", "smearing"))
+    points = Points.build(len(columns["setup"]), **columns)
+    setups = [SetUp("", "")] * (points.setup.max() + 1)
+    for number, first in zip(*np.unique(points.setup, return_index=True), strict=True):
+        own: dict[str, Any] = {name: str(values[first]) for name, values in labels.items()}
+        setups[number] = SetUp("", **own)
+    scan, transfer = (
+        read_sparse(group, f"{prefix}ml_{n}", len(points)) for n in ("scan", "transfer")
+    )
+    v2, modes = (group.read(f"{prefix}ml_{name}") for name in ("v2", "modes"))
+    return Visibilities(points, NoiseModel(v2, scan, transfer, modes), setups)
+
+
+def read_measured_calibrator(artefact: Artefact) -> Visibilities | None:
+    """None if no other calibrator was near it."""
+    group = GroupReader(artefact)
+    return read_visibilities(group, _AS_SCIENCE) if f"{_AS_SCIENCE}ml_v2" in group else None
+
+
 def read_star(artefact: Artefact) -> StarData:
     group = GroupReader(artefact)
-    points = read_points(group)
-    scan, transfer, links = (
-        read_sparse(group, name, len(points)) for name in ("ml_scan", "ml_transfer", "links")
-    )
+    points, noise, setups = read_visibilities(group)
+    points = replace(points, value=group.read("v2"), error=group.read("v2_err"))
     return StarData(
-        Sample(points, group.read("v2_bootstraps"), links),
-        NoiseModel(group.read("ml_v2"), scan, transfer, group.read("ml_modes")),
+        Sample(points, group.read("v2_bootstraps"), read_sparse(group, "links", len(points))),
+        noise,
+        setups,
         functools.partial(group.read, "covariance") if "covariance" in group else None,
     )

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -125,6 +126,8 @@ def assign_setups(
         # Calibrated data need no interpolation, so changing it must not redo them.
         calibrated = group[0].info.calibrated
         setup = SetUp(key, mode.night) if calibrated else SetUp(key, mode.night, interpolation)
+        smearing = mode.smearing if catalog.smearing == "auto" else catalog.smearing
+        setup = replace(setup, instrument=mode.family, smearing=smearing)
         for entry in group:
             entry.setup = setup
         descriptions[key] = {
@@ -132,6 +135,8 @@ def assign_setups(
             "night": mode.night,
             "stations": sorted(stations),
             "instrument": mode.instrument,
+            "family": mode.family,
+            "smearing": smearing,
             "channels": mode.n_channels,
             "settings": {
                 k: v for k, v in mode.settings if all((k, v) in m.settings for m in modes)

@@ -41,9 +41,7 @@ class _Solution(NamedTuple):
 
 
 def _expansion(problem: Problem, level: int) -> Expansion:
-    return Expansion(
-        problem.source, problem.scale, problem.points.value, problem.start.squared_mas2, level
-    )
+    return Expansion(problem.disc, problem.scale, problem.points.value, problem.start, level)
 
 
 def _whole_strength(problem: Problem, prescribe: Prescribe) -> Array:

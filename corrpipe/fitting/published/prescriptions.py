@@ -82,7 +82,7 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
     pending = np.arange(len(problem.baselines))
     for level in range(LEVELS):
         x = Expansion(
-            problem.source, problem.scale, points.value, problem.start.squared_mas2, level, reach
+            problem.disc, problem.scale, points.value, problem.start, level, reach
         ).residuals
 
         def grams_at(cases: Array, strengths: Array, x: Array = x, of: Array = pending) -> Array:

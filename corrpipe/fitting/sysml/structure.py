@@ -1,299 +1,202 @@
-"""The SYS/ML covariance: dense blocks plus a few modes, never the whole matrix.
+"""How the SYS/ML covariance is put together; nothing here depends on the model.
 
-For a model μ and variances s of the hidden errors,
+The noise is a dense block for each set of points that it ties, which for independent errors is
+one point. The terms' modes nest around those blocks:
 
-    C = known(μ) + Σₖ sₖ Kₖ(μ) = B + U Uᵀ,
+    block ⊂ pair ⊂ observation ⊂ pointing ⊂ night
 
-where B is block diagonal and U holds the calibrators' modes. A block is a set-up; a large set-up
-whose baselines are independent is split by baseline, and its own modes then join U.
+Each mode goes to the smallest level with a group that holds all its points.
 """
 
-from dataclasses import dataclass
-from enum import IntEnum
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from corrpipe.calibration.noise import NoiseModel
-from corrpipe.core.arrays import Array, Sparse, as_slice, group_codes, group_mean, members
+from corrpipe.core.arrays import Array, Sparse, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points
-from corrpipe.fitting import cholesky
+from corrpipe.data.setups import SetUp
 from corrpipe.fitting.result import NoFitError
-
-# About one calibrator–star–calibrator sequence: the span over which an interpolation errs alike.
-DRIFT_TIME_H = 0.3
-_LEAST_DRIFT_MODE = 0.01
-_WHOLE_SETUP_POINTS = 400
+from corrpipe.fitting.sysml.sharing import Sharing
+from corrpipe.fitting.sysml.terms import NOISE, TERMS
 
 
-class Hidden(IntEnum):
-    """The errors that bootstraps cannot see. All but the last three are fractions of μ."""
+class Groups:
+    """Groups of equally many points, which are worked on as one stack."""
 
-    BASELINE = 0  # σ_sys: one offset per baseline
-    DRIFT = 1  # per baseline, shared by observations close in time
-    PAIR = 2  # per station pair within an observation
-    POINT = 3  # per point
-    COMMON = 4  # as DRIFT, but the same on all baselines
-    TILT = 5  # per baseline, a slope across the band: V² ∝ 1 + tilt·(λ̄/λ − 1)
-    SCALE = 6  # a share more of the scan noise, as from autocorrelated scans
-    FLOOR = 7  # per point and additive, for visibility nulls
-    BIAS = 8  # per baseline and additive, likewise
+    def __init__(self, index: Array) -> None:
+        self.index = index  # (group, point in it)
+        start = int(index[0, 0])
+        in_order = np.array_equal(index.ravel(), np.arange(start, start + index.size))
+        self._rows = slice(start, start + index.size) if in_order else index.ravel()
 
+    def take(self, x: Array) -> Array:
+        """(point, column) to (group, point in it, column)."""
+        return x[self._rows].reshape(*self.index.shape, x.shape[1])
 
-_BY_ROW = (Hidden.BASELINE, Hidden.DRIFT, Hidden.PAIR)
-
-
-@dataclass(frozen=True, eq=False)
-class _Block:
-    """Points that are correlated. A row is one station pair of one observation."""
-
-    index: Array
-    scan: Array
-    transfer: Array
-    row: Array  # (point,) ascending from 0
-    rows: Sparse  # (row, point) 1 or 0
-    kernels: Array  # (3, row, row) correlations of BASELINE, DRIFT and PAIR
-    membership: Array  # (point, baseline) 1 or 0
-    whole_setups: Array  # those with no point in another block
+    def add(self, x: Array, stack: Array) -> None:
+        x[self._rows, : stack.shape[2]] += stack.reshape(self.index.size, stack.shape[2])
 
 
-def _drift_kernel(mjd: Array) -> Array:
-    """Correlation in time; points with no date are independent."""
-    kernel = np.nan_to_num(np.exp(-((24 * (mjd[:, None] - mjd) / DRIFT_TIME_H) ** 2)))
-    np.fill_diagonal(kernel, 1)
-    return kernel
+def stacked(group: Array, kinds: Array | None = None) -> list[Groups]:
+    """The groups of a code from 0, by size and kind. Those of kind 0 are left out."""
+    sizes = np.bincount(group)
+    kinds = np.ones_like(sizes) if kinds is None else kinds
+    order, starts = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes
+    return [
+        Groups(order[starts[alike, None] + np.arange(sizes[alike[0]])])
+        for alike in members(sizes * (kinds.max() + 1) + kinds)
+        if kinds[alike[0]]
+    ]
 
 
-def _common_modes(points: Points) -> Array:
-    """E with E Eᵀ the drift kernel within each set-up: (point, mode of its own set-up)."""
-    modes = np.zeros((len(points), 0))
-    for index in members(points.setup):
-        _, first, which = np.unique(
-            points.observation[index], return_index=True, return_inverse=True
-        )
-        if np.isfinite(points.mjd[index]).all():
-            strengths, axes = np.linalg.eigh(_drift_kernel(points.mjd[index][first]))
-            strong = strengths > _LEAST_DRIFT_MODE * strengths[-1]
-            modes = np.pad(modes, ((0, 0), (0, max(strong.sum() - modes.shape[1], 0))))
-            modes[index, : strong.sum()] = (axes[:, strong] * np.sqrt(strengths[strong]))[which]
-    return modes
+def _in_order(codes: Array) -> Array:
+    """The same groups, numbered from 0 by their first points."""
+    _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[which]
 
 
-def _spread_out(modes: Array, setup: Array, setups: Array) -> Array:
-    """Give each of `setups` its own columns for the (point, mode of its own set-up) `modes`."""
-    spread = (setup[:, None] == setups)[:, :, None] * modes[:, None]
-    return spread.reshape(len(modes), len(setups) * modes.shape[1])
+def _joined(group: Array, other: Array) -> Array:
+    """The smallest groups that split none of either."""
+    other = _in_order(other)
+    for fine, coarse in ((group, other), (other, group)):
+        home = np.empty(fine.max() + 1, dtype=int)
+        home[fine] = coarse
+        if np.array_equal(home[fine], coarse):
+            return coarse
+    size = group.max() + other.max() + 2
+    ties = sparse.csr_array((np.ones(len(group)), (group, size - 1 - other)), shape=(size, size))
+    return _in_order(connected_components(ties, directed=False)[1][group])
 
 
-def _joined(unit: Array, *matrices: Sparse) -> Array:
-    """A label per point, shared by all the units that the matrices' entries tie together."""
-    ends = []
-    for matrix in matrices:
-        first, second = np.repeat(unit, np.diff(matrix.indptr)), unit[matrix.indices]
-        tied = (first != second) & (matrix.data != 0)
-        ends.append([first[tied], second[tied]])
-    first, second = np.hstack(ends)
-    ties = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(unit.max() + 1,) * 2)
-    return connected_components(ties, directed=False)[1][unit]
+class Level(NamedTuple):
+    """Modes as a (point, `width`) array, in which each group has its own columns.
+
+    A level that lies inside the blocks is added to them, at the `cells` of each stack.
+    """
+
+    entries: Array  # its part of the structure's entries
+    places: Array  # of those in the flattened array
+    width: int
+    stacks: list[Groups]
+    owners: list[Array]  # per stack: (group, mode)
+    cells: list[Array] | None
 
 
 class Structure:
-    """Which points are correlated with which; it does not depend on the model."""
+    """Variances are flat over (instrument, term), and a mode's `owner` indexes them.
 
-    def __init__(self, points: Points, noise: NoiseModel) -> None:
-        self.points, self.noise = points, noise
-        self.free = (~points.final).astype(float)
-        self.common = _common_modes(points)
-        self.setup_rows = members(points.setup)
-        baseline = points.baselines()
-        wavenumber = 1 / points.wavelength_m
-        self.colour = np.nan_to_num(wavenumber / group_mean(baseline, wavenumber) - 1).round(12)
-        self._n_baselines = baseline.max() + 1
-        small = np.bincount(points.setup)[points.setup] <= _WHOLE_SETUP_POINTS
-        unit = group_codes(points.setup, np.where(small, 0, baseline))
-        labels = _joined(unit, noise.scan, noise.transfer)
-        split = [rows[0] for rows in self.setup_rows if np.ptp(labels[rows])]
-        self.split_setups = points.setup[split]
-        rows = group_codes(points.observation, points.stations)
-        self.blocks = [
-            self._block(index[np.argsort(rows[index], kind="stable")], rows, baseline)
-            for index in members(labels)
-        ]
-
-    @property
-    def distinct(self) -> Array:
-        """The hidden errors that these points can tell apart.
-
-        With one observation, say, DRIFT and PAIR are the same matrix as BASELINE; the first stays.
-        """
-
-        def differ(a: Hidden, b: Hidden) -> bool:
-            return not all(np.allclose(k.kernels[a], k.kernels[b]) for k in self.blocks)
-
-        distinct = np.full(len(Hidden), self.free.any())
-        distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.BASELINE)
-        distinct[Hidden.DRIFT] &= differ(Hidden.DRIFT, Hidden.PAIR)
-        distinct[Hidden.PAIR] &= differ(Hidden.PAIR, Hidden.BASELINE)
-        distinct[Hidden.POINT] &= any(k.rows.shape[0] < len(k.row) for k in self.blocks)
-        several_pairs = self._n_baselines > len(self.setup_rows)
-        distinct[Hidden.COMMON] &= several_pairs and self.common.any()
-        distinct[Hidden.TILT] &= self.colour.any()
-        return distinct
-
-    def _block(self, index: Array, rows: Array, baseline: Array) -> _Block:
-        if len(index) > MAX_DENSE_POINTS:
-            raise NoFitError(
-                f"{len(index)} points are correlated in one set-up (limit {MAX_DENSE_POINTS})"
-            )
-        _, starts, row = np.unique(rows[index], return_index=True, return_inverse=True)
-        first = index[starts]
-        same = baseline[first, None] == baseline[first]
-        kernels = np.array([same, same * _drift_kernel(self.points.mjd[first]), np.eye(len(first))])
-        own = as_slice(index)
-        scan, transfer = (m[own][:, own].toarray() for m in (self.noise.scan, self.noise.transfer))
-        membership = (baseline[index, None] == np.unique(baseline[first])).astype(float)
-        whole = np.setdiff1d(self.points.setup[first], self.split_setups)
-        sums = sparse.csr_array((np.ones(len(row)), np.arange(len(row)), [*starts, len(row)]))
-        return _Block(index, scan, transfer, row, sums, kernels, membership, whole)
-
-
-class Covariance:
-    """C for one model and one set of hidden variances, factorised.
-
-    `wavelength_shift` is each point's change for +1σ in its set-up's wavelength scale.
+    The modes are held as entries, each with its `point`, `mode`, `pattern` and `amplitude` kind.
     """
 
-    def __init__(
-        self, structure: Structure, model: Array, wavelength_shift: Array, hidden: Array
-    ) -> None:
-        self.structure, self.model, self.hidden = structure, model, hidden
-        self._amplitude = model * structure.free
-        self._per_baseline = {
-            Hidden.TILT: self._amplitude * structure.colour,
-            Hidden.BIAS: structure.free,
-        }
-        self.calibrator_modes = model[:, None] * structure.noise.modes
-        self.wavelength_shift = wavelength_shift * structure.free
-        self._common = self._amplitude[:, None] * structure.common
-        self._setup_modes = self.wavelength_shift[:, None]
-        if hidden[Hidden.COMMON]:
-            drift = np.sqrt(hidden[Hidden.COMMON]) * self._common
-            self._setup_modes = np.hstack([self._setup_modes, drift])
-        split = _spread_out(self._setup_modes, structure.points.setup, structure.split_setups)
-        self._modes = np.hstack([self.calibrator_modes, split])
+    def __init__(self, points: Points, noise: NoiseModel, setups: Sequence[SetUp]) -> None:
+        self.points, self.sharing = points, Sharing(points, setups)
+        self.n_owners = len(TERMS) * len(self.sharing.instruments)
+        self._find_blocks(noise)
+        self._hold(noise)
+        self._list_modes()
+        self._nest()
 
-        self._known, self._inverses = [], []
-        self.log_determinant = 0.0
-        for block in structure.blocks:
-            level = model[block.index]
-            self._known.append(block.scan + level[:, None] * block.transfer * level)
-            inverse, log_determinant = cholesky.inverse(self._block_matrix(block, self._known[-1]))
-            self.log_determinant += log_determinant
-            self._inverses.append(inverse)
-        # Woodbury: C⁻¹ = B⁻¹ − H Hᵀ.
-        weighted = self._solve_blocks(self._modes)
-        root = np.eye(weighted.shape[1]) + self._modes.T @ weighted
-        root = cholesky.inverse_cholesky(root) if len(root) else root
-        self.log_determinant -= 2 * np.log(root.diagonal()).sum()
-        self._correction = weighted @ root.T
+    def _find_blocks(self, noise: NoiseModel) -> None:
+        self.block = self.sharing.point
+        for matrix in (noise.transfer, noise.scan):
+            if np.diff(matrix.indptr).max() > 1:
+                self.block = _joined(self.block, connected_components(matrix, directed=False)[1])
+        if (largest := np.bincount(self.block).max()) > MAX_DENSE_POINTS:
+            raise NoFitError(f"{largest} points are correlated (limit {MAX_DENSE_POINTS})")
+        self.blocks = stacked(self.block)
+        # The blocks lie end to end in one flat array, where (i, j) is at row[i] + column[j].
+        self._row, self._column = np.empty((2, len(self.block)), dtype=int)
+        self.spans, end = [], 0
+        for stack in self.blocks:
+            size = stack.index.shape[1]
+            self._row[stack.index] = end + size * np.arange(stack.index.size).reshape(-1, size)
+            self._column[stack.index] = np.arange(size)
+            self.spans.append(slice(end, end := end + size * stack.index.size))
+        # A covariance that already holds its systematics is neither scaled nor added to.
+        owner = len(TERMS) * self.sharing.instrument + NOISE
+        self.noise_owner = np.where(self.points.final, self.n_owners, owner)
+        for stack in self.blocks:
+            self.noise_owner[stack.index] = self.noise_owner[stack.index[:, :1]]
 
-    def _scalable(self, block: _Block, known: Array) -> Array:
-        free = self.structure.free[block.index]
-        return known if free.all() else free[:, None] * known * free
+    def _flattened(self, matrix: Sparse) -> Array:
+        flat = np.zeros(self.spans[-1].stop)
+        rows = np.repeat(self._row, np.diff(matrix.indptr))
+        flat[rows + self._column[matrix.indices]] = matrix.data
+        return flat
 
-    def _block_matrix(self, block: _Block, known: Array) -> Array:
-        hidden, amplitude = self.hidden, self._amplitude[block.index]
-        kernel = np.tensordot(hidden[: len(_BY_ROW)], block.kernels, 1)
-        matrix = kernel.take(block.row, axis=1).take(block.row, axis=0)
-        matrix *= amplitude[:, None]
-        matrix *= amplitude
-        matrix += known
-        setup = self.structure.points.setup[block.index]
-        modes = np.hstack(
-            [_spread_out(self._setup_modes[block.index], setup, block.whole_setups)]
-            + [
-                np.sqrt(hidden[kind]) * pattern[block.index, None] * block.membership
-                for kind, pattern in self._per_baseline.items()
-                if hidden[kind]
-            ]
+    def _hold(self, noise: NoiseModel) -> None:
+        self.noise, self.scan = noise, self._flattened(noise.scan)
+        self.transfer = self._flattened(noise.transfer) if noise.transfer.nnz else None
+
+    def with_noise(self, noise: NoiseModel) -> "Structure":
+        """For the same points calibrated with fewer calibrators, which ties no new ones."""
+        other = copy.copy(self)
+        other._hold(noise)
+        return other
+
+    def by_block(self, flat: Array) -> list[Array]:
+        """Views of a flat array of blocks, as (block, point, point) for each stack."""
+        return [
+            flat[span].reshape(*stack.index.shape, -1)
+            for stack, span in zip(self.blocks, self.spans, strict=True)
+        ]
+
+    def _list_modes(self) -> None:
+        sharing, size = self.sharing, len(self.points)
+        parts = [(k, *part) for k, term in enumerate(TERMS) for part in term.modes(sharing)]
+        term = np.array([k for k, _, _ in parts])
+        codes = np.array([code for _, code, _ in parts])
+        patterns = np.array([np.broadcast_to(pattern, size) for _, _, pattern in parts])
+        part, self.point = np.nonzero((np.abs(patterns) > 1e-6) & ~self.points.final)
+        self.pattern = patterns[part, self.point]
+        self.amplitude = np.array([t.amplitude for t in TERMS])[term[part]]
+        _, self._first, self.mode = np.unique(
+            term[part] * (codes.max() + 1) + codes[part, self.point],
+            return_index=True,
+            return_inverse=True,
         )
-        matrix += modes @ modes.T
-        if hidden[Hidden.SCALE]:
-            matrix += hidden[Hidden.SCALE] * self._scalable(block, known)
-        matrix.flat[:: len(matrix) + 1] += (
-            hidden[Hidden.POINT] * amplitude**2
-            + hidden[Hidden.FLOOR] * self.structure.free[block.index]
-        )
-        return matrix
+        self.owner = (len(TERMS) * sharing.instrument[self.point] + term[part])[self._first]
+        self.present = np.zeros(self.n_owners + 1, dtype=bool)
+        self.present[self.owner] = self.present[self.noise_owner] = True
+        self.present = self.present[:-1]
 
-    def _solve_blocks(self, x: Array) -> Array:
-        result = np.empty_like(x)
-        for block, inverse in zip(self.structure.blocks, self._inverses, strict=True):
-            result[block.index] = inverse @ x[block.index]
-        return result
+    def _level(self, entries: Array, group: Array, inside_blocks: bool) -> Level:
+        modes = np.flatnonzero(np.bincount(self.mode[entries]))
+        home = group[self.point[self._first[modes]]]
+        order, counts = np.argsort(home, kind="stable"), np.bincount(home, None, group.max() + 1)
+        starts, column = np.cumsum(counts) - counts, np.empty(len(self.owner), dtype=int)
+        column[modes[order]] = np.arange(len(modes)) - starts[home[order]]
+        stacks, owners = stacked(group, counts), []
+        for stack in stacks:
+            own = group[stack.index[:, 0]]
+            owners.append(self.owner[modes[order]][starts[own, None] + np.arange(counts[own[0]])])
+        cells = None
+        if inside_blocks:
+            cells = [self._row[s.index][..., None] + self._column[s.index][:, None] for s in stacks]
+        places = self.point[entries] * counts.max() + column[self.mode[entries]]
+        return Level(entries, places, int(counts.max()), stacks, owners, cells)
 
-    def solve(self, x: Array) -> Array:
-        """C⁻¹x."""
-        return self._solve_blocks(x) - self._correction @ (self._correction.T @ x)
-
-    def precision(self, points: Array) -> Array:
-        """C⁻¹[points, points], for ascending points of one baseline."""
-        for block, inverse in zip(self.structure.blocks, self._inverses, strict=True):
-            local = np.flatnonzero(np.isin(block.index, points))
-            if len(local):
-                local = local[np.argsort(block.index[local])]
-                correction = self._correction[points]
-                return inverse[np.ix_(local, local)] - correction @ correction.T
-        raise IndexError("no such points")
-
-    def hidden_products(self, x: Array) -> Array:
-        """Kₖ x for every hidden error: (point, k)."""
-        amplitude = self._amplitude
-        result = np.empty((len(x), len(Hidden)))
-        for block, known in zip(self.structure.blocks, self._known, strict=True):
-            index = block.index
-            spread = (block.kernels @ (block.rows @ (amplitude * x)[index]))[:, block.row]
-            result[index, : len(_BY_ROW)] = (amplitude[index] * spread).T
-            result[index, Hidden.SCALE] = self._scalable(block, known) @ x[index]
-            for kind, pattern in self._per_baseline.items():
-                sums = (pattern * x)[index] @ block.membership
-                result[index, kind] = pattern[index] * (block.membership @ sums)
-        result[:, Hidden.POINT] = amplitude**2 * x
-        for rows in self.structure.setup_rows:
-            result[rows, Hidden.COMMON] = self._common[rows] @ (x[rows] @ self._common[rows])
-        result[:, Hidden.FLOOR] = self.structure.free * x
-        return result
-
-    def hidden_traces(self) -> Array:
-        """tr(C⁻¹Kₖ) for every hidden error."""
-        traces = np.zeros(len(Hidden))
-        for block, known, inverse in zip(
-            self.structure.blocks, self._known, self._inverses, strict=True
-        ):
-            amplitude, correction = self._amplitude[block.index], self._correction[block.index]
-            precision = correction @ correction.T
-            np.subtract(inverse, precision, out=precision)
-            traces[Hidden.SCALE] += np.vdot(precision, self._scalable(block, known))
-            traces[Hidden.POINT] += precision.diagonal() @ amplitude**2
-            traces[Hidden.FLOOR] += precision.diagonal() @ self.structure.free[block.index]
-            for kind, pattern in self._per_baseline.items():
-                modes = pattern[block.index, None] * block.membership
-                traces[kind] += np.vdot(modes, precision @ modes)
-            precision *= amplitude[:, None]
-            summed = block.rows @ (amplitude[:, None] * (block.rows @ precision).T)
-            traces[: len(_BY_ROW)] += block.kernels.reshape(len(_BY_ROW), -1) @ summed.ravel()
-            setup = self.structure.points.setup[block.index]
-            common = _spread_out(self._common[block.index], setup, np.unique(setup))
-            traces[Hidden.COMMON] += np.vdot(common, inverse @ common)
-        for own in self.structure.setup_rows:
-            traces[Hidden.COMMON] -= ((self._correction[own].T @ self._common[own]) ** 2).sum()
-        return traces
-
-    def dense(self) -> Array:
-        """The whole matrix, for export."""
-        matrix = self._modes @ self._modes.T
-        for block, known in zip(self.structure.blocks, self._known, strict=True):
-            matrix[np.ix_(block.index, block.index)] += self._block_matrix(block, known)
-        return matrix
+    def _nest(self) -> None:
+        sharing, group = self.sharing, self.block
+        levels = [(sharing.point, True)]
+        if len(self.scan) > len(group):
+            codes = (sharing.pair, sharing.observation)
+            levels += [(_in_order(code * len(group) + group), True) for code in codes]
+        for code in (sharing.pair, sharing.observation, sharing.pointing, sharing.night):
+            group = _joined(group, code)
+            levels.append((group, False))
+        self.night = group  # nights, unless the noise ties some together
+        self.levels, left = [], np.arange(len(self.point))
+        for group, inside_blocks in levels:
+            mode = self.mode[left]
+            astray = group[self.point[left]] != group[self.point[self._first]][mode]
+            held = np.bincount(mode[astray], None, len(self.owner))[mode] == 0
+            if held.any():
+                self.levels.append(self._level(left[held], group, inside_blocks))
+            left = left[~held]

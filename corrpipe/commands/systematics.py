@@ -1,0 +1,135 @@
+"""`systematics`: the priors of SYS/ML, learned from a store."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from corrpipe.calibration.noise import Visibilities
+from corrpipe.catalog.systematics import systematics_text
+from corrpipe.core.errors import UsageError
+from corrpipe.core.threads import one_blas_thread
+from corrpipe.data.names import some
+from corrpipe.fitting.models import DEFAULT_MODEL
+from corrpipe.fitting.result import Fit
+from corrpipe.fitting.sysml.learning import Load, learn_priors
+from corrpipe.fitting.sysml.linear import Linearised, Model, Place
+from corrpipe.fitting.sysml.peak import find_peak
+from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.formats.files import write_atomically
+from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.sources.discs import UNIFORM_DISC, Source
+from corrpipe.stages.check import CHECK
+from corrpipe.stages.fit import FIT
+from corrpipe.store.artefact import Artefact
+from corrpipe.store.groups import GroupReader
+from corrpipe.store.reader import Store, store_state
+from corrpipe.store.stars import read_measured_calibrator, read_visibilities
+
+# Stars are kept in memory up to so many points, and the rest are read again at each step.
+_KEPT_POINTS = 150_000
+# Enough to settle what calibrators can say; they only inform the science stars' own result.
+_MOST_CALIBRATORS = 200
+
+
+class _Sample(NamedTuple):
+    name: str
+    read: Callable[[], Visibilities | None]
+    source: Source
+    fit: Fit
+    flagged: bool
+
+
+def _read_star(artefact: Artefact) -> Visibilities:
+    return read_visibilities(GroupReader(artefact))
+
+
+def _stars(store: Store) -> Iterator[_Sample]:
+    jackknife = store.table("jackknife")
+    flagged = set(jackknife["target"][jackknife["flagged"] & (jackknife["kind"] == "baseline")])
+    # The rows of a star all give one disc, with any fitted coefficients at their best values.
+    discs = dict(store.table().iterrows("target", "source_model"))
+    for entry in store_state(store)["stars"].values():
+        name, keys = entry["name"], entry["artefacts"]
+        if "fit" in keys:
+            read = functools.partial(
+                _read_star, Artefact(store.path, "calibrate", keys["calibrate"])
+            )
+            fit = FIT.read(Artefact(store.path, "fit", keys["fit"])).fits[DEFAULT_MODEL]
+            yield _Sample(name, read, LimbDarkening.parse(discs[name]), fit, name in flagged)
+
+
+def _calibrators(store: Store) -> Iterator[_Sample]:
+    flagged = dict(store.table("calibrators").iterrows("calibrator", "flagged"))
+    entries = [e for e in store_state(store)["calibrators"].values() if "check" in e["artefacts"]]
+    for entry in entries[:: len(entries) // _MOST_CALIBRATORS + 1]:
+        artefact = Artefact(store.path, "check", entry["artefacts"]["check"])
+        read = functools.partial(read_measured_calibrator, artefact)
+        fit = CHECK.read(artefact).fit
+        yield _Sample(entry["name"], read, UNIFORM_DISC, fit, flagged[entry["name"]])
+
+
+class _Pool:
+    """The stars that can be learned from, each linearised under the default priors."""
+
+    def __init__(self, wavelength_error: float) -> None:
+        self._wavelength_error, self._points = wavelength_error, 0
+        self.instruments: set[str] = set()
+        self.left_out: list[str] = []
+
+    def _model(self, sample: _Sample) -> Model:
+        visibilities = sample.read()
+        assert visibilities is not None
+        return Model.of(visibilities, sample.source, self._wavelength_error, Systematics())
+
+    def _again(self, sample: _Sample, place: Place) -> Linearised:
+        return Linearised(self._model(sample), place)
+
+    def add(self, samples: Iterator[_Sample]) -> list[Load]:
+        loads: list[Load] = []
+        for sample in (sample for sample in samples if not sample.fit.reason):
+            if sample.fit.cautions or sample.flagged:
+                self.left_out.append(sample.name)
+            elif len((model := self._model(sample)).hidden):
+                linear = find_peak(model, model.start(sample.fit.squared_mas2)).estimate.linear
+                self.instruments.update(model.structure.sharing.instruments)
+                self._points += len(linear.v2)
+                if self._points <= _KEPT_POINTS:
+                    loads.append(functools.partial(lambda kept: kept, linear))
+                else:
+                    loads.append(functools.partial(self._again, sample, linear.place))
+        return loads
+
+
+def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
+    """Learn the priors of SYS/ML from a store's stars and calibrators, for each instrument.
+
+    Stars with a caution or a flag are left out, and the file names them. The result does not
+    depend on the priors with which the store was made.
+
+    Args:
+        store: The folder of a finished run.
+        output: The YAML file to write. Its one key, ``systematics``, goes in a catalogue.
+
+    Returns:
+        The path of that file.
+    """
+    opened = Store(store)
+    settings = store_state(opened)["settings"]
+    if "systematics" not in settings:
+        raise UsageError(f"{opened.path} was made by an earlier release; run its catalogue again")
+    pool = _Pool(settings["wavelength_error"])
+    with one_blas_thread():
+        stars, calibrators = pool.add(_stars(opened)), pool.add(_calibrators(opened))
+        if not stars and not calibrators:
+            raise UsageError(
+                f"{opened.path} has no star to learn from: each has no fit, a caution or a flag, "
+                "or a covariance that already holds its systematics"
+            )
+        priors = learn_priors(stars, calibrators, pool.instruments, settings["wavelength_error"])
+    comments = [f"Learned from {len(stars)} stars and {len(calibrators)} calibrators."]
+    if pool.left_out:
+        comments.append(f"Left out for their cautions or flags: {some(pool.left_out, 50)}.")
+    write_atomically(Path(output), systematics_text(priors, comments).encode())
+    return Path(output)

@@ -1,0 +1,104 @@
+"""Each baseline left out, and the test for bad ones.
+
+Nights are independent but for a few unknowns, so the n-th baseline of every night is worked on at
+once, and the cost grows linearly with the nights.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from corrpipe.core.arrays import Array, Sparse, members
+from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit
+from corrpipe.fitting.sysml.averaging import average
+from corrpipe.fitting.sysml.factorisation import Factorisation
+from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
+from corrpipe.fitting.sysml.peak import find_peak
+from corrpipe.fitting.sysml.solution import Summary
+
+_MOST_OUTLIERS = 3
+_LEAST_BASELINES = 4
+# A baseline gets the exact test when a rough one gives it this chance per star.
+_SUSPECT_CHANCE = 0.1
+
+
+def _turns(model: Model) -> tuple[Array, Array]:
+    """Each baseline's night, and its number within that night."""
+    night = np.empty(model.baseline.max() + 1, dtype=int)
+    night[model.baseline] = model.structure.night
+    turn = np.empty_like(night)
+    for own in members(night):
+        turn[own] = np.arange(len(own))
+    return night, turn
+
+
+def without_baselines(model: Model, summary: Summary) -> list[Fit]:
+    """A fit for each baseline left out, with the variances and linearisation of the whole."""
+    linear, (night, turn) = Linearised(model, summary.place), _turns(model)
+    x, nights = np.column_stack([linear.columns, linear.data]), members(model.structure.night)
+
+    def grams(kept: Array | None) -> Array:
+        used = x if kept is None else x * kept[:, None]
+        weighted = Factorisation(model.structure, linear.amplitudes, summary.variances, kept).solve(
+            used
+        )
+        return np.array([used[own].T @ weighted[own] for own in nights])
+
+    whole, sizes, fits = grams(None), len(x) - np.bincount(model.baseline), {}
+    others = whole.sum(axis=0) + np.diag([*linear.precision, 0]) - whole
+    for left_out in members(turn):
+        parts = grams(turn[model.baseline] != turn[left_out[0]])
+        gram = (others + parts)[night[left_out]]
+        right = np.stack([gram[:, :-1, -1], np.eye(x.shape[1] - 1)[[0] * len(gram)]], axis=-1)
+        unknowns, first = np.linalg.solve(gram[:, :-1, :-1], right).transpose(2, 0, 1)
+        chi2 = gram[:, -1, -1] - np.vecdot(unknowns, gram[:, :-1, -1])
+        for k, baseline in enumerate(left_out.tolist()):
+            squared = summary.place.squared_mas2 + float(unknowns[k, 0])
+            fits[baseline] = summary.moved(
+                squared, float(first[k, 0]), float(chi2[k]), int(sizes[baseline])
+            )
+    return [fits[baseline] for baseline in range(len(night))]
+
+
+def _offset_scores(estimate: Estimate) -> Array:
+    """The square of each baseline's offset from the others' fit, in units of its error."""
+    model, v2 = estimate.linear.model, estimate.linear.v2
+    point, turn = np.arange(len(v2)), _turns(model)[1][model.baseline]
+    patterns = np.zeros((len(v2), turn.max() + 1))
+    patterns[point, turn] = v2
+    sums: Sparse = sparse.csr_array((v2, (model.baseline, point)))
+    precision = sums @ estimate.within.solve(patterns)[point, turn]
+    precision -= ((sums @ estimate.correction) ** 2).sum(axis=1)
+    return (sums @ estimate.weighted_residual) ** 2 / precision.clip(min=1e-3)
+
+
+class BadBaseline(NamedTuple):
+    baseline: int
+    offset: float  # from the others' fit, as a fraction of V²
+
+
+def find_bad_baselines(model: Model, summary: Summary) -> list[BadBaseline]:
+    """The baselines that are offset by more than the others' scatter allows, worst first.
+
+    A bad baseline inflates σ_sys and so hides itself. The worst one is therefore given a free
+    offset, and judged by that offset's posterior, with a Bonferroni correction. This is repeated
+    for the next worst, so that two bad baselines cannot hide each other.
+    """
+    count, suspects, n_flagged = model.baseline.max() + 1, list[BadBaseline](), 0
+    estimate = Estimate(Linearised(model, summary.place), summary.variances)
+    while len(suspects) < _MOST_OUTLIERS and count - len(suspects) >= _LEAST_BASELINES:
+        scores, freedom = _offset_scores(estimate), count - len(suspects) - 2.0
+        scores[[suspect.baseline for suspect in suspects]] = 0
+        worst = int(scores.argmax())
+        rough = np.sqrt(scores[worst] * freedom / max(freedom + 1 - scores[worst], 1e-3))
+        if 2 * count * special.stdtr(freedom, -rough) > _SUSPECT_CHANCE * 3 ** (not suspects):
+            break
+        model = replace(model, freed=(*model.freed, model.baseline == worst))
+        posterior = average(find_peak(model, estimate.linear.place, estimate.variances))
+        suspects.append(BadBaseline(worst, float(posterior.mean[-1])))
+        if count * posterior.chance_of_zero(-1) < FALSE_ALARM_RATE:
+            n_flagged = len(suspects)
+        estimate = posterior.peak.estimate
+    return suspects[:n_flagged]

@@ -1,0 +1,57 @@
+"""Where the error of θ² comes from, and what it shares with other stars."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from corrpipe.fitting.sysml.solution import Solution
+from corrpipe.fitting.sysml.terms import NOISE, TERMS, WAVELENGTH
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A shift is the change of θ² in mas² for +1σ in a cause."""
+
+    shares: dict[str, float]  # of the variance; with `mode_shares` they add up to 1
+    mode_shares: list[float]  # per calibrator mode
+    mode_shifts: list[float]
+    wavelength_shifts: dict[int, float]  # by set-up
+    common_shifts: dict[str, float]  # by instrument, for the wavelength error of all its nights
+    parameter_shifts: list[float]  # for the prior of each of the source's parameters
+
+
+def error_budget(solution: Solution) -> Budget:
+    """Split aᵀCa over the terms of C, where a = ∂θ²/∂V², at the variances of the reference."""
+    estimate, linear = solution.reference, solution.linear
+    model, gain = linear.model, solution.reference.gain
+    structure, parameters = model.structure, model.source.parameters
+    instruments, setup = structure.sharing.instruments, structure.points.setup
+
+    factor = np.sqrt(np.append(estimate.variances, 1))[structure.noise_owner]
+    own, relative = gain * factor, gain * factor * linear.amplitudes[0]
+    variances: dict[str, float] = defaultdict(float)
+    variances[TERMS[NOISE].budget_line] = own @ (structure.noise.scan @ own)
+    variances["calibrator scan noise"] = relative @ (structure.noise.transfer @ relative)
+    by_term = np.bincount(
+        structure.owner % len(TERMS), estimate.within.loads(gain) ** 2, len(TERMS)
+    )
+    for term, variance in zip(TERMS, by_term, strict=True):
+        variances[term.budget_line] += variance
+
+    shifts = gain @ linear.columns / np.sqrt(linear.precision.clip(min=1e-300))
+    modes, common = np.split(shifts[linear.n_fitted :], [-len(instruments)])
+    variances["wavelength, common to all nights"] = common @ common
+    for parameter, shift in zip(parameters, shifts[1:], strict=False):
+        variances[parameter.name] = shift**2
+    stretch = gain * linear.amplitudes[-1] * ~structure.points.final
+    wavelengths = np.bincount(setup, stretch) * np.sqrt(estimate.variances[WAVELENGTH])
+    total = sum(variances.values()) + modes @ modes
+    return Budget(
+        {line: float(variance / total) for line, variance in variances.items()},
+        (modes**2 / total).tolist(),
+        modes.tolist(),
+        {int(k): float(wavelengths[k]) for k in np.unique(setup)},
+        dict(zip(instruments, common.tolist(), strict=True)),
+        shifts[1 : 1 + len(parameters)].tolist(),
+    )

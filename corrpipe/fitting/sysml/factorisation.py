@@ -1,0 +1,212 @@
+"""The SYS/ML covariance within nights, factorised a level at a time.
+
+With B the blocks and Z a level's modes, Woodbury's identity gives
+
+    (B + Z Zᵀ)⁻¹ = B⁻¹ − H Hᵀ,   H = B⁻¹Z Rᵀ,   RᵀR = (I + ZᵀB⁻¹Z)⁻¹,
+
+and the result is the B of the next level. The cost grows linearly with the groups of each.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from corrpipe.core.arrays import Array, Sparse
+from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.sysml.structure import Level, Structure
+
+_SINGULAR = "the covariance matrix is singular"
+_LARGEST_STACKED = 24  # larger matrices are faster one by one, where symmetry halves the work
+
+
+def _factor(matrix: Array) -> Array:
+    """The lower Cholesky factor. The transpose is in Fortran's order, so it is overwritten."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed:
+        raise NoFitError(_SINGULAR)
+    return factor
+
+
+def inverse_roots(matrices: Array) -> Array:
+    """R with RᵀR the inverse, for a stack of matrices, which may be overwritten."""
+    if matrices.shape[1] > _LARGEST_STACKED or (len(matrices) == 1 and matrices.size):
+        return np.array([lapack.dtrtri(_factor(matrix), lower=True)[0] for matrix in matrices])
+    try:
+        return np.linalg.inv(np.linalg.cholesky(matrices))
+    except np.linalg.LinAlgError:
+        raise NoFitError(_SINGULAR) from None
+
+
+def _log_determinant(roots: Array) -> float:
+    return -2 * float(np.log(roots.diagonal(axis1=1, axis2=2)).sum())
+
+
+def _invert(matrices: Array) -> float:
+    """In place; return the sum of their log determinants."""
+    if matrices.shape[1] == 1:
+        if not (matrices > 0).all():
+            raise NoFitError(_SINGULAR)
+        return -float(np.log(np.reciprocal(matrices, out=matrices)).sum())
+    if matrices.shape[1] <= _LARGEST_STACKED:
+        roots = inverse_roots(matrices)
+        np.matmul(roots.mT, roots, out=matrices)
+        return _log_determinant(roots)
+    total = 0.0
+    for matrix in matrices:
+        factor = _factor(matrix)
+        total += 2 * float(np.log(factor.diagonal()).sum())
+        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        matrix[:] = lower + lower.T
+        matrix.flat[:: len(matrix) + 1] /= 2
+    return total
+
+
+def _times(blocks: Array, x: Array) -> Array:
+    return blocks * x if blocks.shape[1] == 1 else blocks @ x
+
+
+class Factorisation:
+    """C for the (kind, point) `amplitudes` and the `variances` of the owners.
+
+    Points that are not `kept` become independent of the others, with a variance of 1.
+    """
+
+    def __init__(
+        self, structure: Structure, amplitudes: Array, variances: Array, kept: Array | None = None
+    ) -> None:
+        self.structure, self.size = structure, amplitudes.shape[1]
+        sigma = np.sqrt(variances)[structure.owner]
+        if kept is not None:
+            amplitudes = amplitudes * kept
+        self._values = structure.pattern * sigma[structure.mode]
+        self._values *= amplitudes[structure.amplitude, structure.point]
+        self._modes = [self._spread(level) for level in structure.levels]
+        self._noise = self._scaled_noise(amplitudes[0], np.append(variances, 1), kept)
+
+        self._inverse = self._noise.copy()
+        for level, modes in zip(structure.levels, self._modes, strict=True):
+            for stack, cells in zip(level.stacks, level.cells or (), strict=False):
+                z = stack.take(modes)
+                self._inverse[cells] += z @ z.mT
+        self._blocks = structure.by_block(self._inverse)
+        self.log_determinant = sum(map(_invert, self._blocks))
+        self._corrections: list[tuple[Level, list[Array], list[Array]]] = []
+        for level, modes in zip(structure.levels, self._modes, strict=True):
+            if level.cells is None:
+                self._add(level, modes)
+
+    def _spread(self, level: Level) -> Array:
+        flat = np.bincount(level.places, self._values[level.entries], self.size * level.width)
+        return flat.reshape(self.size, level.width)
+
+    def _scaled_noise(self, model: Array, factors: Array, kept: Array | None) -> Array:
+        structure = self.structure
+        flat = structure.scan.copy() if structure.transfer is None else structure.transfer.copy()
+        for stack, blocks, scan in zip(
+            structure.blocks,
+            structure.by_block(flat),
+            structure.by_block(structure.scan),
+            strict=True,
+        ):
+            if structure.transfer is not None:
+                blocks *= model[stack.index][:, None]
+                blocks *= model[stack.index][..., None]
+                blocks += scan
+            blocks *= factors[structure.noise_owner[stack.index[:, :1, None]]]
+            if kept is not None:
+                block, row = np.nonzero(~kept[stack.index])
+                blocks[block, row], blocks[block, :, row], blocks[block, row, row] = 0, 0, 1
+        return flat
+
+    def _add(self, level: Level, modes: Array) -> None:
+        weighted, corrections, roots = self.solve(modes), [], []
+        for stack, owners in zip(level.stacks, level.owners, strict=True):
+            count = owners.shape[1]
+            y = stack.take(weighted)[..., :count]
+            root = inverse_roots(stack.take(modes)[..., :count].mT @ y + np.eye(count))
+            self.log_determinant += _log_determinant(root)
+            corrections.append(y @ root.mT)
+            roots.append(root)
+        self._corrections.append((level, corrections, roots))
+
+    def _by_blocks(self, blocks: list[Array], x: Array) -> Array:
+        result = np.zeros(x.shape)
+        for stack, matrices in zip(self.structure.blocks, blocks, strict=True):
+            stack.add(result, _times(matrices, stack.take(x)))
+        return result
+
+    def solve(self, x: Array) -> Array:
+        """C⁻¹x, for (point, column) x."""
+        result = self._by_blocks(self._blocks, x)
+        for level, corrections, _ in self._corrections:
+            for stack, h in zip(level.stacks, corrections, strict=True):
+                stack.add(result, h @ -(h.mT @ stack.take(x)))
+        return result
+
+    def noise_times(self, x: Array) -> Array:
+        return self._by_blocks(self.structure.by_block(self._noise), x)
+
+    def modes_of(self, owner: int) -> Array:
+        """One owner's modes at its σ: (point, mode)."""
+        structure, own = self.structure, self.structure.owner == owner
+        entries, column = np.flatnonzero(own[structure.mode]), own.cumsum() - 1
+        modes = np.zeros((self.size, own.sum()))
+        places = structure.point[entries], column[structure.mode[entries]]
+        np.add.at(modes, places, self._values[entries])
+        return modes
+
+    def loads(self, x: Array) -> Array:
+        """Each mode's product with x."""
+        structure = self.structure
+        return np.bincount(structure.mode, self._values * x[structure.point], len(structure.owner))
+
+    def products(self, x: Array) -> Array:
+        """Cₖ x for each owner's part Cₖ of C: (point, owner)."""
+        structure, width = self.structure, self.structure.n_owners + 1
+        places = structure.point * width + structure.owner[structure.mode]
+        result = np.bincount(
+            places, self._values * self.loads(x)[structure.mode], self.size * width
+        ).reshape(self.size, width)
+        result = result.astype(float, copy=False)  # with no modes, bincount gives integers
+        result[np.arange(self.size), structure.noise_owner] = self.noise_times(x[:, None])[:, 0]
+        return result[:, :-1]
+
+    def traces(self, last: Array) -> Array:
+        """tr P Cₖ for each owner, where P = C⁻¹ − last·lastᵀ."""
+        structure = self.structure
+        traces, above = np.zeros(structure.n_owners + 1), last
+        pending = list(self._corrections)
+        for level, modes in zip(structure.levels[::-1], self._modes[::-1], strict=True):
+            _, corrections, roots = pending.pop() if level.cells is None else (level, [], [])
+            own = np.zeros((self.size, level.width * (level.cells is None)))
+            for k, (stack, owners) in enumerate(zip(level.stacks, level.owners, strict=True)):
+                z = stack.take(modes)[..., : owners.shape[1]]
+                if level.cells is None:
+                    values = 1 - (roots[k] ** 2).sum(axis=1)
+                    stack.add(own, corrections[k])
+                else:
+                    values = (z * _times(self._inverse[level.cells[k]], z)).sum(axis=1)
+                upper = stack.take(above)
+                if z.shape[1] == 1:
+                    values -= z[:, 0] ** 2 * np.vecdot(upper, upper)
+                else:
+                    overlap = z.mT @ upper
+                    values -= np.vecdot(overlap, overlap)
+                traces += np.bincount(owners.ravel(), values.ravel(), len(traces))
+            above = np.hstack([above, own]) if own.size else above
+        by_point = -np.vecdot(above, self.noise_times(above))
+        noises = structure.by_block(self._noise)
+        for stack, inverse, noise in zip(structure.blocks, self._blocks, noises, strict=True):
+            by_point[stack.index] += np.vecdot(inverse, noise)
+        return (traces + np.bincount(structure.noise_owner, by_point, len(traces)))[:-1]
+
+    def matrix(self) -> Sparse:
+        """C itself, which is dense within each night."""
+        structure, noise = self.structure, []
+        for stack, blocks in zip(structure.blocks, structure.by_block(self._noise), strict=True):
+            rows, columns = np.broadcast_arrays(stack.index[..., None], stack.index[:, None])
+            places = rows.ravel(), columns.ravel()
+            noise.append(sparse.csr_array((blocks.ravel(), places), (self.size, self.size)))
+        shape = self.size, len(structure.owner)
+        modes = sparse.csr_array((self._values, (structure.point, structure.mode)), shape)
+        return sum(noise, modes @ modes.T)

@@ -1,0 +1,175 @@
+"""What a whole survey says of its systematics, which one star cannot measure.
+
+First, one set of variances is fitted to all the stars together, which tells the terms apart.
+Then each term is taken alone, about that fit: its ln σ² is Gaussian from star to star, with an
+unknown centre and spread. The learned prior is the distribution expected of one more star.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.sysml.linear import Estimate, Linearised
+from corrpipe.fitting.sysml.peak import (
+    GAIN_TOLERANCE,
+    MOST_STEPS,
+    Climber,
+    Evidence,
+    Peak,
+    log_likelihood_along,
+)
+from corrpipe.fitting.sysml.priors import LogPriors, Prior
+from corrpipe.fitting.sysml.terms import INDEX, TERMS
+
+Load = Callable[[], Linearised]  # so that a large survey need not be in memory at once
+
+_LEAST_FACTOR = 1.25  # stars are never quite alike
+_SPREADS, _GRID = 8, 321
+# Calibrators are brighter, and may err less or more than science stars: by about this factor, or
+# with the given chance in quite another way.
+_CALIBRATOR_FACTOR, _CALIBRATORS_UNLIKE = 2.0, 0.3
+# A calibrator's channels are averaged, which hides what these terms are.
+_UNSEEN_ON_CALIBRATORS = ("point", "point_additive")
+# A survey contradicts a prior if it wants a σ this far above or below it, by these log odds.
+_SIGMAS_ABOVE, _SIGMAS_BELOW, _CLEAR, _MOST_PER_STAR = 1.25, 2.5, 10.0, 4.0
+
+
+class Measure(NamedTuple):
+    """What one star says of one term: the arguments of `log_likelihood_along`, at a variance."""
+
+    instrument: str
+    term: str
+    variance: float
+    observed: float
+    expected: float
+    dominance: float
+
+
+def _measures(linear: Linearised, evidence: Evidence) -> list[Measure]:
+    instruments = linear.model.structure.sharing.instruments
+    values = np.column_stack([*evidence[:3], evidence.dominance]).tolist()
+    return [
+        Measure(instruments[k // len(TERMS)], TERMS[k % len(TERMS)].name, *values[k])
+        for k in linear.model.hidden
+    ]
+
+
+def measures_at(peak: Peak) -> list[Measure]:
+    return _measures(peak.estimate.linear, peak.evidence)
+
+
+def _by_term(measures: Iterable[Measure]) -> dict[tuple[str, str], list[Measure]]:
+    found = defaultdict(list)
+    for measure in measures:
+        found[measure.instrument, measure.term].append(measure)
+    return found
+
+
+def _curves(measures: Sequence[Measure], grid: Array) -> Array:
+    """Each star's log-likelihood over a grid of ln σ²: (star, grid)."""
+    variance, *known = np.array([measure[2:] for measure in measures]).T[..., None]
+    return log_likelihood_along(np.exp(grid) / variance, *known)
+
+
+def _pooled_measures(stars: Sequence[Load], instruments: list[str], error: float) -> list[Measure]:
+    """The stars' measures at the one set of variances that suits them all best."""
+    priors = LogPriors.of(instruments, (), error)
+    climber, size = Climber(priors, np.flatnonzero(priors.width)), len(priors.width)
+    for _ in range(MOST_STEPS):
+        total = Evidence(climber.variances, np.zeros(size), np.zeros(size), np.zeros((size, size)))
+        measures = []
+        for load in stars:
+            linear = load()
+            own = np.searchsorted(instruments, linear.model.structure.sharing.instruments)
+            own = (len(TERMS) * own[:, None] + np.arange(len(TERMS))).ravel()
+            evidence = Evidence.of(Estimate(linear, climber.variances[own]))
+            total.observed[own] += evidence.observed
+            total.expected[own] += evidence.expected
+            total.information[np.ix_(own, own)] += evidence.information
+            measures += _measures(linear, evidence)
+        if climber.climb(total) < 20 * GAIN_TOLERANCE:
+            break
+    return measures
+
+
+def _gaussians(grid: Array, widths: Array) -> Array:
+    """(width, centre, value), each adding up to 1 over the values."""
+    density = np.exp(-(((grid[:, None] - grid) / widths[:, None, None]) ** 2) / 2)
+    return density / density.sum(axis=-1, keepdims=True)
+
+
+def _learn_term(
+    instrument: str, name: str, stars: Sequence[Measure], calibrators: Sequence[Measure]
+) -> Prior:
+    term = TERMS[INDEX[name]]
+    centre, width = 2 * np.log([term.median, term.factor])
+    grid = np.linspace(centre - 5 * width, min(centre + 5 * width, 2 * np.log(term.most)), _GRID)
+    spreads = np.geomspace(2 * np.log(_LEAST_FACTOR), 0.9 * width, _SPREADS)
+    kernels = _gaussians(grid, spreads)
+    # With no data, a spread and the uncertainty of its centre add up to the default prior.
+    doubt = np.sqrt(width**2 - spreads**2)[:, None]
+    default = np.exp(-(((grid - centre) / doubt) ** 2) / 2) / doubt
+
+    def updated(weights: Array, measures: Sequence[Measure]) -> Array:
+        """The probability of each (spread, centre)."""
+        log_weights = np.log(weights.clip(min=1e-300))
+        for start in range(0, len(measures), 500):
+            likelihoods = special.softmax(_curves(measures[start : start + 500], grid), axis=1)
+            log_weights += np.log((kernels @ likelihoods.T).clip(min=1e-300)).sum(axis=-1)
+        return special.softmax(log_weights)
+
+    weights = default / default.sum()
+    if calibrators and name not in _UNSEEN_ON_CALIBRATORS:
+        blur = _gaussians(grid, 2 * np.log([_CALIBRATOR_FACTOR]))[0]
+        alike = updated(weights, calibrators) @ blur
+        weights = _CALIBRATORS_UNLIKE * weights + (1 - _CALIBRATORS_UNLIKE) * alike
+    expected = np.einsum("sc,scv->v", updated(weights, stars), kernels)
+    # The log-normal with the same mean ln σ², and the same mean σ.
+    mean = expected @ grid
+    spread = np.sqrt(8 * (np.log(expected @ np.exp((grid - mean) / 2))))
+    return Prior(instrument, name, float(np.exp(mean / 2)), float(np.exp(spread / 2)))
+
+
+def learn_priors(
+    stars: Sequence[Load],
+    calibrators: Sequence[Load],
+    instruments: Iterable[str],
+    wavelength_error: float,
+) -> list[Prior]:
+    """A prior for each term that the data of the `instruments` hold."""
+    names = sorted(instruments)
+    science, reference = (
+        _by_term(_pooled_measures(loads, names, wavelength_error)) for loads in (stars, calibrators)
+    )
+    keys = sorted({*science, *reference}, key=lambda key: (key[0], INDEX[key[1]]))
+    return [_learn_term(*key, science[key], reference[key]) for key in keys]
+
+
+class Contradiction(NamedTuple):
+    prior: Prior
+    sigma: float  # that the survey wants
+
+
+def contradictions(measures: Iterable[Measure], priors: Sequence[Prior]) -> list[Contradiction]:
+    """The priors that the stars' own fits clearly reject. It takes three stars or more."""
+    found = []
+    for (instrument, name), own in sorted(_by_term(measures).items()):
+        used = LogPriors.of([instrument], priors, 1.0)
+        centre, width, lowest, highest = (values[INDEX[name]] for values in used)
+        grid = np.linspace(lowest, highest, _GRID)
+        edges = [centre + _SIGMAS_ABOVE * width, centre - _SIGMAS_BELOW * width]
+        curves, at_edges = _curves(own, grid), _curves(own, np.array(edges))
+        # The defaults are meant to be generous, so errors far below them are no news.
+        is_default = np.isclose(centre, 2 * np.log(TERMS[INDEX[name]].median))
+        sides = grid > edges[0], (grid < edges[1]) & ~is_default
+        for at_edge, beyond in zip(at_edges.T, sides, strict=True):
+            odds = (curves - at_edge[:, None]).clip(max=_MOST_PER_STAR).sum(axis=0)
+            if (odds[beyond] > _CLEAR).any():
+                prior = Prior(instrument, name, *np.exp([centre / 2, width / 2]).tolist())
+                sigma = np.exp(grid[curves.sum(axis=0).argmax()] / 2)
+                found.append(Contradiction(prior, float(sigma)))
+    return found

@@ -1,0 +1,168 @@
+"""The peak of the posterior: Newton's steps in ln σ², while the linearisation follows the fit.
+
+With Cₖ a term's part of C, the restricted log-likelihood −(ln det C + ln det A + yᵀPy)/2 has the
+gradient (yᵀP Cₖ P y − tr P Cₖ)/2. Its curvature is taken as the average information
+yᵀP Cⱼ P Cₖ P y/2.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model, Place
+from corrpipe.fitting.sysml.priors import LogPriors
+
+MOST_STEPS = 60
+GAIN_TOLERANCE = 0.01  # in the log of the posterior
+_READY_GAIN = 3.0
+_MODEL_TOLERANCE = 0.02  # the relative change that still leaves a linearisation valid
+_LONGEST_STEP = 3.0  # in ln σ²
+_LOWEST_X2 = -16.0
+
+
+class Evidence(NamedTuple):
+    """What the data say of each term, at its `variances`."""
+
+    variances: Array
+    observed: Array  # yᵀP Cₖ P y
+    expected: Array  # tr P Cₖ
+    information: Array  # (term, term), in ln σ²
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Evidence":
+        present = np.flatnonzero(estimate.linear.model.structure.present)
+        parts, size = estimate.explained[:, present], len(estimate.variances)
+        information = np.zeros((size, size))
+        information[np.ix_(present, present)] = parts.T @ estimate.project(parts) / 2
+        return cls(
+            estimate.variances,
+            (estimate.weighted_residual @ estimate.explained).clip(min=0),
+            estimate.within.traces(estimate.correction).clip(min=0),
+            information,
+        )
+
+    @property
+    def dominance(self) -> Array:
+        """The share of the variance along a term's modes that is its own."""
+        share = 2 * self.information.diagonal() / self.observed.clip(min=1e-300)
+        return share.clip(1e-12, 1 - 1e-9)
+
+
+def log_likelihood_along(ratio: Array, observed: Array, expected: Array, dominance: Array) -> Array:
+    """The change of the log-likelihood as one variance is multiplied by `ratio`.
+
+    It is exact for equally well measured modes, of which there are then expected/dominance.
+    """
+    growth = dominance * (ratio - 1)
+    return (observed * (ratio - 1) / (1 + growth) - expected / dominance * np.log1p(growth)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    estimate: Estimate
+    evidence: Evidence
+    settled: bool
+
+    @property
+    def score(self) -> float:
+        """The log of the posterior at its best θ², by which lobes are compared."""
+        estimate, model = self.estimate, self.estimate.linear.model
+        prior = model.priors.log_density(np.log(estimate.variances[model.hidden]), model.hidden)
+        deviance = estimate.log_determinant + np.log(estimate.variance) + estimate.chi2
+        return float(prior - deviance / 2)
+
+
+def _newton_step(
+    evidence: Evidence, priors: LogPriors, hidden: Array, limits: Array
+) -> tuple[Array, float]:
+    """The change of ln σ² for the hidden terms, each within its limit, and what it should gain."""
+    now, precision = np.log(evidence.variances[hidden]), priors.width[hidden] ** -2.0
+    score = (evidence.observed - evidence.expected)[hidden] / 2
+    slope = score - precision * (now - priors.centre[hidden])
+    curvature = evidence.information[np.ix_(hidden, hidden)] + np.diag(
+        precision + (-score).clip(min=0)
+    )
+    low = np.maximum(priors.lowest[hidden] - now, -limits)
+    high = np.minimum(priors.highest[hidden] - now, limits)
+    step, held = np.zeros(len(hidden)), np.zeros(len(hidden), dtype=bool)
+    while not held.all():
+        pull = slope - curvature[:, held] @ step[held]
+        step[~held] = np.linalg.solve(curvature[~held][:, ~held], pull[~held])
+        beyond = (step < low) | (step > high)
+        if not beyond.any():
+            break
+        step, held = step.clip(low, high), held | beyond
+    return step, float(abs(slope @ step))
+
+
+class Climber:
+    """Takes Newton's steps in the `hidden` variances, and shortens those that overshoot."""
+
+    def __init__(self, priors: LogPriors, hidden: Array, variances: Array | None = None) -> None:
+        self.variances = np.exp(priors.centre) if variances is None else variances
+        self._priors, self._hidden = priors, hidden
+        self._limits, self._last = np.full(len(hidden), _LONGEST_STEP), np.zeros(len(hidden))
+
+    def climb(self, evidence: Evidence) -> float:
+        """Move `variances` on from those of the evidence; return what that should gain."""
+        step, gain = _newton_step(evidence, self._priors, self._hidden, self._limits)
+        overshot = step * self._last < -0.5 * self._last**2
+        limits = np.where(overshot, np.abs(self._last) / 2, 1.5 * self._limits)
+        self._limits = limits.clip(1e-3, _LONGEST_STEP)
+        self._last, self.variances = step.clip(-self._limits, self._limits), self.variances.copy()
+        self.variances[self._hidden] *= np.exp(self._last)
+        return gain
+
+
+class _Follower:
+    """Moves the linearisation: never by over half a radian of x, and less once it oscillates."""
+
+    def __init__(self, linear: Linearised) -> None:
+        self.linear, self._share, self._last = linear, 1.0, np.zeros(len(linear.v2))
+
+    def follow(self, estimate: Estimate) -> bool:
+        """Return whether the estimate's linearisation held where it put the points."""
+        old, goal, model = self.linear, estimate.next_place(), self.linear.model
+        before, after = (model.scale * (p.squared_mas2 + p.stretch_mas2) for p in (old.place, goal))
+        move = (after - before) / np.sqrt(np.abs(before)).clip(min=1)
+        turned = -(move @ self._last) / max(self._last @ self._last, 1e-300)
+        self._share = self._share / (1 + turned) if turned > 0.3 else min(1.0, 1.5 * self._share)
+        share = min(self._share, 1 / max(np.abs(move).max(), 1e-300))
+        if (before + share * (after - before)).min() < _LOWEST_X2:
+            return False
+        self.linear, self._last = Linearised(model, old.place.towards(goal, share)), move
+        new = self.linear
+        change = max(
+            (np.abs(new.v2 - old.v2) / (np.abs(old.v2) + 1e-3)).max(),
+            np.abs(new.gradient - old.gradient).max() / np.abs(old.gradient).max(),
+        )
+        # What the fit would move by if it were linearised at the goal.
+        error = abs(estimate.gain @ (new.data - old.data) / share + estimate.unknowns[0])
+        return bool(change < _MODEL_TOLERANCE * share and error**2 < 1e-4 * estimate.variance)
+
+
+def refit(model: Model, place: Place, variances: Array) -> tuple[Estimate, bool]:
+    """The fit for fixed variances, and whether it settled."""
+    follower = _Follower(Linearised(model, place))
+    for _ in range(MOST_STEPS):
+        estimate = Estimate(follower.linear, variances)
+        if follower.follow(estimate):
+            return estimate, True
+    return estimate, False
+
+
+def find_peak(model: Model, place: Place, variances: Array | None = None) -> Peak:
+    """Climb from `place`, and from `variances` or else the priors' medians."""
+    follower = _Follower(Linearised(model, place))
+    climber, ready = Climber(model.priors, model.hidden, variances), False
+    for _ in range(MOST_STEPS):
+        estimate = Estimate(follower.linear, climber.variances)
+        evidence = Evidence.of(estimate)
+        gain = climber.climb(evidence)
+        # With variances that are far off, the fit could leave for another valley.
+        ready = ready or gain < _READY_GAIN
+        if ready and follower.follow(estimate) and gain < GAIN_TOLERANCE:
+            return Peak(estimate, evidence, settled=True)
+    return Peak(estimate, evidence, settled=False)

@@ -1,0 +1,106 @@
+"""The exact fit at many variances, in the small space that the varied terms span.
+
+Whiten by the covariance at the peak. Multiplying the variances by ρₖ then turns it into
+I + Σₖ (ρₖ − 1) Rₖ Rₖᵀ, where Rₖ holds a term's whitened modes. Outside their span nothing changes.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.sysml.factorisation import inverse_roots
+from corrpipe.fitting.sysml.linear import Estimate
+from corrpipe.fitting.sysml.terms import NOISE, TERMS
+
+_RANK_TOLERANCE = 1e-7  # a mode that the others reproduce to this share of its power adds nothing
+_CHUNK_VALUES = 2**17  # matrices are built a few at a time, to stay in the processor's cache
+
+
+class Fits(NamedTuple):
+    """For each set of variances: θ² and the other fitted unknowns, as changes from the place."""
+
+    log_likelihood: Array  # (draw,) up to a constant
+    mean: Array  # (draw, unknown)
+    covariance: Array  # (draw, unknown, unknown)
+
+
+def _modes_of(estimate: Estimate, owner: int) -> Array:
+    structure, within = estimate.linear.model.structure, estimate.within
+    if owner % len(TERMS) != NOISE:
+        return within.modes_of(owner)
+    powers, axes = np.linalg.eigh(within.noise_times(np.diag(structure.noise_owner == owner) * 1.0))
+    return (axes * np.sqrt(powers.clip(min=0)))[:, powers > 0]
+
+
+class Reduced:
+    """The fit of `estimate` as a function of the variances of some `owners`."""
+
+    def __init__(self, estimate: Estimate, owners: Array) -> None:
+        linear, fitted = estimate.linear, estimate.linear.n_fitted
+        modes = [_modes_of(estimate, owner) for owner in owners]
+        others = linear.columns[:, fitted:]
+        x = np.column_stack([*modes, linear.columns[:, :fitted], linear.data])
+        weighted = estimate.within.solve(np.hstack([others, x]))
+        gram, cross = x.T @ weighted[:, others.shape[1] :], others.T @ weighted
+        information = cross[:, : len(cross)] + np.eye(len(cross))
+        cross = inverse_roots(information[None])[0] @ cross[:, len(cross) :]
+        gram -= cross.T @ cross
+
+        count = len(gram) - fitted - 1
+        whitened = np.zeros((0, len(gram)))
+        if count:
+            unit = np.sqrt(gram.diagonal()[:count].clip(min=1e-300))
+            scaled = gram[:count, :count] / np.outer(unit, unit)
+            factor, order, rank, _ = lapack.dpstrf(scaled, tol=_RANK_TOLERANCE, lower=True)
+            basis = order[:rank] - 1
+            right = gram[basis] / unit[basis, None]
+            whitened = lapack.dtrtrs(factor[:rank, :rank], right, lower=True)[0]
+        self._columns = whitened[:, count:]
+        self._rest = gram[count:, count:] - self._columns.T @ self._columns
+        self._rest[range(fitted), range(fitted)] += linear.precision[:fitted]
+        ends = np.cumsum([0] + [part.shape[1] for part in modes])
+        roots = [whitened[:, a:b] for a, b in itertools.pairwise(ends)]
+
+        # With the columns as a border, one Cholesky factor also gives them whitened.
+        self.size = size = len(whitened)
+        self._parts = np.zeros((len(owners) + 1, size + fitted + 1, size + fitted + 1))
+        for part, root in zip(self._parts, roots, strict=False):
+            part[:size, :size] = root @ root.T
+        self._parts[-1] = np.diag([1 + 1e-10] * size + [1e100] * (fitted + 1))
+        self._parts[-1, :size, size:] = self._columns
+
+    def information(self) -> Array:
+        """Fisher's, in the owners' ln σ²."""
+        columns = self._columns[:, :-1]
+        inner = np.linalg.solve(self._rest[:-1, :-1] + columns.T @ columns, columns.T)
+        kernels = self._parts[:-1, : len(columns), : len(columns)]
+        projected = kernels - columns @ (inner @ kernels)
+        flat, turned = (p.reshape(len(kernels), -1) for p in (projected, projected.mT))
+        return flat @ turned.T / 2
+
+    def fit(self, ratios: Array) -> Fits:
+        """For (draw, owner) factors on the variances."""
+        size, full = self.size, self._parts.shape[1]
+        weights = np.column_stack([ratios - 1, np.ones(len(ratios))])
+        pivots, borders = np.empty((len(ratios), size)), np.empty((len(ratios), size, full - size))
+        step = max(_CHUNK_VALUES // full**2, 4)
+        for start in range(0, len(ratios), step):
+            rows = slice(start, start + step)
+            stack = (weights[rows] @ self._parts.reshape(-1, full**2)).reshape(-1, full, full)
+            for matrix in stack:
+                if lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)[1]:
+                    matrix[:] = np.nan
+            pivots[rows] = stack.diagonal(axis1=1, axis2=2)[:, :size]
+            borders[rows] = stack[:, :size, size:]
+        gram = self._rest + borders.mT @ borders
+        # Rounding can break a draw far out in the tails; it then has no weight.
+        sign, log_determinant = np.linalg.slogdet(np.nan_to_num(gram[:, :-1, :-1]))
+        gram[sign <= 0] = np.eye(full - size)
+        covariance = np.linalg.inv(gram[:, :-1, :-1])
+        mean = (covariance @ gram[:, :-1, -1:])[..., 0]
+        deviance = 2 * np.log(pivots).sum(axis=1) + log_determinant
+        deviance += gram[:, -1, -1] - np.vecdot(mean, gram[:, :-1, -1])
+        return Fits(np.where(sign > 0, -deviance / 2, -np.inf), mean, covariance)

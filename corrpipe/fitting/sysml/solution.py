@@ -1,0 +1,139 @@
+"""One star under SYS/ML: the lobe, the posterior, and what the jackknives need of them."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.result import Fit
+from corrpipe.fitting.sysml.averaging import Posterior, average
+from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model, Place
+from corrpipe.fitting.sysml.lobes import choose_lobe
+from corrpipe.fitting.sysml.misfit import Misfit
+from corrpipe.fitting.sysml.peak import find_peak
+from corrpipe.fitting.sysml.terms import INDEX, TERMS, WAVELENGTH
+
+
+def wavelength_floor(model: Model) -> float:
+    """The least relative error of θ that the wavelength errors allow."""
+    sharing = model.structure.sharing
+    if model.structure.points.final.any():
+        return 0.0
+    own = np.exp(model.priors.centre[WAVELENGTH]) / (sharing.setup.max() + 1)
+    return float(np.sqrt(own + model.common_error**2 / len(sharing.instruments)))
+
+
+class Summary(NamedTuple):
+    """The posterior of θ², and one set of variances that stands for the average over them all.
+
+    `reference_mas2` and `reference_variance` are those of a fit with that set.
+    """
+
+    squared_mas2: float
+    variance: float
+    sigma_sys: float
+    reference_mas2: float
+    reference_variance: float
+    variances: Array
+    place: Place
+
+    def to_array(self) -> Array:
+        place = self.place
+        return np.hstack([*self[:5], place.squared_mas2, self.variances, place.values, place[1]])
+
+    @classmethod
+    def from_array(cls, values: Array, model: Model) -> "Summary":
+        ends = np.cumsum([6, model.structure.n_owners, len(model.source.parameters)])
+        numbers, variances, parameters, stretch = np.split(values, ends)
+        squared, variance, sigma_sys, reference, reference_variance, centre = numbers.tolist()
+        place = Place(centre, stretch, parameters)
+        return cls(squared, variance, sigma_sys, reference, reference_variance, variances, place)
+
+    def moved(self, squared_mas2: float, variance: float, chi2: float, n_points: int) -> Fit:
+        """The posterior of other data, from their fit with the same variances."""
+        return Fit(
+            self.squared_mas2 + (squared_mas2 - self.reference_mas2),
+            float(np.sqrt(self.variance * (variance / self.reference_variance))),
+            max(chi2, 0) / (n_points - 1) if n_points > 1 else np.nan,
+            n_points,
+            self.sigma_sys,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    posterior: Posterior
+    rivals_mas2: tuple[float, ...] = ()  # of other lobes that fit about as well
+
+    @property
+    def linear(self) -> Linearised:
+        return self.posterior.peak.estimate.linear
+
+    @functools.cached_property
+    def reference(self) -> Estimate:
+        """The fit with the variances that stand for the average."""
+        if not len(self.posterior.owners):
+            return self.posterior.peak.estimate
+        return Estimate(self.linear, self.posterior.typical_variances())
+
+    @property
+    def values(self) -> Array:
+        """The posterior mean of the source's other parameters."""
+        priors = [parameter.value for parameter in self.linear.model.source.parameters]
+        return priors + self.posterior.mean[1 : 1 + len(priors)]
+
+    @functools.cached_property
+    def covariance(self) -> Array:
+        """Of θ² in mas², then the source's other parameters."""
+        covariance = self.posterior.covariance.copy()
+        # The wavelength modes are sized at the peak's θ², which the mean may exceed a little.
+        least = 2 * self.squared_mas2 * wavelength_floor(self.linear.model)
+        covariance[0, 0] = max(covariance[0, 0], least**2)
+        return covariance
+
+    @property
+    def squared_mas2(self) -> float:
+        return float(self.linear.place.squared_mas2 + self.posterior.mean[0])
+
+    @functools.cached_property
+    def summary(self) -> Summary:
+        reference, structure = self.reference, self.linear.model.structure
+        # With several instruments, σ_sys is that of the one that weighs most.
+        weights = np.bincount(structure.sharing.instrument, reference.gain * self.linear.gradient)
+        owner = len(TERMS) * int(weights.argmax()) + INDEX["baseline"]
+        return Summary(
+            self.squared_mas2,
+            float(self.covariance[0, 0]),
+            float(np.sqrt(self.posterior.mean_variances()[owner]) * structure.present[owner]),
+            reference.squared_mas2,
+            reference.variance,
+            reference.variances,
+            self.linear.place,
+        )
+
+    @functools.cached_property
+    def misfit(self) -> Misfit:
+        return Misfit.of(self.posterior.peak.estimate)
+
+    def fit(self) -> Fit:
+        cautions = {
+            "not_a_disc": self.misfit.is_no_disc,
+            "other_lobe": bool(self.rivals_mas2),
+            "unsettled": not self.posterior.settled,
+        }
+        summary, chi2 = self.summary, self.posterior.peak.estimate.chi2
+        fit = summary.moved(
+            summary.reference_mas2, summary.reference_variance, chi2, len(self.linear.v2)
+        )
+        return fit.cautioned(*(word for word, applies in cautions.items() if applies))
+
+
+def solve(model: Model, near: Place | None = None) -> Solution:
+    """Search all the lobes, unless the solution is known to be `near` some place."""
+    if near is not None:
+        start = model.start(near.squared_mas2)._replace(values=near.values)
+        return Solution(average(find_peak(model, start)))
+    peak, rivals_mas2 = choose_lobe(model)
+    return Solution(average(peak), rivals_mas2)

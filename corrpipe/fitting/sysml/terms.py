@@ -1,0 +1,100 @@
+"""The terms of the SYS/ML covariance. A row of TERMS is all that a term needs.
+
+A term is a sum of independent modes of one variance σ². A mode is the product of a pattern over
+one group of points and an amplitude that follows the model μ, never the data.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.sysml.sharing import Sharing
+
+# For each of a term's patterns: the mode that each point has it in, and its value there.
+Modes = list[tuple[Array, Array | float]]
+
+
+class Amplitude(IntEnum):
+    RELATIVE = 0  # μ
+    ADDITIVE = 1  # 1
+    STRETCH = 2  # ∂μ/∂ln θ: an error of wavelength
+
+
+@dataclass(frozen=True)
+class Term:
+    """σ has a log-normal prior about `median`, whose one sigma is a `factor`.
+
+    The prior ends at `most`, beyond which no instrument that is worth calibrating errs.
+    """
+
+    name: str
+    budget_line: str
+    modes: Callable[[Sharing], Modes]
+    median: float
+    factor: float = 3.5
+    amplitude: Amplitude = Amplitude.RELATIVE
+    most: float = 0.5
+
+
+def _offset(group: str) -> Callable[[Sharing], Modes]:
+    return lambda s: [(getattr(s, group), 1.0)]
+
+
+def _per_telescope(group: str) -> Callable[[Sharing], Modes]:
+    return lambda s: [(getattr(s, group) * (s.telescopes.max() + 1) + t, 1.0) for t in s.telescopes]
+
+
+def _tilt(group: str) -> Callable[[Sharing], Modes]:
+    return lambda s: [(getattr(s, group), s.place)]
+
+
+def _curves(group: str) -> Callable[[Sharing], Modes]:
+    """The second and third Legendre polynomials across the band."""
+
+    def modes(s: Sharing) -> Modes:
+        code, x = 2 * getattr(s, group), s.place
+        return [(code, (1.5 * x**2 - 0.5) * (s.half_band > 0)), (code + 1, 2.5 * x**3 - 1.5 * x)]
+
+    return modes
+
+
+def _drift(s: Sharing) -> Modes:
+    return [(s.by_stations(s.pointing), 1.0)]
+
+
+def _spacing(s: Sharing) -> Modes:
+    return [(s.setup, s.place * s.half_band)]
+
+
+_NIGHT, _TELESCOPE, _BASELINE = "night systematics", "telescope systematics", "baseline systematics"
+_DRIFT, _SCATTER, _SHAPES = "transfer-function drift", "extra scatter", "shapes across the band"
+
+TERMS = (
+    # It has no modes: it multiplies the noise that the bootstraps or the files give.
+    Term("noise_factor", "scan noise", lambda _: [], 1.0, 1.8, most=1000),
+    Term("night", _NIGHT, _offset("night"), 0.012),
+    Term("telescope_night", _TELESCOPE, _per_telescope("night"), 0.012),
+    Term("baseline", _BASELINE, _offset("baseline"), 0.02),
+    Term("common_drift", _DRIFT, _offset("pointing"), 0.005),
+    Term("drift", _DRIFT, _drift, 0.005),
+    Term("observation", _SCATTER, _offset("observation"), 0.012),
+    Term("telescope_observation", _TELESCOPE, _per_telescope("observation"), 0.008),
+    Term("pair", _SCATTER, _offset("pair"), 0.015),
+    Term("point", _SCATTER, _offset("point"), 0.004),
+    Term("baseline_tilt", _SHAPES, _tilt("baseline"), 0.008),
+    Term("pair_tilt", _SHAPES, _tilt("pair"), 0.008),
+    Term("baseline_curves", _SHAPES, _curves("baseline"), 0.003),
+    Term("pair_curves", _SHAPES, _curves("pair"), 0.003),
+    Term("channel_spacing", "channel spacing", _spacing, 0.01, 3.5, Amplitude.STRETCH, 0.15),
+    Term("baseline_additive", _BASELINE, _offset("baseline"), 3e-4, 7.0, Amplitude.ADDITIVE, 0.05),
+    Term("pair_additive", _SCATTER, _offset("pair"), 1e-4, 7.0, Amplitude.ADDITIVE, 0.05),
+    Term("point_additive", _SCATTER, _offset("point"), 1e-4, 7.0, Amplitude.ADDITIVE, 0.05),
+    # The data cannot tell this from the diameter, so the catalogue gives its σ.
+    Term("wavelength", "wavelength", _offset("setup"), np.nan, 1.0, Amplitude.STRETCH),
+)
+INDEX = {term.name: k for k, term in enumerate(TERMS)}
+NOISE, WAVELENGTH = INDEX["noise_factor"], INDEX["wavelength"]
+HIDDEN = tuple(term for term in TERMS if term.factor > 1)
