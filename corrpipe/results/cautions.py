@@ -1,14 +1,31 @@
 """The `cautions` column of the results: what to know before quoting a star's diameter."""
 
+import math
 from collections.abc import Callable
 
+from corrpipe.data.sky import MAS_RAD
+from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.results.records import Finished
+from corrpipe.stages.calibrate import CALIBRATE
 
-# Each word, and the test of whether it applies.
-CAUTIONS: dict[str, Callable[[Finished], bool]] = {
-    "incomplete": lambda star: bool(star.lost_files),
+
+def _on_another_lobe(star: Finished, model: str) -> bool:
+    """Whether a published model lies half a lobe or more from SYS/ML, on the longest baseline."""
+    record, fits = star.record(CALIBRATE), (star.fit(model), star.fit(DEFAULT_MODEL))
+    own, default = (math.sqrt(max(fit.squared_mas2, 0)) for fit in fits)
+    return record is not None and abs(own - default) * MAS_RAD * record.longest_frequency > 0.5
+
+
+# Each word, and the test of whether it applies to a star under an error model.
+CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
+    "not_a_disc": lambda star, _: "not_a_disc" in star.fit(DEFAULT_MODEL).cautions,
+    "other_lobe": lambda star, model: (
+        "other_lobe" in star.fit(DEFAULT_MODEL).cautions or _on_another_lobe(star, model)
+    ),
+    "unsettled": lambda star, model: "unsettled" in star.fit(model).cautions,
+    "incomplete": lambda star, _: bool(star.lost_files),
 }
 
 
-def cautions_of(star: Finished) -> str:
-    return " ".join(word for word, applies in CAUTIONS.items() if applies(star))
+def cautions_of(star: Finished, model: str) -> str:
+    return " ".join(word for word, applies in CAUTIONS.items() if applies(star, model))

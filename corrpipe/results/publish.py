@@ -16,7 +16,7 @@ from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
-from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
+from corrpipe.fitting.result import FALSE_ALARM_RATE
 from corrpipe.formats.ecsv import ecsv_text
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
@@ -115,6 +115,9 @@ def _settings(catalog: Catalog) -> dict[str, Any]:
     return vars(catalog.resampling) | {
         "transfer_function": vars(catalog.interpolation) | {"overrides": catalog.overrides},
         "wavelength_error": catalog.wavelength_error,
+        "wavelength_error_common": catalog.systematics.common_error,
+        "smearing": catalog.smearing,
+        "systematics": [prior._asdict() for prior in catalog.systematics.priors],
         "error_models": catalog.error_models,
         "jackknives": catalog.jackknives,
         "bin_above_points": catalog.bin_above_points,

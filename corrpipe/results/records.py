@@ -8,8 +8,7 @@ from scipy import special
 
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
-from corrpipe.fitting.result import Fit
-from corrpipe.fitting.sysml.default import FALSE_ALARM_RATE
+from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit
 from corrpipe.results.lost_files import lost_files
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.check import CHECK

@@ -44,7 +44,7 @@ def _results(records: Records, catalog: Catalog) -> Rows:
             *(math.nan if fit.reason else fit.sigma_sys, fit.status, fit.upper_limit_mas),
             *(fit.squared_mas2, fit.squared_err_mas2),
             (fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2,
-            *(str(job.source), _errors_from(star), cautions_of(star)),
+            *(str(job.source), _errors_from(star), cautions_of(star, model)),
         )
 
 
@@ -100,6 +100,7 @@ def _star_covariance(records: Records, _: Catalog) -> Rows:
                 ((0, c.key), s) for c, s in zip(job.calibrators, budget.mode_shifts, strict=False)
             ]
             causes += [((1, job.setups[k].key), s) for k, s in budget.wavelength_shifts.items()]
+            causes += [((1, f"all of {name}"), s) for name, s in budget.common_shifts.items()]
             for cause, shift_mas2 in causes:
                 shifts[cause].append((key, shift_mas2 / (2 * fits[key].diameter_mas)))
     for (kind, _name), moved in shifts.items():

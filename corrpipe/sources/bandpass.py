@@ -82,7 +82,9 @@ class Bandpass:
         if counts not in self._rules:
             centres, bin_weights = self._bin_nodes(min(counts[0], self._channels.max(initial=1)))
             offsets, channel_weights = _channel_rule(counts[1])
-            factors = (centres[..., None] * (1 + self._width[:, None, None] * offsets)) ** 2
+            # A bin's channels are taken to be equally wide in wavelength.
+            widths = self._width[:, None] * centres
+            factors = (centres[..., None] * (1 + widths[..., None] * offsets)) ** 2
             self._rules[counts] = factors, bin_weights, channel_weights
         return self._rules[counts]
 
