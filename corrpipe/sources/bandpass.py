@@ -58,7 +58,9 @@ class Bandpass:
 
     @classmethod
     def of(cls, points: Points, setups: Sequence[SetUp]) -> Self:
-        return cls(points, np.array([setup.smearing for setup in setups])[points.setup])
+        """An exported covariance is made for a disc without smearing."""
+        smearing = np.array([setup.smearing for setup in setups])[points.setup]
+        return cls(points, np.where(points.final, "none", smearing))
 
     def _bin_nodes(self, count: int) -> tuple[Array, Array]:
         """Each bin's relative frequencies and their weights, which match its first moments."""

@@ -13,6 +13,9 @@ from corrpipe.core.arrays import as_slice
 from corrpipe.fitting import cholesky
 from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrator
 from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.sysml.default import summary_of
+from corrpipe.fitting.sysml.linear import Model
+from corrpipe.fitting.sysml.peak import refit
 from corrpipe.stages import calibrator_jackknife
 from tests.helpers import Survey, numbers
 
@@ -47,11 +50,22 @@ def test_calibrator_jackknife_is_a_cold_fit_in_float64(regime, tmp_path, monkeyp
     assert (len(doubles) == 1) == stays_single
 
     assert len(seen) == 4
+    leeway = 0.25 if "bad_calibrator" in design else 0.1  # it weighs more without a good one
     # With this, T is interpolated anew and not updated.
     monkeypatch.setattr(calibration, "_LEAST_SHARE_LEFT", 2)
     for whole, calibrator, index, fits in seen:
         problem = Problem(calibrator.calibrate(index).data, whole.source, whole.wavelength_error)
-        for model, plain in fit_models(problem, ERROR_MODELS).items():
+        plains, summary = fit_models(problem, ERROR_MODELS), summary_of(whole)
+        # SYS/ML keeps the whole star's hidden variances, unless it moves by over 1σ.
+        cold = plains["SYS/ML"]
+        assert abs(fits["SYS/ML"].squared_mas2 - cold.squared_mas2) < 0.3 * cold.squared_err_mas2
+        assert fits["SYS/ML"].squared_err_mas2 == pytest.approx(cold.squared_err_mas2, rel=leeway)
+        fresh = Model.of(problem.data.visibilities, whole.source, 0.0035, whole.systematics)
+        estimate = refit(fresh, summary.place, summary.variances)[0]
+        held = summary.moved(estimate.squared_mas2, estimate.variance, 0, 2)
+        if (held.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:
+            plains["SYS/ML"] = held
+        for model, plain in plains.items():
             error = plain.squared_err_mas2
             assert fits[model].squared_mas2 == pytest.approx(plain.squared_mas2, abs=0.01 * error)
             assert fits[model].squared_err_mas2 == pytest.approx(error, rel=0.01)

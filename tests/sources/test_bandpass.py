@@ -54,7 +54,8 @@ def test_bins_of_smeared_channels(diameter, channels, width, smearing):
 
     # Against the height of the lobes there, which falls as 1/x³.
     envelope = np.minimum(1, 2.6 / x2**1.5)
-    tolerance = 1e-5 if width == 1 else 1e-3
+    # Three moments describe a bin less well once it spans much of a lobe.
+    tolerance = 1e-5 + (width > 1) * 1e-3 * np.maximum(1, 2 * np.sqrt(x2) * binned.bin_rms) ** 2
     assert (np.abs(v2 - expected(diameter)) < tolerance * envelope).all()
     np.testing.assert_allclose(bandpass.v2(UNIFORM_DISC, x2), v2, rtol=1e-9)
     step = (expected(diameter * (1 + 1e-5)) - expected(diameter * (1 - 1e-5))) / 4e-5

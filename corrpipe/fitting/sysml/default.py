@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
@@ -52,13 +54,16 @@ def bad_baselines(problem: Problem) -> list[BadBaseline]:
 
 def _without_calibrator(problem: Problem, whole: Problem) -> Fit:
     summary = summary_of(whole)
-    if len(problem.points) < len(whole.points):
-        model = problem.shared(_model)
-        return solve(model, near=summary.place).fit()
-    model = whole.shared(_model).with_noise(problem.data.noise)
-    estimate, settled = refit(model, summary.place, summary.variances)
-    fit = summary.moved(estimate.squared_mas2, estimate.variance, estimate.chi2, len(model.scale))
-    return fit if settled else fit.cautioned("unsettled")
+    if np.array_equal(problem.points.frequency, whole.points.frequency):
+        model = whole.shared(_model).with_noise(problem.data.noise)
+        estimate, settled = refit(model, summary.place, summary.variances)
+        fit = summary.moved(
+            estimate.squared_mas2, estimate.variance, estimate.chi2, len(model.scale)
+        )
+        if settled and (fit.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:
+            return fit
+    # A calibrator that moves the star by over 1σ may have inflated the hidden variances too.
+    return solve(problem.shared(_model), near=summary.place).fit()
 
 
 @dataclass(frozen=True)

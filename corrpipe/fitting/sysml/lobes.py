@@ -45,7 +45,8 @@ def _candidates(model: Model) -> list[float]:
         for squared in (*good[:_BEST_OF_A_SEARCH], min(good)):
             if all(abs(_x(model, squared) - _x(model, other)) > _SAME_X for other in found):
                 found.append(squared)
-    return found
+    # An exported covariance was scaled for one disc, and cannot judge another.
+    return found[:1] if points.final.all() else found
 
 
 def choose_lobe(model: Model) -> Lobes:

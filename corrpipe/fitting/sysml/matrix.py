@@ -8,6 +8,8 @@ from corrpipe.fitting.sysml.factorisation import Factorisation
 from corrpipe.fitting.sysml.linear import Linearised, Model
 from corrpipe.fitting.sysml.solution import Summary
 
+_BEND_SIGMAS = 5.0
+
 
 def plain_covariance(model: Model, summary: Summary) -> Array:
     """A matrix with which least squares of an unsmeared disc gives the posterior's θ² and error.
@@ -24,6 +26,11 @@ def plain_covariance(model: Model, summary: Summary) -> Array:
     disc = model.source.at(points.wavelength_m, summary.place.values)
     x2 = model.scale * summary.squared_mas2
     gradient = model.scale * disc.slope(x2)
+    # A wavelength error moves the points along a curve, which a linear mode alone would resist.
+    step = 1e-3 / model.scale.max()
+    bend = model.scale * (disc.slope(x2 + step * model.scale) - disc.slope(x2 - step * model.scale))
+    bend *= _BEND_SIGMAS * summary.variance / (2 * step)
+    matrix += np.outer(bend, bend)
     x = np.column_stack([gradient, model.structure.noise.v2 - disc.v2(x2)])
     weighted = linalg.cho_solve(linalg.cho_factor(matrix), x)
     gain = weighted @ np.linalg.lstsq(x.T @ weighted, [1.0, 0.0], rcond=1e-12)[0]

@@ -17,7 +17,9 @@ from corrpipe.fitting.sysml.priors import LogPriors
 MOST_STEPS = 60
 GAIN_TOLERANCE = 0.01  # in the log of the posterior
 _READY_GAIN = 3.0
-_MODEL_TOLERANCE = 0.02  # the relative change that still leaves a linearisation valid
+# The relative change that still leaves a linearisation valid: in a jackknife, in a whole fit, and
+# in one that has no variances to settle.
+_ROUGH, _FINE, _EXACT = 0.02, 0.005, 1e-5
 _LONGEST_STEP = 3.0  # in ln σ²
 _LOWEST_X2 = -16.0
 
@@ -119,7 +121,8 @@ class Climber:
 class _Follower:
     """Moves the linearisation: never by over half a radian of x, and less once it oscillates."""
 
-    def __init__(self, linear: Linearised) -> None:
+    def __init__(self, linear: Linearised, tolerance: float) -> None:
+        self._tolerance = tolerance
         self.linear, self._share, self._last = linear, 1.0, np.zeros(len(linear.v2))
 
     def follow(self, estimate: Estimate) -> bool:
@@ -140,12 +143,12 @@ class _Follower:
         )
         # What the fit would move by if it were linearised at the goal.
         error = abs(estimate.gain @ (new.data - old.data) / share + estimate.unknowns[0])
-        return bool(change < _MODEL_TOLERANCE * share and error**2 < 1e-4 * estimate.variance)
+        return bool(change < self._tolerance * share and error**2 < 1e-4 * estimate.variance)
 
 
 def refit(model: Model, place: Place, variances: Array) -> tuple[Estimate, bool]:
     """The fit for fixed variances, and whether it settled."""
-    follower = _Follower(Linearised(model, place))
+    follower = _Follower(Linearised(model, place), _ROUGH)
     for _ in range(MOST_STEPS):
         estimate = Estimate(follower.linear, variances)
         if follower.follow(estimate):
@@ -155,7 +158,7 @@ def refit(model: Model, place: Place, variances: Array) -> tuple[Estimate, bool]
 
 def find_peak(model: Model, place: Place, variances: Array | None = None) -> Peak:
     """Climb from `place`, and from `variances` or else the priors' medians."""
-    follower = _Follower(Linearised(model, place))
+    follower = _Follower(Linearised(model, place), _FINE if len(model.hidden) else _EXACT)
     climber, ready = Climber(model.priors, model.hidden, variances), False
     for _ in range(MOST_STEPS):
         estimate = Estimate(follower.linear, climber.variances)
