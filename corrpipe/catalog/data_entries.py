@@ -94,7 +94,7 @@ def read_data(data: Node, folder: Path, keywords: tuple[str, ...]) -> tuple[Data
                 folder / label, label, ReadOptions(kind, keywords, table), selection, number
             )
             first = files.setdefault(label, file)
-            if replace(first, entry=number) != file:
+            if first is not file and replace(first, entry=number) != file:
                 raise node.error(f"{label} is also in data[{first.entry}], with other settings")
     if not files:
         raise data.error("lists no files")

@@ -146,7 +146,8 @@ class Node:
         pattern = os.path.expanduser(self.text())
         for attempt in (glob.escape(pattern), pattern, pattern.replace("\\", "/")):
             found = glob.glob(attempt, root_dir=folder, recursive=True)
-            if files := sorted(os.path.normpath(f) for f in found if not (folder / f).is_dir()):
+            found = [name for name in found if not os.path.isdir(os.path.join(folder, name))]
+            if files := sorted(map(os.path.normpath, found)):
                 return files
         raise self.error(f"'{self.text()}' matches no file in {folder}")
 

@@ -9,6 +9,7 @@ from corrpipe.engine.clusters.executor import ClusterChoice
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import run_graph
 from corrpipe.engine.progress import Progress
+from corrpipe.engine.run_log import collector
 from corrpipe.formats.files import writing_to
 from corrpipe.results.dry_run import explain_plan
 from corrpipe.results.publish import publish
@@ -19,7 +20,7 @@ from corrpipe.store.lock import WriterLock
 
 
 def _run(catalog: Catalog, root: Path, choice: ClusterChoice, progress: Progress) -> RunResult:
-    with WriterLock(root) as lock:
+    with WriterLock(root) as lock, collector(enabled=False):
         try:
             with writing_to(root):
                 (root / layout.SCRATCH).mkdir(exist_ok=True)

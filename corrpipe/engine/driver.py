@@ -14,7 +14,7 @@ from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
 from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.run_log import RunLog
+from corrpipe.engine.run_log import RunLog, collector
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
 from corrpipe.stages.indexing import INDEX_CODE, read_file, read_files, reading_cost_s
@@ -94,7 +94,8 @@ class Driver:
             self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
         self.progress.expect("index", len(files), total_s, "files")
-        self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
+        with collector(enabled=True):
+            self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
 
     def compute(self, tasks: Sequence[Task[Any]]) -> bool:
         """Make those of `tasks` that the store lacks. Each must come after those that it needs.
@@ -182,15 +183,17 @@ class Driver:
 
         sizes = {task.star: task.memory_bytes for task in tasks if task.star}
         try:
-            self.executor.run(
-                graph,
-                note,
-                small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
-                priorities={key: node.tasks[0].stage.priority for key, node in nodes.items()},
-                peak_bytes=max(
-                    min(sum(sizes.values()), CACHE_BYTES), *(task.memory_bytes for task in tasks)
-                ),
-            )
+            with collector(enabled=True):
+                self.executor.run(
+                    graph,
+                    note,
+                    small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
+                    priorities={key: node.tasks[0].stage.priority for key, node in nodes.items()},
+                    peak_bytes=max(
+                        min(sum(sizes.values()), CACHE_BYTES),
+                        *(task.memory_bytes for task in tasks),
+                    ),
+                )
         finally:
             self.executor.run_everywhere(clear_caches)
         return outcomes

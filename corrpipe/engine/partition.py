@@ -17,7 +17,7 @@ T = TypeVar("T")
 _BUNDLE_S = 0.1
 # A part on another worker must load its star again, which shorter parts would not repay.
 _LEAST_PART_S = 0.2
-_TASKS_PER_WORKER = 8
+_TASKS_PER_WORKER = 4
 
 
 @dataclass

@@ -4,17 +4,18 @@ astropy reads these files, but does not write them here: importing it takes long
 a star, and it leaves a name that starts with # unquoted, which then reads as a comment.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 Schema = dict[str, tuple[type, str]]  # each column's type and unit
 _DATATYPES = {str: "string", float: "float64", int: "int64", bool: "bool"}
 
 
-def _cell(kind: type, value: Any) -> str:
-    if kind is str:
-        return '"' + " ".join(value.split()).replace('"', '""') + '"'
-    return repr(kind(value))
+def _cells(kind: type, column: Sequence[Any]) -> Iterable[str]:
+    if kind is not str:
+        return map(repr, map(kind, column))
+    quoted = {text: '"' + " ".join(text.split()).replace('"', '""') + '"' for text in set(column)}
+    return map(quoted.__getitem__, column)
 
 
 def ecsv_text(schema: Schema, rows: Iterable[tuple[Any, ...]]) -> str:
@@ -24,5 +25,7 @@ def ecsv_text(schema: Schema, rows: Iterable[tuple[Any, ...]]) -> str:
         lines.append(f"# - {{name: {name}, {described}datatype: {_DATATYPES[kind]}}}")
     lines += ["# schema: astropy-2.0", " ".join(schema)]
     kinds = [kind for kind, _ in schema.values()]
-    lines += [" ".join(_cell(*pair) for pair in zip(kinds, row, strict=True)) for row in rows]
+    if columns := list(zip(*rows, strict=True)):
+        cells = [_cells(*pair) for pair in zip(kinds, columns, strict=True)]
+        lines += map(" ".join, zip(*cells, strict=True))
     return "\n".join(lines) + "\n"

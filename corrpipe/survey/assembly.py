@@ -1,10 +1,10 @@
 """From indexed files to a survey: observations with their set-ups and roles."""
 
 import math
+import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import PurePath
 from typing import Any
 
 from corrpipe.catalog.catalog import Catalog, DataFile
@@ -37,7 +37,7 @@ def _selected(
     entries = []
     for file, record in files:
         warnings += [Notice(file.label, note) for note in record.notes]
-        named = product_named(PurePath(file.label).name)
+        named = product_named(os.path.basename(file.label))
         if record.observations and named is Product.TRANSFER_FUNCTION:
             message = f"not used: its pipeline's name for it says that it is {named.value}"
             warnings.append(Notice(file.label, message, "If it holds observations, rename it."))

@@ -10,6 +10,7 @@ import numpy as np
 from corrpipe.calibration.transfer import log_closeness
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.rules import Exclusion
+from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.observation import Mode
@@ -30,6 +31,20 @@ class Cuts(NamedTuple):
     largest_v2_error: float | None
 
 
+class _Offer(NamedTuple):
+    """The calibrator observations of a set-up."""
+
+    kept: list[tuple[Entry, Cuts]]
+    stars: Array
+    places: Array  # (observation, 2)
+    holders: Array  # (set of pairs, observation): which observations have those pairs
+
+
+def _places(entries: Sequence[Entry]) -> Array:
+    """The hour and the pointing of each."""
+    return np.array([(24 * e.info.mjd, e.info.pointing_deg) for e in entries]).reshape(-1, 2)
+
+
 class Selector:
     """Applies the catalogue's exclusions, and finds each star's calibrator observations."""
 
@@ -44,6 +59,7 @@ class Selector:
         for rule in catalog.exclusions:
             if not rule.is_whole_file:
                 self._rules[catalog.star_key(rule.star)].append(rule)
+        self._offers: dict[tuple[str, str], _Offer] = {}
         self._calibrators: dict[str, list[Entry]] = defaultdict(list)
         for entry in survey.entries:
             if entry.is_calibrator:
@@ -84,29 +100,35 @@ class Selector:
     def _kept(self, entries: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
         return [(e, cuts) for e in entries if (cuts := self._cuts(e, star)) is not None]
 
+    def _offer(self, setup: str, star: str) -> _Offer:
+        """It is the same for all the stars that have no rules of their own."""
+        scope = star if self._rules.get(star) else ""
+        if (setup, scope) not in self._offers:
+            kept = self._kept(self._calibrators.get(setup, ()), scope)
+            pairs = [{*entry.pairs} - {*cuts.pairs} for entry, cuts in kept]
+            holders = {tuple(pair in own for own in pairs) for pair in set().union(*pairs)}
+            self._offers[setup, scope] = _Offer(
+                kept,
+                np.array([entry.star for entry, _ in kept], str),
+                _places([entry for entry, _ in kept]),
+                np.array(list(holders), bool).reshape(len(holders), len(kept)),
+            )
+        return self._offers[setup, scope]
+
     def _near(self, own: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
         """The calibrator observations that weigh in any of one set-up's observations."""
-        others = [e for e in self._calibrators.get(own[0].setup.key, ()) if e.star != star]
-        kept = self._kept(others, star)
-        if not kept:
-            return []
-        here, there = (
-            np.array([(24 * e.info.mjd, e.info.pointing_deg) for e in entries])
-            for entries in (own, [entry for entry, _ in kept])
-        )
-        apart, scales = here[:, None] - there, own[0].setup.interpolation
+        offer, scales = self._offer(own[0].setup.key, star), own[0].setup.interpolation
+        apart = _places(own)[:, None] - offer.places
         weight = log_closeness(
             apart[..., 0], apart[..., 1], scales.time_scale_h, scales.angle_scale_deg
         )
         # The nearest observation may lack a station pair, so each pair has its own nearest.
-        offered = [{*entry.pairs} - {*cuts.pairs} for entry, cuts in kept]
-        near = np.zeros(len(kept), dtype=bool)
-        for holders in {tuple(pair in o for o in offered) for pair in set().union(*offered)}:
+        near = np.zeros(len(offer.kept), dtype=bool)
+        for holders in filter(np.any, offer.holders & (offer.stars != star)):
             masked = np.where(holders, weight, -np.inf)
-            near |= (masked - masked.max(axis=1, keepdims=True) > _NEGLIGIBLE_LOG_WEIGHT).any(
-                axis=0
-            )
-        return [item for item, is_near in zip(kept, near, strict=True) if is_near]
+            relative = masked - masked.max(axis=1, keepdims=True)
+            near |= (relative > _NEGLIGIBLE_LOG_WEIGHT).any(axis=0)
+        return [offer.kept[k] for k in np.flatnonzero(near).tolist()]
 
     def job(self, star: str, entries: Sequence[Entry]) -> tuple[StarJob, list[Entry]] | None:
         """The job that calibrates `entries`, and its observations; None if all is excluded."""
