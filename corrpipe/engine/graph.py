@@ -1,6 +1,8 @@
 """The graph. A new stage is a file in `stages/`, and a line or two here.
 
-files ─ index ─┬ bootstrap ─┬ calibrate (per star) ─ fit ─┬ baseline jackknife ───┬ tables
+raw ─── index ─ scans ─ oifits ─┐  (per fringe file)
+               ┌────────────────┘
+files ─ index ─┼ bootstrap ─┬ calibrate (per star) ─ fit ─┬ baseline jackknife ───┬ tables
                ├ bootstrap ─┤                             └ calibrator jackknife ─┤
                └ …          └ check (per calibrator) ─────────────────────────────┘
 """
@@ -9,15 +11,20 @@ from typing import Any
 
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan, plan_subjects
+from corrpipe.engine.raw_files import reduce_raw_files
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
+from corrpipe.stages.oifits import OIFITS
+from corrpipe.stages.scans import SCANS
 from corrpipe.stages.stage import Stage
 
 STAGES: tuple[Stage[Any, Any], ...] = (
+    SCANS,
+    OIFITS,
     BOOTSTRAP,
     CALIBRATE,
     CHECK,
@@ -51,8 +58,14 @@ def run_graph(driver: Driver) -> Plan:
     """Make all that the store lacks. A bad file or a damaged artefact calls for a new plan."""
     driver.read(driver.files)
     driver.save_index()
+    raw = reduce_raw_files(driver)
     while True:
         with driver.log.timing("plan"):
             plan = plan_survey(driver)
-        if driver.compute(plan.tasks()):
+        # The raw files' tasks come again, so that damage which a bootstrap finds is mended.
+        if driver.compute([*raw.tasks, *plan.tasks()]):
+            plan.warnings, plan.raw_files = (
+                raw.added_to(plan.warnings, driver.catalog),
+                raw.described,
+            )
             return plan

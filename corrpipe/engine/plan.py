@@ -25,6 +25,7 @@ class Plan:
     stars: dict[str, Subject] = field(default_factory=dict)
     calibrators: dict[str, Subject] = field(default_factory=dict)
     packs: dict[str, Task[Any]] = field(default_factory=dict)  # by the key of each observation
+    raw_files: list[dict[str, Any]] = field(default_factory=list)  # as the report needs them
 
     def subjects(self) -> list[Subject]:
         return [*self.stars.values(), *self.calibrators.values()]

@@ -20,6 +20,7 @@ from corrpipe.figures.errors import (
     jackknife,
 )
 from corrpipe.figures.night import transfer_function
+from corrpipe.figures.raw import fluxes, kappa_matrix, kept_scans, power_spectra, waterfall
 from corrpipe.figures.survey import diameter_comparison, model_offsets, precision, star_correlations
 
 __all__ = [
@@ -30,12 +31,17 @@ __all__ = [
     "diameter_comparison",
     "error_budget",
     "error_models",
+    "fluxes",
     "jackknife",
+    "kappa_matrix",
+    "kept_scans",
     "model_offsets",
+    "power_spectra",
     "precision",
     "residuals",
     "star_correlations",
     "transfer_function",
     "uv_coverage",
     "visibilities",
+    "waterfall",
 ]

@@ -25,7 +25,7 @@ from corrpipe.formats.oifits_writer import encode_scans
 from corrpipe.pionier import bands, baselines
 from corrpipe.pionier.combiner import PAIRS, TRIANGLES
 from corrpipe.pionier.detector import Counts, full_well_caution, mean_level, to_counts
-from corrpipe.pionier.exposure import Exposure, Setup, classify
+from corrpipe.pionier.exposure import Exposure, Setup, classify, stations
 from corrpipe.pionier.reduction import Reduction, Turbulence, reduce_fringes
 from corrpipe.pionier.selection import selects_on_noise
 from corrpipe.pionier.wavelengths import measure_wavelengths, nominal_channels
@@ -43,6 +43,7 @@ class RawRecord:
     def from_json(cls, data: dict[str, Any]) -> Self:
         fields = data["exposure"]
         fields = fields | {"setup": Setup(*fields["setup"]), "beams": tuple(fields["beams"])}
+        fields["stations"] = tuple(fields["stations"])
         return cls(Exposure(**fields), tuple(data["measured"]), tuple(data["notes"]))
 
 
@@ -143,7 +144,7 @@ def reduce_raw(content: bytes, dark: bytes | Array, kappa: Array) -> ReducedFile
 def as_scans(reduced: ReducedFile, wavelength_um: Array) -> Scans:
     """V² = P/N with the weight N, so that the bootstrap takes a ratio of sums; NaN if rejected."""
     header, found = raw_pionier.primary_header(reduced.header), reduced.scans
-    exposure, station = classify(header), baselines.stations(header)
+    exposure, station = classify(header), stations(header)
     pairs = [k for k, beams in enumerate(PAIRS) if set(beams) <= set(exposure.beams)]
     triangles = [k for k, beams in enumerate(TRIANGLES) if set(beams) <= set(exposure.beams)]
     uv = np.column_stack([baselines.uv_m(header, PAIRS[k], reduced.elapsed_s) for k in pairs])

@@ -1,5 +1,6 @@
 """Choosing each fringe file's dark, kappa set and wavelengths among all the files at hand."""
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -35,6 +36,7 @@ class KappaSet:
     files: tuple[RawFile, ...]
     faults: dict[int, str]  # by beam, for those that cannot be used
     matrix: Array  # (beam, window, channel)
+    sources: tuple[RawFile, ...]  # what decides it: the files of the good beams, and their dark
 
     @property
     def exposure(self) -> Exposure:
@@ -138,7 +140,9 @@ class CalibrationFiles:
                 faults[beam] = fault
             else:
                 levels[beam] = level
-        return KappaSet(tuple(files), faults, kappa_matrix(levels, third.setup))
+        good = [file for file in files if file.exposure.beams[0] in levels]
+        sources = (*good, dark) if dark else ()
+        return KappaSet(tuple(files), faults, kappa_matrix(levels, third.setup), sources)
 
     def _kappa(self, fringes: Exposure, cautions: list[str]) -> KappaSet:
         """Of the night's sets, those of the same programme come first, and then the nearest."""
@@ -149,9 +153,11 @@ class CalibrationFiles:
             return e.night != night, e.programme != fringes.programme, abs(e.mjd - fringes.mjd)
 
         sets = self._kappa_sets.get(_kappa_key(setup), [])
-        ranked = sorted(
-            (s for s in sets if abs(s.exposure.mjd - fringes.mjd) < _KAPPA_DAYS), key=rank
+        start, end = (
+            bisect(sets, fringes.mjd + days, key=lambda s: s.exposure.mjd)
+            for days in (-_KAPPA_DAYS, _KAPPA_DAYS)
         )
+        ranked = sorted(sets[start:end], key=rank)
         chosen = next((s for s in ranked if not s.fault(fringes.beams)), None)
         passed_over = ""
         if ranked and chosen is not ranked[0]:

@@ -1,4 +1,4 @@
-"""Stations and uv coordinates from the header."""
+"""uv coordinates from the header."""
 
 import cmath
 import math
@@ -12,11 +12,6 @@ from corrpipe.pionier.exposure import Keywords, telescopes
 
 LATITUDE_RAD = math.radians(-24.62743941)
 _TURN_DEG_PER_S = 360.98564736629 / DAY_S
-
-
-def stations(header: Keywords) -> dict[int, str]:
-    """The station of each beam that has a telescope."""
-    return {b: header.text(f"ESO ISS CONF STATION{t}") for b, t in telescopes(header).items()}
 
 
 def project(baseline_m: Array, hour_deg: Array, dec_deg: float) -> Array:

@@ -74,6 +74,7 @@ class Exposure:
     mjd: float
     setup: Setup
     beams: tuple[int, ...]  # those that carry light
+    stations: tuple[str, ...]  # of those beams, for fringes
     target: str
     is_calibrator: bool
     programme: str
@@ -99,6 +100,11 @@ def telescopes(header: Keywords) -> dict[int, int]:
     if all(map(math.isnan, inputs.values())):
         return {t - 1: t for t in numbers}
     return {b: t for b in range(N_BEAMS) for t in numbers if inputs[t] == 2 * b + 1}
+
+
+def stations(header: Keywords) -> dict[int, str]:
+    """The station of each beam that has a telescope."""
+    return {b: header.text(f"ESO ISS CONF STATION{t}") for b, t in telescopes(header).items()}
 
 
 def _setup(header: Keywords, mjd: float) -> Setup:
@@ -184,10 +190,12 @@ def classify(header: Keywords) -> Exposure:
             raise uncovered_mode(what)
         kind = "other"
     target = clean_name(header.text("ESO OBS TARG NAME") or header.text("OBJECT"))
+    names = stations(header) if kind == "fringes" else {}
     if kind == "fringes":
-        beams = [b for b in beams if b in telescopes(header)]
+        beams = [b for b in beams if b in names]
         if len(beams) < 2 or not target:
             lacking = "two ISS CONF STATION keywords" if target else "OBS TARG NAME"
             raise DataError(f"its header lacks {lacking}; copy that from a neighbouring file")
     programme = header.text("ESO OBS PROG ID")
-    return Exposure(kind, mjd, setup, tuple(beams), target, _is_calibrator(header, mjd), programme)
+    used, marked = tuple(names[b] for b in beams if names), _is_calibrator(header, mjd)
+    return Exposure(kind, mjd, setup, tuple(beams), used, target, marked, programme)

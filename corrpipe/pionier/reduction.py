@@ -39,6 +39,7 @@ class Reduction:
     spectrum: Array  # (pair, channel, bin): the kept scans' mean power, below the Nyquist bin
     noise: Array  # (pair, channel, bin): the same in the mirror bins, or in the dark
     band: Array  # (pair, channel, bin): which bins were summed
+    kappa: Array  # (beam, window, channel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,4 +208,5 @@ def reduce_fringes(
         spectrum=spectrum[..., : n // 2],
         noise=noise[..., : n // 2],
         band=band[..., : n // 2],
+        kappa=kappa,
     )

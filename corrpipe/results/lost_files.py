@@ -37,11 +37,14 @@ def _losers(file: DataFile, driver: Driver, plan: Plan, near: set[str]) -> Itera
     """`near` holds the stars that use other files of its folder."""
     catalog, diameters = driver.catalog, plan.survey.roles.diameters
     if record := driver.index.record(file, even_if_failed=True):
-        named = {catalog.star_key(info.target) for info in record.observations}
+        seen = [(info.target, info.mode.night, info.calibrated) for info in record.observations]
+        if record.raw and record.raw.exposure.kind == "fringes":
+            seen.append((record.raw.exposure.target, record.raw.exposure.night, False))
+        named = {catalog.star_key(target) for target, _, _ in seen}
         nights = {
-            info.mode.night
-            for info in record.observations
-            if catalog.star_key(info.target) in diameters and not info.calibrated
+            night
+            for target, night, calibrated in seen
+            if catalog.star_key(target) in {*diameters, *catalog.calibrators} and not calibrated
         }
         for key, star in plan.stars.items():
             if key in named or any(

@@ -155,6 +155,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         "stages": [stage.name for stage in STAGES],
         "artefacts": sorted(log.tasks.keys() - log.missing),
         "files": {file.label: record.sha256 for file, record in plan.files},
+        "raw": plan.raw_files,
         "setups": {
             key: described | {"interpolation": interpolations[key]}
             for key, described in plan.survey.setups.items()

@@ -5,12 +5,12 @@ from __future__ import annotations
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from corrpipe.calibration.resample import Resampling, autocorrelation, resample
-from corrpipe.core.errors import ClusterError, DataError, explain
+from corrpipe.core.errors import ClusterError, DamageError, DataError, explain
 from corrpipe.core.limits import MAX_CUBE_VALUES
 from corrpipe.data.observation import Observation
 from corrpipe.data.sample import Sample
@@ -18,8 +18,9 @@ from corrpipe.formats import readers
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.indexing import INDEX_CODE
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task
-from corrpipe.store.artefact import Inventory
+from corrpipe.store.artefact import Artefact, Inventory
 from corrpipe.store.packs import PackRecord, encode_pack
+from corrpipe.store.scans import OIFITS_FILE
 from corrpipe.store.scratch import gather
 from corrpipe.survey.index import FileRecord, Index, observation_key
 
@@ -43,6 +44,7 @@ class FileToBootstrap(NamedTuple):
     options: readers.ReadOptions
     keys: dict[int, str]  # of the wanted observations, by their place in the file
     parsed: tuple[str, ...]  # references to those and to its OI_CORR, if this run has parsed it
+    stored: str = ""  # the artefact that holds them, if the file is a raw one
 
 
 @dataclass(frozen=True)
@@ -101,10 +103,14 @@ def _observations(root: Path, file: FileToBootstrap) -> tuple[list[Observation],
     if file.parsed:
         *observations, correlations = (gather(root, reference) for reference in file.parsed)
         return observations, correlations
-    content = readers.load(Path(file.path), file.options)
-    if hashlib.sha256(content).hexdigest() != file.sha256:
-        raise DataError("it changed during the run")
-    found = readers.parse(content, file.options)
+    if file.stored:
+        content = Artefact(root, *file.stored.split("/")).attachment(OIFITS_FILE)
+        found = readers.parse(content, replace(file.options, kind="scans"))
+    else:
+        content = readers.load(Path(file.path), file.options)
+        if hashlib.sha256(content).hexdigest() != file.sha256:
+            raise DataError("it changed during the run")
+        found = readers.parse(content, file.options)
     return [found.observations[place] for place in file.keys], found.correlations
 
 
@@ -126,7 +132,7 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         parsed = index.parsed.get(file.label, ())
         parsed = parsed and (*(parsed[place] for place in places), parsed[-1])
         return FileToBootstrap(
-            str(file.path), file.label, record.sha256, file.options, keys, parsed
+            str(file.path), file.label, record.sha256, file.options, keys, parsed, record.stored
         )
 
     def _new_pack(self, batch: list[Entry], resampling: Resampling, index: Index) -> Task[PackJob]:
@@ -139,6 +145,7 @@ class Bootstrap(Stage[PackJob, PackRecord]):
             self,
             self.key(sorted(key for file in files for key in file.keys.values())),
             PackJob(files, resampling),
+            needs=tuple(file.stored for file in files if file.stored),
             parts={WHOLE: _OBSERVATION_S * len(batch) + _VALUE_S * values},
             size=len(batch),
             memory_bytes=16 * values,
@@ -185,7 +192,7 @@ class Bootstrap(Stage[PackJob, PackRecord]):
                 observations, links = _observations(cache.root, file)
                 drawn = resample(observations, links, task.job.resampling)
                 correlations += [autocorrelation(o.v2) for o in observations]
-            except ClusterError:
+            except (ClusterError, DamageError):
                 raise
             except DataError as error:
                 failures[file.label] = Failure(str(error))

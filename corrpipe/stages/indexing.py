@@ -7,6 +7,7 @@ than the file.
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from corrpipe.core.code import code_key
 from corrpipe.core.errors import DataError, explain
 from corrpipe.data.observation import FileContent
 from corrpipe.formats import readers
+from corrpipe.formats.raw_scans import inspect_raw
 from corrpipe.store.scratch import scatter
 from corrpipe.survey.index import FileRecord, Reading, settled_signature
 
@@ -40,6 +42,10 @@ def read_file(
         if not parse:
             return Reading(signature, sha256), None
         with np.errstate(all="ignore"):
+            if options.kind == "raw":
+                raw = inspect_raw(content)
+                record = replace(FileRecord.of(sha256, FileContent()), notes=raw.notes, raw=raw)
+                return Reading(signature, sha256, record), None
             found = readers.parse(content, options)
     except DataError as error:
         return Reading(failure=str(error)), None

@@ -16,6 +16,7 @@ from corrpipe.core.keys import content_key
 from corrpipe.data.observation import FileContent, ObservationInfo, StatedDiameter
 from corrpipe.formats import readers
 from corrpipe.formats.files import write_atomically
+from corrpipe.formats.raw_scans import RawRecord
 from corrpipe.store.layout import INDEX, read_sealed, seal
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ class FileRecord:
     n_flagged: int
     limb_darkening: str
     key: str = ""  # of its bytes, of how they are read, and of the code that reads them
+    raw: RawRecord | None = None
+    stored: str = ""  # the artefact that holds a raw file's observations
 
     @classmethod
     def of(cls, sha256: str, found: FileContent) -> FileRecord:
@@ -47,6 +50,7 @@ class FileRecord:
             observations=tuple(map(ObservationInfo.from_json, data["observations"])),
             diameters=tuple(StatedDiameter(*item) for item in data["diameters"]),
             notes=tuple(data["notes"]),
+            raw=RawRecord.from_json(data["raw"]) if data.get("raw") else None,
         )
 
 
@@ -103,11 +107,14 @@ class Index:
         self._written = self._saved["files"], set(self._saved["records"])
         self._files: dict[str, list[Any]] = {}
         self._records: dict[str, FileRecord] = {}
+        self._adopted: dict[str, FileRecord] = {}
         self._option_keys: dict[readers.ReadOptions, str] = {}
 
     def _key(self, sha256: str, options: readers.ReadOptions) -> str:
         if options not in self._option_keys:
-            self._option_keys[options] = content_key(self._code, options)
+            # No option changes what is indexed of a raw file, so none has it read again.
+            deciders = options.kind if options.kind == "raw" else options
+            self._option_keys[options] = content_key(self._code, deciders)
         return f"{sha256}-{self._option_keys[options]}"
 
     def _recall(self, file: DataFile, signature: list[int] | None, sha256: str) -> bool:
@@ -158,7 +165,13 @@ class Index:
         """None for a file that failed or is yet to be read."""
         if (file.label in self.failures and not even_if_failed) or file.label not in self._files:
             return None
-        return self._records[self._key(self._files[file.label][1], file.options)]
+        key = self._key(self._files[file.label][1], file.options)
+        return self._adopted.get(file.label) or self._records[key]
+
+    def adopt(self, file: DataFile, reduced: FileRecord) -> None:
+        """For this run, let a raw file have the observations that were made from its frames."""
+        if own := self.record(file):
+            self._adopted[file.label] = replace(reduced, sha256=own.sha256, raw=own.raw)
 
     def save(self) -> None:
         if (content := (dict(self._files), set(self._records))) != self._written:

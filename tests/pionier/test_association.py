@@ -10,7 +10,7 @@ from corrpipe.pionier.association import CalibrationFiles, RawFile
 from corrpipe.pionier.exposure import Exposure, Setup
 
 SETUP = Setup("RAPID", "SIMPLE", "1x1+248+58", 26, 512, 1, 5e-4, 5000, "FREE", "H", 248)
-FRINGES = Exposure("fringes", 58000.2, SETUP, (0, 1, 2, 3), "Vega", False, "ours")
+FRINGES = Exposure("fringes", 58000.2, SETUP, (0, 1, 2, 3), tuple("ABCD"), "Vega", False, "ours")
 
 
 def file(name, kind, hours, measured, beams=(), programme="ours", **settings):

@@ -112,7 +112,7 @@ def test_other_modes_are_refused_by_name(header, name, key, value):
 
 def test_beams_follow_the_input_channels(header):
     swapped = header(NEW, {"ESO ISS CONF INPUT1": 3, "ESO ISS CONF INPUT2": 1})
-    assert baselines.stations(swapped) == {0: "G1", 1: "A0", 2: "J2", 3: "J3"}
+    assert classify(swapped).stations == ("G1", "A0", "J2", "J3")
     assert baselines.uv_m(swapped, (0, 1), NOW) == -baselines.uv_m(header(NEW), (0, 1), NOW)
 
 

@@ -15,9 +15,11 @@ from matplotlib.figure import Figure
 
 from corrpipe.core.code import code_key
 from corrpipe.core.keys import content_key
+from corrpipe.figures.raw import raw_entries
 from corrpipe.fitting.models import headline_model
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.results.site.panels import Panel, night_panels, star_panels, survey_panels
+from corrpipe.results.site.raw_panels import raw_panels
 from corrpipe.store.reader import Store, run_report, store_state
 from corrpipe.version import __version__
 
@@ -159,11 +161,14 @@ def report(store: str | os.PathLike[str]) -> Path:
             for group, stage in (("stars", "calibrate"), ("calibrators", "check"))
             for entry in present[group]
         ]
+        transfer, frames = night_panels(opened, night), raw_panels(opened, night)
         site.page(
             "night.html",
             _folder("night", night),
-            night_panels(opened, night),
-            drawn_from,
+            [*transfer, *frames],
+            (drawn_from, raw_entries(opened, night)),
+            transfer=transfer,
+            frames=frames,
             night=night,
             setups=setups,
             **present,
