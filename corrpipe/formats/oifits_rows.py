@@ -13,6 +13,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
+from corrpipe.core.limits import MAX_FITS_HDUS
 from corrpipe.data.names import clean_name, name_key, without_counter
 from corrpipe.data.observation import SAME_CHANNELS
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
@@ -140,13 +141,17 @@ def _twins(tables: Sequence[Rows]) -> set[str]:
     for table in tables:
         for row, (mjd, label) in enumerate(zip(table.mjd.tolist(), table.label, strict=True)):
             seen[mjd, table.labels[label], table.arm].setdefault(table.insname, (table, row))
-    return {
-        a.insname
-        for rows in seen.values()
-        for (a, i), (b, j) in itertools.permutations(rows.values(), 2)
-        if _same_channels(a, b, SAME_CHANNELS)
-        and not np.array_equal(a.value[i], b.value[j], equal_nan=True)
-    }
+    twins = set()
+    for rows in (rows for rows in seen.values() if len(rows) > 1):
+        alike: list[list[tuple[Rows, int]]] = []
+        for table, row in sorted(rows.values(), key=lambda item: _by_channels(item[0])):
+            if not alike or not _same_channels(alike[-1][-1][0], table, SAME_CHANNELS):
+                alike.append([])
+            alike[-1].append((table, row))
+        for group in alike:
+            if len({table.value[row].tobytes() for table, row in group}) > 1:
+                twins |= {table.insname for table, _ in group}
+    return twins
 
 
 def _times(table: Hdu) -> Array:
@@ -222,6 +227,8 @@ class Resolver:
 
     def __init__(self, hdus: Sequence[Hdu], notes: list[str], is_pboot: bool = False) -> None:
         self._hdus, self._notes, self._is_pboot = hdus, notes, is_pboot
+        if len(hdus) > MAX_FITS_HDUS:
+            raise DataError(f"it has over the limit of {MAX_FITS_HDUS} HDUs; split it")
         self._by_name: dict[str, list[Hdu]] = defaultdict(list)
         # A merged file may have thousands of each, so they are not searched for.
         self._called: dict[tuple[str, str], list[Hdu]] = defaultdict(list)
@@ -229,12 +236,15 @@ class Resolver:
             self._by_name[hdu.name].append(hdu)
             if keyword := {"OI_WAVELENGTH": "INSNAME", "OI_ARRAY": "ARRNAME"}.get(hdu.name):
                 self._called[hdu.name, hdu.text(keyword).upper()].append(hdu)
+        self._all_equal: dict[tuple[Hdu, int], bool] = {}
         self._listed_targets = functools.cache(_listed_targets)
         self._listed_stations = functools.cache(_listed_stations)
 
     def _choose(self, table: Hdu, candidates: list[Hdu], is_peer: Callable[[Hdu], bool]) -> Hdu:
         """Among tables of one name, take the one that the order of the file pairs with `table`."""
-        if all(other.data == candidates[0].data for other in candidates[1:]):
+        if (key := (candidates[0], len(candidates))) not in self._all_equal:
+            self._all_equal[key] = all(other.data == candidates[0].data for other in candidates)
+        if self._all_equal[key]:
             return candidates[0]
         peers = [hdu for hdu in self._by_name[table.name] if is_peer(hdu)]
         if len(peers) == len(candidates):
