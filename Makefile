@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/installed
 	rm -rf demo
 	$(BIN)/corrpipe simulate demo
+	$(BIN)/corrpipe simulate --raw demo/raw
 	$(BIN)/corrpipe run data_catalog.yaml --store demo/store
-	@$(BIN)/python workflows/compare_with_truth.py demo/store demo/truth.ecsv
+	@$(BIN)/python workflows/compare_with_truth.py demo/store demo/truth.ecsv demo/raw/truth.ecsv
 	$(BIN)/corrpipe report demo/store
 
 test: lint

@@ -4,7 +4,9 @@
 
 data:
   - files: demo/nights/*/*.fits  # a glob or a list of globs; ** descends into folders
-    kind: scans                  # scans | averaged | pboot | calibrated | table
+    kind: scans                  # raw | scans | averaged | pboot | calibrated | table
+  - files: demo/raw/nights/*/*.fits
+    kind: raw                    # PIONIER's frames, with their darks, kappa and lamp files
 
 seed: 0           # the same seed and data give the same numbers, on any number of workers
 bootstraps: 5000  # COV and SYS need several times more bootstraps than a star has points
@@ -22,6 +24,9 @@ calibrators:
   CAL 08: {diameter_mas: 0.366, error_mas: 0.07320}
   CAL 09: {diameter_mas: 0.251, error_mas: 0.05020}
   CAL 10: {diameter_mas: 0.257, error_mas: 0.05140}
+  RAW CAL1: {diameter_mas: 0.411, error_mas: 0.01233}
+  RAW CAL2: {diameter_mas: 0.685, error_mas: 0.02055}
+  RAW CAL3: {diameter_mas: 0.419, error_mas: 0.01257}
 
 # More diameters, from VizieR, SearchCal or a spreadsheet, as in [{file: jsdc.vot, band: H}].
 calibrator_tables: []

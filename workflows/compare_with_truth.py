@@ -1,17 +1,19 @@
 """Print a simulated survey's fitted diameters beside the true ones.
 
-python workflows/compare_with_truth.py STORE TRUTH
+python workflows/compare_with_truth.py STORE TRUTH...
 """
 
 import sys
 
-from astropy.table import Table
+from astropy.table import Table, vstack
 
 import corrpipe
 
 
-def main(store: str, truth: str) -> None:
-    true_mas = dict(Table.read(truth).iterrows("target", "diameter_mas"))
+def main(store: str, *truths: str) -> None:
+    true_mas = dict(
+        vstack([Table.read(truth) for truth in truths]).iterrows("target", "diameter_mas")
+    )
     print(f"\n{'star':8} {'true (mas)':>10}  {'error model':11} {'fitted (mas)':>15}  off by")
     for row in corrpipe.Store(store).table():
         if row["error_model"] in ("VAR/PROP", "SYS", "SYS/ML"):

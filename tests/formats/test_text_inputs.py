@@ -287,5 +287,7 @@ def test_init_marks_what_is_missing(survey, tmp_path):
 
 def test_the_commented_catalogue_describes_the_default_simulation(tmp_path):
     made = read_catalog(corrpipe.simulate(tmp_path / "demo", scans=10, observations=1))
+    small = {"setup": "rapid-free", "scans": 10, "observations": 1}
+    raw = read_catalog(corrpipe.simulate(tmp_path / "demo" / "raw", raw=True, **small))
     (tmp_path / "c.yaml").write_text((ROOT / "data_catalog.yaml").read_text())
-    assert read_catalog(tmp_path / "c.yaml").calibrators == made.calibrators
+    assert read_catalog(tmp_path / "c.yaml").calibrators == made.calibrators | raw.calibrators
