@@ -27,7 +27,7 @@ from corrpipe.survey.index import Index, Reading
 _SMALL_INDEX_S, _SMALL_GRAPH_S = 2.0, 4.0
 _MOST_INDEX_TASK_S = 0.4
 _MOST_ROUNDS = 20
-_KILLED = Failure("it killed its worker repeatedly, probably by running out of memory", True)
+_KILLED = "it killed its worker repeatedly, probably by running out of memory"
 
 
 class Driver:
@@ -52,6 +52,7 @@ class Driver:
             root / layout.SCRATCH,
             _sample(self.files),
             progress.say,
+            progress.waited,
         )
         self._tried: set[str] = set()  # tasks that have failed once
         self._bystanders: Counter[Any] = Counter()  # how often each step was lost with a worker
@@ -89,7 +90,7 @@ class Driver:
         }
 
         def learn(key: str, readings: list[Reading] | None) -> None:
-            batch, killed = batches[key], Reading(failure=_KILLED.cause, passing=True)
+            batch, killed = batches[key], Reading(failure=self._loss(key).cause, passing=True)
             self.index.learn(batch, readings or [killed] * len(batch))
             self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
@@ -138,7 +139,11 @@ class Driver:
                 "free; try 'corrpipe clean' or fewer bootstraps"
             )
 
-    def _after_kill(self, node: Node) -> list[Outcome]:
+    def _loss(self, key: str) -> Failure:
+        """Why a Dask task gave no result."""
+        return Failure(self.executor.causes.get(key, _KILLED), passing=True)
+
+    def _after_kill(self, key: str, node: Node) -> list[Outcome]:
         """The outcomes of a node that Dask gave up. Only what was running is to blame."""
         outcomes = []
         for task, step in zip(node.tasks, node.steps, strict=True):
@@ -149,7 +154,7 @@ class Driver:
                 step.marker(self.root).exists()
                 or self._bystanders[step.parts, task.name] > _MOST_ROUNDS // 2
             ):
-                outcomes.append(Outcome(task.name, failure=_KILLED))
+                outcomes.append(Outcome(task.name, failure=self._loss(key)))
             else:
                 outcomes.append(Outcome(task.name, skipped=True))
         return outcomes
@@ -171,7 +176,8 @@ class Driver:
 
         def note(key: str, reported: list[Outcome] | None) -> None:
             node, stage = nodes[key], nodes[key].tasks[0].stage.name
-            for task, outcome in zip(node.tasks, reported or self._after_kill(node), strict=True):
+            reported = reported or self._after_kill(key, node)
+            for task, outcome in zip(node.tasks, reported, strict=True):
                 if outcome.fatal:
                     raise outcome.fatal
                 log.seconds[stage] += outcome.seconds

@@ -66,7 +66,7 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
     needed_bytes = sum(driver.log.tasks[name].disk_bytes for name in todo)
     lines.append(f"about {needed_bytes / 1e6:,.0f} MB would be written to {root}")
     if choice.batch is not None:
-        from corrpipe.engine.clusters.batch import job_script
+        from corrpipe.engine.clusters.script import job_script
 
         lines += ["", "Each batch job would run:", "", job_script(choice.batch)]
     failed = [Notice(label, cause) for label, cause in sorted(failures.items())]

@@ -12,6 +12,7 @@ from dask.utils import parse_bytes
 from distributed import Scheduler, Security, SpecCluster, Status
 
 from corrpipe.core.errors import ClusterError
+from corrpipe.engine.clusters import handover
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
 from corrpipe.engine.clusters.pool import JobPool, Load
@@ -20,8 +21,6 @@ from corrpipe.engine.clusters.script import directives, job_script, site_setting
 from corrpipe.engine.progress import duration
 from corrpipe.formats.files import writing_to
 from corrpipe.store.layout import TLS_FILES
-
-__all__ = ["BatchCluster", "job_script"]
 
 _STEP_S = 0.5
 # A task is given up if it had this share of a worker's life, or was cut off this often.
@@ -63,6 +62,7 @@ class BatchCluster(contextlib.ExitStack):
         self._stopped = threading.Event()
         self._failure: ClusterError | None = None
         self.cluster: Any = None
+        self.results: dict[str, Any] = {}  # of the running graph, for `handover`
 
     def start(self, shared_folder: Path) -> None:
         config, security = self._config, None
@@ -90,6 +90,7 @@ class BatchCluster(contextlib.ExitStack):
             cause = error.__cause__ or error
             raise ClusterError(f"the cluster could not be started: {cause}") from None
         self.cluster = self.enter_context(cluster)
+        handover.offer(cluster.scheduler, self.results)
         keeper = threading.Thread(target=self._keep_jobs, daemon=True)
         self.callback(self._pool.close)
         keeper.start()

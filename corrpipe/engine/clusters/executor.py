@@ -13,6 +13,7 @@ from typing import Any
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
 from corrpipe.engine.clusters.config import ClusterConfig
+from corrpipe.engine.clusters.handover import recalling
 from corrpipe.engine.clusters.local import local_cluster, local_workers
 from corrpipe.engine.clusters.watch import Watch
 
@@ -45,7 +46,12 @@ class Executor(contextlib.ExitStack):
     """Starts a cluster only when there is work for one, and always stops it."""
 
     def __init__(
-        self, choice: ClusterChoice, scratch: Path, data: Sequence[Path], say: Callable[[str], None]
+        self,
+        choice: ClusterChoice,
+        scratch: Path,
+        data: Sequence[Path],
+        say: Callable[[str], None],
+        waited: Callable[[float], None] = lambda seconds: None,
     ) -> None:
         super().__init__()
         self._choice, self._scratch, self._data, self._say = choice, scratch, data, say
@@ -53,6 +59,8 @@ class Executor(contextlib.ExitStack):
         self._batch: Any = None
         self._local: Any = None
         self._watch: Watch
+        self._waited = waited
+        self.causes: dict[str, str] = {}  # of results that are None, where they are known
 
     def expected_workers(self) -> int:
         """How many tasks may run at once, found without starting or asking any worker."""
@@ -74,7 +82,7 @@ class Executor(contextlib.ExitStack):
 
     def _quieten(self) -> None:
         """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
-        for name in ("distributed", "dask_jobqueue", "tornado", "asyncio"):
+        for name in ("distributed", "distributed.client", "dask_jobqueue", "tornado", "asyncio"):
             logger = logging.getLogger(name)
             self.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)
@@ -117,6 +125,28 @@ class Executor(contextlib.ExitStack):
             if workers < len(self._local.worker_spec):
                 self._local.scale(workers)
 
+    def _give_up_overlong(self, waiting: dict[str, Any]) -> None:
+        """Cancel the tasks that no job lasts long enough for, and so those that need them."""
+        for key, cause in self._batch.overlong().items():
+            if key in waiting and key not in self.causes:
+                self.causes[key] = cause
+                waiting[key].cancel()
+
+    def _result(self, future: Any) -> Any:
+        from distributed import KilledWorker
+
+        if future.cancelled() and self.causes:
+            self.causes.setdefault(future.key, next(reversed(self.causes.values())))
+            return None
+        try:
+            return future.result(timeout=5)
+        except KilledWorker:
+            return None
+        except (TimeoutError, CorrpipeError):
+            raise
+        except Exception as error:
+            raise ClusterError(f"the cluster could not run a task: {error!r}") from None
+
     def _run_distributed(
         self,
         graph: dict[str, Any],
@@ -124,40 +154,42 @@ class Executor(contextlib.ExitStack):
         priorities: dict[str, int] | None,
     ) -> None:
         import dask
-        from distributed import KilledWorker
 
         self._watch.await_workers()
+        self.causes.clear()
+        if self._batch is not None:
+            self._batch.results.clear()
+            graph = recalling(graph)
         with dask.annotate(priority=priorities.get) if priorities else contextlib.nullcontext():
-            futures = self._client.get(graph, list(graph), sync=False)
+            waiting = {f.key: f for f in self._client.get(graph, list(graph), sync=False)}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
-            for future in futures:
+            for future in waiting.values():
                 future.add_done_callback(finished.put)
-            remaining, checked_at = len(futures), time.monotonic()
-            while remaining:
+            checked_at = time.monotonic()
+            while waiting:
                 if time.monotonic() - checked_at > 1:
+                    if self._batch is not None:
+                        self._give_up_overlong(waiting)
                     self._watch.await_workers()
                     checked_at = time.monotonic()
                 try:
                     future = finished.get(timeout=0.5)
-                    result = future.result(timeout=5)
+                    result = self._result(future)
                 except queue.Empty:
                     continue
                 except TimeoutError:
                     # Its worker left with the result, and another must first be found.
                     finished.put(future)
                     continue
-                except KilledWorker:
-                    result = None
-                except CorrpipeError:
-                    raise
-                except Exception as error:
-                    raise ClusterError(f"the cluster could not run a task: {error!r}") from None
+                if self._batch is not None and result is not None:
+                    self._batch.results[future.key] = result
                 on_result(future.key, result)
-                remaining -= 1
+                # A result that is still wanted would be computed again if its worker left.
+                waiting.pop(future.key).release()
         finally:
             with contextlib.suppress(Exception):
-                self._client.cancel(futures)
+                self._client.cancel(list(waiting.values()))
 
     def run(
         self,
@@ -167,7 +199,7 @@ class Executor(contextlib.ExitStack):
         priorities: dict[str, int] | None = None,
         peak_bytes: int = 0,
     ) -> None:
-        """Call `on_result(key, result)` as tasks end; the result is None if one kills its workers.
+        """Call `on_result(key, result)` as tasks end; the result is None if one can never end.
 
         A `small` graph runs in this process, unless workers were chosen or are running.
         A worker takes the ready task with the highest of `priorities`. Workers get room for
@@ -187,7 +219,9 @@ class Executor(contextlib.ExitStack):
             return
         if self._client is None:
             self._client = self._connect(peak_bytes)
-            self._watch = Watch(self._client, self._batch, self._scratch, self._data, self._say)
+            self._watch = Watch(
+                self._client, self._batch, self._scratch, self._data, self._say, self._waited
+            )
         else:
             self._make_room(peak_bytes)
         try:

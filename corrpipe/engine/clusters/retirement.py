@@ -13,6 +13,8 @@ from typing import Any
 
 from distributed import Status
 
+from corrpipe.engine.clusters import handover
+
 JOB_START = "CORRPIPE_JOB_START"
 CUT_OFF = "corrpipe-cut-off"  # the topic of the reports
 
@@ -42,7 +44,7 @@ async def _retire(worker: Any, last_call: float, end: float) -> None:
         # A worker that was restarted late in its job gave the task no fair chance.
         share = ran_s / max(end - joined, 0.75 * worker.lifetime)
         worker.log_event(CUT_OFF, {"key": task.key, "ran_s": ran_s, "share": share})
-    await asyncio.sleep(0.2)  # for the last messages to go out
+    await asyncio.sleep(2)  # for the driver to fetch the last results
     # Hand the results on. If nobody can take them, Dask would count the departure as a crash,
     # and blame the tasks that were waiting here.
     await worker.scheduler.retire_workers(workers=[worker.address], remove=False)
@@ -52,9 +54,10 @@ async def _retire(worker: Any, last_call: float, end: float) -> None:
     await worker.scheduler.unregister(address=worker.address, expected=True, stimulus_id=CUT_OFF)
 
 
-def dask_setup(worker: Any) -> None:
+async def dask_setup(worker: Any) -> None:
     started = float(os.environ[JOB_START])
     last_call = started + last_call_s(worker.lifetime)
     if time.time() > last_call:
         raise RuntimeError("the job's wall time was spent before its workers had started")
+    await handover.collect(worker)
     worker.retirement = asyncio.create_task(_retire(worker, last_call, started + worker.lifetime))

@@ -1,6 +1,7 @@
 """What takes minutes on a real Slurm, mostly of waiting: `make test-slurm-slow`."""
 
 import contextlib
+import itertools
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ from distributed import Client
 
 from corrpipe.engine.clusters.batch import BatchCluster
 from corrpipe.engine.clusters.config import read_cluster_config
+from corrpipe.engine.clusters.executor import ClusterChoice, Executor
 from tests.engine.clusters.slurm import cluster_file, jobs, submit
 from tests.helpers import ROOT, artefacts, cli, numbers, running, wait_for
 
@@ -107,6 +109,55 @@ def test_a_task_cut_off_late_in_a_job_is_redone_in_the_next(pool, tmp_path):
     (tmp_path / "go").touch()
     assert late.result(timeout=30) == "late"
     assert starts()[0][1] in jobs("completed")
+
+
+def test_finished_parts_are_not_redone_when_the_only_job_retires(tmp_path):
+    """Together the parts outlast a job, so a run that redid them would never end."""
+    log, results = tmp_path / "done", {}
+
+    def part(number):
+        time.sleep(6)
+        with log.open("a") as stream:
+            print(number, os.environ["SLURM_JOB_ID"], file=stream)
+        return number
+
+    graph = {f"part-{number}": (part, number) for number in range(8)}
+    graph["sum"] = (lambda *parts: sum(parts), *graph)
+    choice = ClusterChoice(batch=read_cluster_config(cluster_file(tmp_path, walltime="1:00")))
+    with Executor(choice, tmp_path, [], print) as executor:
+        executor.run(graph, results.__setitem__, small=False)
+    done, places = zip(*map(str.split, log.read_text().splitlines()), strict=True)
+    assert (results["sum"], sorted(done)) == (28, list("01234567"))
+    assert len(set(places)) > 1
+
+
+ENDLESS = """
+import time
+from corrpipe.stages.fit import FIT
+
+def run_part(task, *more, run=FIT.run_part):
+    time.sleep(3600 * task.star.endswith("1"))
+    return run(task, *more)
+
+FIT.run_part = run_part
+"""
+
+
+def test_a_task_longer_than_the_wall_time_fails_its_star_alone(unreduced, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(ENDLESS)
+    prologue = [f"export PYTHONPATH={tmp_path}:$PYTHONPATH  # the workers' alone"]
+    file = cluster_file(tmp_path, cores=2, memory="6G", walltime="1:00", prologue=prologue)
+    with running(unreduced, "--cluster", file) as process:
+        lines = {time.monotonic(): line for line in process.stderr}
+        assert process.wait() == 1
+    log = "".join(lines.values())
+    assert re.search("SCI 01.*still running after .* raise 'walltime'", log), log
+    table = unreduced.store.table()
+    fitted = table[(table["error_model"] == "SYS/ML") & (table["status"] == "ok")]
+    assert list(fitted["target"]) == ["SCI 02", "SCI 03", "SCI 04"]
+    beats = [at for at, line in lines.items() if re.search(r"about \d+ \w+ left", line)]
+    assert len(beats) >= 3
+    assert max(later - at for at, later in itertools.pairwise(beats)) < 30
 
 
 def test_jobs_that_fail_before_any_worker_joins(unreduced, tmp_path):
