@@ -21,7 +21,7 @@ from corrpipe.fitting.sysml.solution import Summary
 _MOST_OUTLIERS = 3
 _LEAST_BASELINES = 4
 # A baseline gets the exact test when a rough one gives it this chance per star.
-_SUSPECT_CHANCE = 0.1
+_SUSPECT_CHANCE = 0.3
 
 
 def _turns(model: Model) -> tuple[Array, Array]:
@@ -92,8 +92,10 @@ def find_bad_baselines(model: Model, summary: Summary) -> list[BadBaseline]:
         scores, freedom = _offset_scores(estimate), count - len(suspects) - 2.0
         scores[[suspect.baseline for suspect in suspects]] = 0
         worst = int(scores.argmax())
-        rough = np.sqrt(scores[worst] * freedom / max(freedom + 1 - scores[worst], 1e-3))
-        if 2 * count * special.stdtr(freedom, -rough) > _SUSPECT_CHANCE * 3 ** (not suspects):
+        # The variances have grown to hold the worst, so it is compared with the other scores.
+        square = scores[worst] / np.clip(scores.sum() / (freedom + 2), 0.3, 1)
+        rough = np.sqrt(square * freedom / max(freedom + 1 - square, 1e-3))
+        if 2 * count * special.stdtr(freedom, -rough) > _SUSPECT_CHANCE:
             break
         model = replace(model, freed=(*model.freed, model.baseline == worst))
         posterior = average(find_peak(model, estimate.linear.place, estimate.variances))

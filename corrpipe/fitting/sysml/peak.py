@@ -73,6 +73,8 @@ class Peak:
         estimate, model = self.estimate, self.estimate.linear.model
         prior = model.priors.log_density(np.log(estimate.variances[model.hidden]), model.hidden)
         deviance = estimate.log_determinant + np.log(estimate.variance) + estimate.chi2
+        # A fit that did not settle is judged where it stands, not where it would go.
+        deviance += estimate.unknowns[0] ** 2 / estimate.variance
         return float(prior - deviance / 2)
 
 
