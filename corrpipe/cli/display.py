@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from corrpipe.core.cautions import explained
+
 if TYPE_CHECKING:
     from corrpipe import Notice, RunResult, ScansResult, Status
 
+Row = dict[str, str]  # of results.ecsv
 _MOST_WARNINGS = 60
 _MOST_STARS_IN_FULL = 3
 _COMPARED = ("VAR/PROP", "COV", "SYS")
@@ -19,49 +22,63 @@ def _columns(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _diameter(row: dict[str, str]) -> str:
+def _diameter(row: Row) -> str:
     if row["status"] == "ok":
         return f"{float(row['diameter_mas']):.4f} ± {float(row['diameter_err_mas']):.4f}"
     return f"< {float(row['upper_limit_mas']):.4f}" if row["status"] == "unresolved" else "no fit"
 
 
-def _results(store: Path) -> str:
-    """Every model for a few stars; for more, the default beside three published ones."""
-    lines = (store / "results.ecsv").read_text(encoding="utf-8").splitlines()
-    rows = list(csv.DictReader((line for line in lines if line[0] != "#"), delimiter=" "))
-    if not rows:
-        return ""
-    models = list(dict.fromkeys(row["error_model"] for row in rows))
-    fits = {(row["target"], row["error_model"]): row for row in rows}
-    in_full = len(rows) <= _MOST_STARS_IN_FULL * len(models)
-    others = [] if in_full else [name for name in _COMPARED if name in models[:-1]]
-    table = [
-        [
-            "star",
-            "error model",
-            "diameter (mas)",
-            "χ²r",
-            "σ_sys",
-            "points",
-            *others,
-            "errors",
-            "status",
-        ]
-    ]
-    for row in (row for row in rows if in_full or row["error_model"] == models[-1]):
+def _fit_table(rows: Sequence[Row], details: bool) -> str:
+    table = [["star", "error model", "diameter (mas)", "cautions", "χ²r", "σ_sys"]]
+    table[0] += ["points", "errors", "status"] if details else ["status"]
+    for row in rows:
         fitted = row["status"] in ("ok", "unresolved")
         has_systematics = fitted and row["error_model"].startswith("SYS")
         table.append(
             [
-                *(row["target"], row["error_model"], _diameter(row)),
+                *(row["target"], row["error_model"], _diameter(row), row["cautions"] or "-"),
                 f"{float(row['chi2_r']):.2f}" if fitted else "",
                 f"{float(row['sigma_sys']):.1%}" if has_systematics else "",
-                row["n_points"],
-                *(_diameter(fits[row["target"], name]) for name in others),
-                *(row["errors_from"], row["status"]),
+                *((row["n_points"], row["errors_from"]) if details else ()),
+                row["status"],
             ]
         )
     return _columns(table)
+
+
+def _comparison(rows: Sequence[Row]) -> str:
+    """A line per star, with its diameter under each model of these rows."""
+    lines: dict[str, list[str]] = {}
+    for row in rows:
+        cell = f"{_diameter(row)} {row['cautions']}".strip()
+        lines.setdefault(row["target"], [row["target"]]).append(cell)
+    return _columns([["star", *dict.fromkeys(row["error_model"] for row in rows)], *lines.values()])
+
+
+def _results(store: Path) -> list[str]:
+    """The default model and its cautions; then every other for a few stars, or three for more."""
+    lines = (store / "results.ecsv").read_text(encoding="utf-8").splitlines()
+    rows = list(csv.DictReader((line for line in lines if line[0] != "#"), delimiter=" "))
+    # The models are in a fixed order, with the default last.
+    headline = [row for row in rows if row["error_model"] == rows[-1]["error_model"]]
+    in_full = len(headline) <= _MOST_STARS_IN_FULL
+    others = [
+        row
+        for row in rows
+        if row["error_model"] != rows[-1]["error_model"]
+        and (in_full or row["error_model"] in _COMPARED)
+    ]
+
+    def with_notes(table: str, words: dict[str, str]) -> str:
+        return "\n".join([table, *(f"  {word}: {meaning}" for word, meaning in words.items())])
+
+    first, second = (explained(row["cautions"] for row in part) for part in (headline, others))
+    blocks = [with_notes(_fit_table(headline, details=True), first)] if rows else []
+    if others:
+        table = _fit_table(others, details=False) if in_full else _comparison(others)
+        new = {word: meaning for word, meaning in second.items() if word not in first}
+        blocks.append(with_notes(f"For comparison, the published models:\n{table}", new))
+    return blocks
 
 
 def _notices(kind: str, notices: Sequence["Notice"]) -> None:
@@ -70,9 +87,12 @@ def _notices(kind: str, notices: Sequence["Notice"]) -> None:
 
 
 def show_run(result: "RunResult") -> None:
+    blocks = [] if result.explanation else _results(result.store)
     if result.roles:
         roles = [[role["star"], role["role"], role["reason"]] for role in result.roles]
-        print(_columns([["star", "role", "reason"], *roles]), end="\n\n", flush=True)
+        blocks.append(_columns([["star", "role", "reason"], *roles]))
+    for block in blocks:
+        print(block, end="\n\n", flush=True)
     shown = result.warnings if result.explanation else result.warnings[:_MOST_WARNINGS]
     _notices("warning", shown)
     if len(result.warnings) > len(shown):
@@ -86,8 +106,7 @@ def show_run(result: "RunResult") -> None:
         for stage, counts in result.stages.items()
         if stage in ("bootstrap", "fit")
     )
-    print(f"{'; '.join(counts)}; results are in {result.store / 'results.ecsv'}\n")
-    print(_results(result.store))
+    print(f"{'; '.join(counts)}; results are in {result.store / 'results.ecsv'}")
 
 
 def show_status(status: "Status") -> None:

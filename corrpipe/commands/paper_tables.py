@@ -5,10 +5,12 @@ import io
 import math
 import os
 import re
-from collections.abc import Sequence
+import string
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.errors import UsageError
 from corrpipe.formats.files import write_atomically
 from corrpipe.store.reader import Store
@@ -27,6 +29,7 @@ _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
 _GREEK += " varsigma sigma tau upsilon phi chi psi omega"
 _LATEX |= {chr(0x3B1 + k): "o" if n == "o" else f"$\\{n}$" for k, n in enumerate(_GREEK.split())}
+_LATEX |= {digit: f"$^{k}$" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
 _PAPER_MODELS = ("VAR/PROP", "VAR", "COV", "COV/BL", "SYS", "SYS/ML")
 
 
@@ -49,10 +52,32 @@ def _csv(table: Any) -> str:
     return stream.getvalue()
 
 
-def _tabular(alignment: str, head: Sequence[Sequence[str]], body: Sequence[Sequence[str]]) -> str:
-    top, rows = ([" & ".join(row) + r" \\" for row in part] for part in (head, body))
+def _tabular(
+    alignment: str,
+    head: Sequence[Sequence[str]],
+    body: Sequence[Sequence[str]],
+    notes: Sequence[str] = (),
+) -> str:
+    foot = [[rf"\multicolumn{{{len(alignment)}}}{{l}}{{\footnotesize {note}}}"] for note in notes]
+    top, rows, below = ([" & ".join(row) + r" \\" for row in part] for part in (head, body, foot))
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline", *top, r"\hline", *rows, r"\hline"]
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    return "\n".join([*lines, *below, r"\end{tabular}", ""])
+
+
+class _Marks:
+    """A letter for each caution that a table holds, and the notes that explain the letters."""
+
+    def __init__(self, cells: Iterable[str]) -> None:
+        meanings = explained(cells)
+        self._letters = dict(zip(meanings, string.ascii_lowercase, strict=False))
+        self.notes = [
+            rf"{self.of({word})} \texttt{{{_latex(word)}}}: {_latex(meaning)}."
+            for word, meaning in meanings.items()
+        ]
+
+    def of(self, words: set[str]) -> str:
+        letters = ",".join(letter for word, letter in self._letters.items() if word in words)
+        return rf"$^\mathrm{{{letters}}}$" if letters else ""
 
 
 def _with_error(value: float, error: float) -> str:
@@ -80,10 +105,16 @@ def _results_latex(table: Any) -> str:
         ],
         ["", *(unit for w in widths for unit in ("(mas)", "", r"(\%)")[:w])],
     ]
-    rows = {(row["target"], row["error_model"]): row for row in table}
-    body = []
+    rows = {
+        (row["target"], row["error_model"]): row for row in table if row["error_model"] in models
+    }
+    cautions = {key: row.get("cautions", "") for key, row in rows.items()}
+    marks, body = _Marks(cautions.values()), []
     for star in dict.fromkeys(table["target"]):
-        body.append([_latex(star)])
+        words = {model: set(cautions[star, model].split()) for model in models}
+        # What holds under every model marks the star's name, and the rest its diameters.
+        common = set.intersection(*words.values())
+        body.append([_latex(star) + marks.of(common)])
         for model, width in zip(models, widths, strict=True):
             row, cells = rows[star, model], ["--"] * 3
             if row["status"] in ("ok", "unresolved"):
@@ -94,8 +125,10 @@ def _results_latex(table: Any) -> str:
                 ]
             if row["status"] == "ok":
                 cells[0] = _with_error(row["diameter_mas"], row["diameter_err_mas"])
+            cells[0] += marks.of(words[model] - common)
             body[-1] += cells[:width]
-    return _tabular("l" + "r" * sum(widths), head, body)
+    text = _tabular("l" + "r" * sum(widths), head, body, marks.notes)
+    return text if "cautions" in table.colnames else f"{text}% {UNCHECKED}\n"
 
 
 def _weights_latex(table: Any) -> str:

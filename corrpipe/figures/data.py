@@ -1,30 +1,16 @@
 """Figures of a star's calibrated data."""
 
-from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from corrpipe.core.arrays import Array
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.figures import style
-from corrpipe.sources.darkening import LimbDarkening
-from corrpipe.sources.discs import phase_squared
+from corrpipe.figures.discs import FittedDisc
 from corrpipe.store.reader import Store
 
 _CURVES = {"VAR": "--", "COV/BL": "-.", "SYS": ":", "SYS/ML": "-"}
-
-
-def _model(row: Any, frequency: Array, wavelength_m: Array) -> Array:
-    disc = LimbDarkening.parse(row["source_model"]).at(wavelength_m)
-    return disc.v2(phase_squared(frequency) * row["squared_mas2"])
-
-
-def _curves(row: Any, frequency: Array) -> list[Array]:
-    """The fitted V² of each of the star's bands."""
-    x2 = phase_squared(frequency) * row["squared_mas2"]
-    return [band.disc.v2(x2) for band in LimbDarkening.parse(row["source_model"]).bands]
 
 
 def _fits(store: Store, target: str) -> Any:
@@ -39,11 +25,11 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     style.by_stations(
         ax, points["stations"], frequency / 1e6, v2, points["v2_err"], points["night"]
     )
-    grid = np.linspace(0, 1.04 * frequency.max(), 600)
     for row in [row for row in fits if row["error_model"] in _CURVES] or fits[-1:]:
         name = row["error_model"]
         line = _CURVES.get(name, "-")
-        for curve, label in zip(_curves(row, grid), chain([name], repeat(None)), strict=False):
+        for k, (grid, curve) in enumerate(FittedDisc(store, row).curves()):
+            label = None if k else name
             ax.plot(grid / 1e6, curve, line, color=style.model_colour(name), lw=1.1, label=label)
     # A few huge error bars must not flatten the rest.
     margin = 0.08 * np.ptp([*v2, 1]) + np.median(points["v2_err"])
@@ -52,7 +38,7 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
         ax.set_ylim(max(np.abs(v2).min() / 2, 1e-6), 1.5)
     else:
         ax.set_ylim(v2.min() - margin, max(v2.max(), 1) + margin)
-    ax.set(xlim=(0, grid[-1] / 1e6), xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
+    ax.set(xlim=(0, 1.04e-6 * frequency.max()), xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
     style.legend_beside(ax)
     return ax
 
@@ -63,8 +49,7 @@ def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
     if not len(fits):
         return style.nothing(ax, "no fit")
     frequency = np.asarray(points["frequency"])
-    model = _model(fits[-1], frequency, np.asarray(points["wavelength_m"]))
-    pulls = (points["v2"] - model) / points["v2_err"]
+    pulls = (points["v2"] - FittedDisc(store, fits[-1]).at_points()) / points["v2_err"]
     style.by_stations(ax, points["stations"], frequency / 1e6, pulls, nights=points["night"])
     ax.axhline(0, color=style.BLACK, lw=0.8)
     ax.set(xlim=(0, 1.04e-6 * frequency.max()), xlabel=style.FREQUENCY_LABEL)

@@ -221,9 +221,11 @@ def _read_table(store: Store, name: str) -> "Table":
         raise UsageError(f"the release that made {store.path} wrote no {name}.ecsv; run it again")
     try:
         lines = store._published.read(f"{name}.ecsv").decode().splitlines()
-        return Table.read(lines, format="ascii.ecsv")
+        table = Table.read(lines, format="ascii.ecsv")
     except ValueError as error:
         raise StoreError(f"{name}.ecsv cannot be read ({error}); run again to rebuild it") from None
+    # astropy masks empty text, such as that of a star with no cautions.
+    return table.filled("") if table.has_masked_values else table
 
 
 def run_report(store: Store) -> dict[str, Any]:

@@ -133,7 +133,7 @@ def read_closure_points(group: GroupReader) -> Points:
     return Points.build(len(value), value=value, error=group.read("closure_phase_err"), **columns)
 
 
-def read_visibilities(group: GroupReader, prefix: str = "") -> Visibilities:
+def read_points(group: GroupReader, prefix: str = "") -> tuple[Points, list[SetUp]]:
     """Stores of release 1.0.0 name no instruments, and knew no smearing."""
 
     def found(names: Iterable[str]) -> dict[str, Array]:
@@ -145,6 +145,11 @@ def read_visibilities(group: GroupReader, prefix: str = "") -> Visibilities:
     for number, first in zip(*np.unique(points.setup, return_index=True), strict=True):
         own: dict[str, Any] = {name: str(values[first]) for name, values in labels.items()}
         setups[number] = SetUp("", **own)
+    return points, setups
+
+
+def read_visibilities(group: GroupReader, prefix: str = "") -> Visibilities:
+    points, setups = read_points(group, prefix)
     scan, transfer = (
         read_sparse(group, f"{prefix}ml_{n}", len(points)) for n in ("scan", "transfer")
     )

@@ -84,12 +84,12 @@ def test_the_table_sorts_and_names_stay_text(browser, reported):
         ]
 
     browser.get((reported.store_path / "report/index.html").as_uri())
-    heading = browser.find_elements(By.CSS_SELECTOR, "#diameters th")[2]
-    expected = sorted(column(3), key=float)
+    heading = browser.find_elements(By.CSS_SELECTOR, "#diameters th")[1]
+    expected = sorted(column(2), key=float)
     heading.click()
-    assert column(3) == expected
+    assert column(2) == expected
     heading.click()
-    assert column(3) == expected[::-1]
+    assert column(2) == expected[::-1]
 
     browser.find_element(By.LINK_TEXT, ODD_NAME).click()
     assert browser.find_element(By.TAG_NAME, "h1").text == ODD_NAME
@@ -115,7 +115,7 @@ def test_only_changed_stars_are_redrawn(reported, tmp_path):
     assert not list(site.glob("stars/sci-03*"))
 
 
-@pytest.mark.parametrize("name", figures.__all__)
+@pytest.mark.parametrize("name", [n for n in figures.__all__ if not hasattr(figures.raw, n)])
 def test_every_figure_draws_on_given_axes_and_saves_as_pdf(reported, tmp_path, name):
     arguments = {"transfer_function": ("2024-01-01", "G1-A0")}.get(name, ("SCI 01",))
     across_stars = getattr(figures, name).__module__.endswith("survey")

@@ -13,6 +13,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.code import code_key
 from corrpipe.core.keys import content_key
 from corrpipe.figures.raw import raw_entries
@@ -38,6 +39,10 @@ def _number(value: Any, form: str) -> str:
     return format(value, form) if math.isfinite(value) else ""
 
 
+def _cautions(rows: list[dict[str, Any]]) -> dict[str, str]:
+    return explained(row.get("cautions", "") for row in rows)
+
+
 def _dicts(table: Any) -> list[dict[str, Any]]:
     return [dict(zip(table.colnames, row, strict=True)) for row in table.as_array().tolist()]
 
@@ -59,6 +64,7 @@ class _Site:
         )
         self._templates.filters["number"] = _number
         self._templates.globals |= {"folder": _folder, "version": __version__}
+        self._templates.globals |= {"cautions": _cautions, "unchecked": UNCHECKED}
 
     def write(self, name: str, content: bytes) -> None:
         path = self.root / name
@@ -180,7 +186,9 @@ def report(store: str | os.PathLike[str]) -> Path:
         ".",
         survey_panels(opened) if stars else [],
         fits,
-        stars=sorted(stars, key=lambda star: not star["notices"]),
+        stars=sorted(
+            stars, key=lambda star: (not _cautions([star["result"]]), not star["notices"])
+        ),
         model=model,
         notices=[notice for notice in notices if notice["subject"] not in opened.targets],
         nights=sorted(state["observations_by_night"].items()),

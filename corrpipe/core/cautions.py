@@ -1,0 +1,19 @@
+"""What each word of the results' `cautions` column means, in plain ASCII, for every output."""
+
+from collections.abc import Iterable
+
+MEANINGS = {
+    "not_a_disc": "the data depart from any disc, so the diameter may not be the star's",
+    "other_lobe": "a diameter on another lobe of the visibility fits about as well, or better",
+    "unsettled": "the fit did not settle, so the diameter and its error are only rough",
+    "incomplete": "a file that may hold its data, or its calibrators', could not be used",
+    "nights_disagree": "its nights disagree beyond their errors, so the error may be too small",
+}
+UNCHECKED = "An earlier release made these results, and gave no cautions. Run again to get them."
+
+
+def explained(cells: Iterable[str]) -> dict[str, str]:
+    """The meaning of each word that occurs in some cells of the column, in a fixed order."""
+    words = {word for cell in cells for word in cell.split()}
+    unknown = dict.fromkeys(sorted(words - MEANINGS.keys()), "see the manual")
+    return {word: meaning for word, meaning in MEANINGS.items() if word in words} | unknown
