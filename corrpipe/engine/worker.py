@@ -23,8 +23,8 @@ from corrpipe.core.keys import content_key
 from corrpipe.core.threads import one_blas_thread
 from corrpipe.formats.files import writing_to
 from corrpipe.stages.cache import Cache, borrowed_cache
-from corrpipe.stages.stage import Failure, FileFailuresError, SplitStage, Task
-from corrpipe.store.artefact import RUNNING, Artefact
+from corrpipe.stages.stage import Failure, FileFailuresError, Output, SplitStage, Task
+from corrpipe.store.artefact import RUNNING, Artefact, write_aside
 from corrpipe.store.layout import SCRATCH
 from corrpipe.store.scratch import gather, scatter
 from corrpipe.version import __version__
@@ -85,7 +85,11 @@ def _work(task: Task[Any], parts: Sequence[str], earlier: Sequence[Outcome], cac
     """Run some `parts` and return a reference to their results; else write the artefact."""
     stage, artefact = task.stage, Artefact(cache.root, task.stage.name, task.key)
     if isinstance(stage, SplitStage) and parts:
-        return scatter(cache.root, [{p: stage.run_part(task, p, cache) for p in parts}])[0]
+        results = {part: stage.run_part(task, part, cache) for part in parts}
+        for part, result in results.items():
+            if isinstance(result, Output):
+                results[part] = result._replace(group=write_aside(cache.root, result.group))
+        return scatter(cache.root, [results])[0]
     if artefact.is_whole():
         return ""
     if isinstance(stage, SplitStage) and earlier:

@@ -1,8 +1,12 @@
-"""Calibrate: divide every bootstrap of a star by the transfer function, and build Σ."""
+"""Calibrate: divide every bootstrap of a star by the transfer function, and build Σ.
+
+Σ is half of the work, and every fit waits for it, so it is a part of its own.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +22,9 @@ from corrpipe.data.sample import Sample
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.loading import Loader
-from corrpipe.stages.stage import WHOLE, Output, Stage, Task
-from corrpipe.store.stars import baseline_labels, encode_star, read_star
+from corrpipe.stages.stage import Output, SplitStage, Task
+from corrpipe.store.groups import merge_groups
+from corrpipe.store.stars import baseline_labels, encode_covariance, encode_star, read_star
 from corrpipe.survey.star_job import StarJob
 
 if TYPE_CHECKING:
@@ -92,6 +97,10 @@ def star_calibrator(task: Task[Any], job: StarJob, cache: Cache) -> StarCalibrat
     return cache.get("calibrator", load)
 
 
+def _calibration(task: Task[StarJob], cache: Cache) -> Calibration:
+    return cache.get("calibration", lambda: star_calibrator(task, task.job, cache).calibrate())
+
+
 def star_data(task: Task[Any], cache: Cache) -> StarData:
     """The calibrated star, for a task that comes after its calibration."""
     return cache.get("data", lambda: read_star(*task.inputs(cache.root, CALIBRATE)))
@@ -141,7 +150,7 @@ def _autocorrelated(autocorrelations: Array) -> Array:
     return value[(value > _AUTOCORRELATION_SIGMAS * error) & (value > _LEAST_AUTOCORRELATION)]
 
 
-class Calibrate(Stage[StarJob, CalibrateRecord]):
+class Calibrate(SplitStage[StarJob, CalibrateRecord]):
     name, record_type = "calibrate", CalibrateRecord
 
     def plan(self, star: Subject, packs: list[str]) -> Task[StarJob]:
@@ -150,24 +159,32 @@ class Calibrate(Stage[StarJob, CalibrateRecord]):
         cubes = 1 if all(entry.info.calibrated for entry in star.own) else 3
         stored = size.bootstraps * (cubes * size.points + size.closure_points)
         values = stored + size.bootstraps * size.calibrator_points
-        products = size.drawn * size.bootstraps * sum(side**2 for side in sides)
+        v2_s, closure_s = (2e-11 * size.drawn * size.bootstraps * side**2 for side in sides)
         task = self.task(
             star.job,
             packs=packs,
-            parts={WHOLE: 0.02 + 1.2e-8 * values + 2e-11 * products},
+            parts={"cubes": 0.02 + 1.2e-8 * values + closure_s / 2, "covariance": 1.3 * v2_s},
             memory_bytes=size.memory_bytes,
             disk_bytes=4 * stored + sum(12 * side**2 for side in sides),
             star=star.job.star,
         )
         return star.add(task)
 
-    def run(self, task: Task[StarJob], cache: Cache) -> Output:
+    def run_part(self, task: Task[StarJob], part: str, cache: Cache) -> Output:
+        if part == "cubes":
+            return self._cubes(task, cache)
+        data = cache.get("data", lambda: _calibration(task, cache).data)
+        return Output(None, encode_covariance(data))
+
+    def combine(self, task: Task[StarJob], results: Mapping[str, Output]) -> Output:
+        cubes, covariance = results.values()
+        return cubes._replace(group=merge_groups(cubes.group, covariance.group))
+
+    def _cubes(self, task: Task[StarJob], cache: Cache) -> Output:
         job, loader = task.job, _loader(task, task.job, cache)
         # First, so that the calibrators' phases are gone before their V² are loaded.
         closure, closure_lost = _closure(loader, job)
-        calibrator = star_calibrator(task, job, cache)
-        calibration = calibrator.calibrate()
-        cache.get("data", lambda: calibration.data)
+        calibrator, calibration = star_calibrator(task, job, cache), _calibration(task, cache)
 
         raw, points = calibrator.science.points, calibration.data.sample.points
         nights = np.array([setup.night for setup in job.setups])[raw.setup]

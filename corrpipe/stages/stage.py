@@ -121,6 +121,7 @@ class SplitStage(Stage[Job, Record]):
     """
 
     def run_part(self, task: Task[Job], part: str, cache: Cache) -> Any:
+        """Something small, or an `Output`, whose arrays are then written where they were made."""
         raise NotImplementedError
 
     def combine(self, task: Task[Job], results: Mapping[str, Any]) -> Output:

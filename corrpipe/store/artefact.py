@@ -11,10 +11,11 @@ import functools
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from corrpipe.core.errors import DamageError
 from corrpipe.formats.files import TEMPORARY_GLOB, writing_to
@@ -31,7 +32,15 @@ _OWN_FILE = re.compile(
     rf"|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
 )
 
-Files = Mapping[str, Sequence[Any]]  # a zarr group's files by name, each as pieces of bytes
+Files = Mapping[str, Sequence[Any]]  # a zarr group's files by name: pieces of bytes, or `Written`
+
+
+class Written(NamedTuple):
+    """A file that is on the disk already."""
+
+    path: str
+    size: int
+    checksum: str
 
 
 def _remove_own_files(folder: Path) -> int:
@@ -59,6 +68,33 @@ def new_scratch(root: Path) -> Path:
     with writing_to(root):
         folder.mkdir(parents=True)
     return folder
+
+
+def _write_files(folder: Path, files: Files) -> dict[str, Written]:
+    for parent in sorted({os.path.dirname(name) for name in files}):
+        os.makedirs(f"{folder}/{parent}", exist_ok=True)
+    written = {}
+    for name, pieces in files.items():
+        path = f"{folder}/{name}"
+        if isinstance(pieces, Written):
+            # Not a rename, because a twin task may need it too.
+            try:
+                os.link(pieces.path, path)
+            except OSError:
+                shutil.copyfile(pieces.path, path)
+            written[name] = pieces._replace(path=path)
+        else:
+            with open(path, "wb") as stream:
+                stream.writelines(pieces)
+            written[name] = Written(path, sum(map(len, pieces)), checksum(*pieces))
+    return written
+
+
+def write_aside(root: Path, group: Files) -> Files:
+    """Write a group's arrays now, for the task that will make them part of an artefact."""
+    arrays = {name: pieces for name, pieces in group.items() if "/" in name}
+    with writing_to(root):
+        return {**group, **_write_files(new_scratch(root) / GROUP, arrays)}
 
 
 def keys_in(folder: Path) -> list[str]:
@@ -111,15 +147,10 @@ class Artefact:
         """Store a zarr group and any other files. If a twin task got there first, keep its copy."""
         files = {f"{GROUP}/{name}": pieces for name, pieces in group.items()}
         files |= {_ATTACHED + name: [content] for name, content in (attachments or {}).items()}
-        scratch, listing = new_scratch(self.root), {}
+        scratch = new_scratch(self.root)
         try:
             with writing_to(self.root):
-                for folder in sorted({os.path.dirname(name) for name in files}):
-                    os.makedirs(f"{scratch}/{folder}", exist_ok=True)
-                for name, pieces in files.items():
-                    listing[name] = [sum(map(len, pieces)), checksum(*pieces)]
-                    with open(f"{scratch}/{name}", "wb") as stream:
-                        stream.writelines(pieces)
+                listing = {name: file[1:] for name, file in _write_files(scratch, files).items()}
                 manifest = {"record": record, "provenance": provenance, "files": listing}
                 (scratch / MANIFEST).write_bytes(seal(manifest))
                 self.path.parent.mkdir(exist_ok=True)

@@ -37,6 +37,13 @@ def encode_group(variables: Mapping[str, Variable], attributes: Mapping[str, Any
     return files
 
 
+def merge_groups(first: Files, second: Files) -> Files:
+    """The `first` group with the arrays of the `second`, which has no coordinates of its own."""
+    group, other = (json.loads(b"".join(files["zarr.json"])) for files in (first, second))
+    group["consolidated_metadata"]["metadata"] |= other["consolidated_metadata"]["metadata"]
+    return {**first, **second, "zarr.json": [json.dumps(group).encode()]}
+
+
 class GroupReader:
     """Hands out only what matches the artefact's manifest."""
 

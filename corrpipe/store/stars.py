@@ -86,8 +86,6 @@ def encode_star(
             "raw_bootstraps": Variable(cube, raw.cube[kept], "1"),
             "transfer_bootstraps": Variable(cube, calibrator.transfer_cube[kept], "1"),
         }
-    if data.covariance is not None:
-        variables["covariance"] = Variable(("point", "other_point"), data.covariance, "1")
     if data.sample.links is not None:
         variables |= sparse_variables("links", data.sample.links)
     if len(closure):
@@ -102,6 +100,15 @@ def encode_star(
                 axes, covariance_of(closure, single=True), "deg2"
             )
     return encode_group(variables, {"star": name})
+
+
+def encode_covariance(data: StarData) -> Files:
+    """Σ, to be merged into the star's group. Past the limit on its size there is none."""
+    if data.covariance is None:
+        return encode_group({}, {})
+    return encode_group(
+        {"covariance": Variable(("point", "other_point"), data.covariance, "1")}, {}
+    )
 
 
 def encode_calibrator(

@@ -76,5 +76,5 @@ def test_the_finest_and_the_coarsest_graph_give_the_same_bits(survey, monkeypatc
     assert (numbers(survey.store_path), bootstraps()) == before
     counts = Counter(map(key_split, names))
     stages = "calibrate", "fit", "baseline_jackknife", "calibrator_jackknife"
-    assert counts[stages[0]] == (1 if bundle_s else 2)
+    assert counts[stages[0]] == (1 if bundle_s else 2 * 3)
     assert all(counts[name] == 1 if bundle_s else counts[name] > 6 for name in stages[1:])
