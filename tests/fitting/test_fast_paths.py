@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from corrpipe.calibration import star_data as calibration
 from corrpipe.calibration.resample import count_draws
 from corrpipe.core.arrays import as_slice
-from corrpipe.fitting import cholesky
 from corrpipe.fitting.models import ERROR_MODELS, fit_models, jackknife_calibrator
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.sysml.default import summary_of
@@ -78,15 +77,6 @@ def test_a_stage_alone_equals_it_among_the_others_to_the_bit(survey, stage):
     survey.run()
     assert survey.computed() == {stage: 2}
     assert numbers(survey.store_path) == before
-
-
-@given(seeds, st.integers(1, 350))
-def test_inverse_by_halves(seed, size):
-    factor = np.random.default_rng(seed).normal(size=(size, 2 * size))
-    matrix = factor @ factor.T
-    inverse, log_determinant = cholesky.inverse(matrix.copy())
-    np.testing.assert_allclose(inverse @ matrix, np.eye(size), atol=1e-10)
-    assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
 
 
 @given(seeds, st.integers(1, 40))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.cholesky import cholesky
+from corrpipe.fitting.published.cholesky import cholesky
 from corrpipe.fitting.published.terms import Shared, Terms
 
 Divide = Callable[[Array], Array]

@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.limits import MAX_DENSE_POINTS
-from corrpipe.fitting.cholesky import cholesky
 from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.published.cholesky import cholesky
 from corrpipe.fitting.published.expansion import LEVELS, Expansion, powers
 from corrpipe.fitting.published.terms import Groups, Shared, Terms
 from corrpipe.fitting.published.tuning import tune
