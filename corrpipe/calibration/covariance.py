@@ -6,24 +6,27 @@ from scipy.linalg import blas
 from corrpipe.core.arrays import Array
 from corrpipe.data.sample import Sample
 
+_SLICE = 512  # bootstraps or points at a time: few enough to stay in the processor's cache
+
 
 def centred(cube: Array) -> Array:
     """The cube in float64, less each point's mean."""
-    deviations = np.empty(cube.shape)
-    # A row at a time stays in the processor's cache.
-    for row, values in zip(deviations, cube, strict=True):
-        row[:] = values
-        row -= row.sum() / len(row)
-    return deviations
+    return cube - cube.mean(axis=1, dtype=float, keepdims=True)
 
 
 def sample_covariance(cube: Array) -> Array:
-    """Eq 4c of Lachaume et al. 2019, for a (point, bootstrap) cube."""
-    deviations = centred(cube)
-    # NumPy sees the transpose and does a symmetric rank-k update, at half the cost.
-    covariance = deviations @ deviations.T
-    covariance /= cube.shape[1]
-    return covariance
+    """Eq 4c of Lachaume et al. 2019, for a (point, bootstrap) cube that is never copied whole."""
+    size, count = cube.shape
+    mean, total = cube.mean(axis=1, dtype=float, keepdims=True), np.zeros((size, size))
+    for start in range(0, count if size else 0, _SLICE):
+        deviations = cube[:, start : start + _SLICE] - mean
+        # BLAS sees the transposes, and adds to our upper triangle in place.
+        blas.dsyrk(1 / count, deviations.T, 1.0, total.T, trans=1, lower=1, overwrite_c=1)
+    for start in range(0, size, _SLICE):
+        rows = slice(start, start + _SLICE)
+        total[rows, :start] = total[:start, rows].T
+        total[rows, rows] += np.triu(total[rows, rows], 1).T
+    return total
 
 
 def single_covariance(deviations: Array) -> Array:
