@@ -25,6 +25,7 @@ STARS = {
     "bright, 1.5 mas": {},
     "faint, 1.5 mas": {"brightness": FAINT},
     "resolved, 4 mas": {"diameter_mas": 4.0},
+    "bright, seeing changes by 30%": {"seeing_change": 0.3},
 }
 WEATHERS = {
     "bright": {},

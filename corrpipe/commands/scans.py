@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from corrpipe.core.errors import DataError, UsageError
+from corrpipe.core.errors import CorrpipeError, DataError, UsageError, explain
 from corrpipe.core.notice import Notice
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.fits import read_bytes
@@ -69,7 +69,11 @@ class _Night:
                 return step()
         except DataError as error:
             self.result.failures.append(Notice(name, str(error)))
-            return None
+        except CorrpipeError:
+            raise
+        except Exception as error:  # one odd file must not stop a night
+            self.result.failures.append(Notice(name, explain(error)))
+        return None
 
     def inspect(self, name: str) -> RawFile:
         record = inspect_raw(read_bytes(self.folder / name))

@@ -178,6 +178,8 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     observed = sorted({target.name for table in v2 for target in table.targets})
     result.diameters = headers.stated_diameters(hdus, observed)
     if not v2:
+        if any(hdu.name == "IMAGING_DATA" for hdu in hdus):
+            raise DataError("it holds raw frames; list it in a catalogue, under the kind 'raw'")
         if not any(hdu.name.startswith("OI") for hdu in hdus):
             raise DataError("not OIFITS, or truncated after its first HDU: it has no OI_ table")
         if not any(hdu.name == "OIU_DIAM" for hdu in hdus):

@@ -16,7 +16,7 @@ _LARGE_UM = (1.81373, 1.77345, 1.72029, 1.66879, 1.61622, 1.56531, 1.52855)
 _MOTORISED_MJD, _REALIGNED_MJD = 55842, 56021
 _SMALL_TURNED_MJD = (55771.9, 55772.2), (55778, 55779.25)
 _DISPLACED_MJD, _DISPLACEMENT_UM = (55537.0, 55537.5), -0.067
-_TRIALS, _GREATEST_SHIFT_UM = 100, 0.1
+_TRIALS, _LEAST_CONTRAST, _GREATEST_SHIFT_UM = 100, 3, 0.1
 
 
 class Channels(NamedTuple):
@@ -57,8 +57,11 @@ def nominal_channels(setup: Setup, mjd: float) -> Channels:
 
 
 def _centroid(wavenumber: Array, amplitude: Array) -> float:
-    """The centre of the peak's part above a third of its height; NaN if it is off the grid."""
-    amplitude = amplitude - np.sort(amplitude)[_TRIALS // 4 - 1]
+    """The centre of the peak's part above a third of its height; NaN if there is no clear peak."""
+    floor = np.sort(amplitude)[_TRIALS // 4 - 1]
+    if amplitude.max() < _LEAST_CONTRAST * floor:
+        return np.nan
+    amplitude = amplitude - floor
     peak = int(amplitude.argmax())
     (low,) = (amplitude <= amplitude[peak] / 3).nonzero()
     before, after = low[low < peak], low[low > peak]
@@ -84,7 +87,7 @@ def measure_wavelengths(counts: Counts, nominal: Channels) -> Array:
             phase = (2 * np.pi * np.outer(reads * step_um, trials)).astype(np.float32)
             transform = scans[:, channel] @ (np.cos(phase) + 1j * np.sin(phase))
             found[channel, pair] = _centroid(trials, np.abs(transform).mean(axis=0))
-    if (np.isfinite(found).sum(axis=1) <= found.shape[1] // 2).any():
+    if (np.isfinite(found).sum(axis=1) < 3).any():  # three beams give three pairs
         raise DataError("it has no clear fringes near the nominal wavelengths")
     wavelength_um = 1 / np.nanmedian(found, axis=1)
     if (shift := np.abs(wavelength_um - nominal.wavelength_um).max()) > _GREATEST_SHIFT_UM:

@@ -159,7 +159,13 @@ def test_saturated_scans_are_left_out_aloud(night):
 def test_damaged_calibrations_give_way_to_the_next_best(night):
     files = raw_files(night)
     cut(files[SCIENCE_DARK])
-    edit(files[LAMP], lambda hdus: [column.fill(7) for column in pixels(hdus)])
+    rng = np.random.default_rng(0)
+
+    def lamp_off(hdus):
+        for column in pixels(hdus):
+            column[:] = rng.normal(-15000, 10, column.shape)
+
+    edit(files[LAMP], lamp_off)
     result = reduce(night)
     assert [f.subject.rpartition("/")[2] for f in result.failures] == [
         files[LAMP].name,

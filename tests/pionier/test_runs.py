@@ -160,3 +160,8 @@ def test_the_night_s_page_shows_the_frames(survey):
     assert spectrum.get_xdata()[spectrum.get_ydata().argmax()] == pytest.approx(1 / 1.655, abs=0.07)
     with pytest.raises(corrpipe.UsageError, match="not a raw fringe file"):
         corrpipe.figures.waterfall(survey.store, "other.fits")
+
+
+def test_raw_files_under_another_kind_are_recognised(night):
+    outcome = corrpipe.fit(raw_files(night)[SCIENCE], night / "store", workers=0)
+    assert "under the kind 'raw'" in messages(outcome.failures)
