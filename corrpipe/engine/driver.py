@@ -25,7 +25,7 @@ from corrpipe.survey.index import Index, Reading
 
 # Less work than this takes no longer than starting workers.
 _SMALL_INDEX_S, _SMALL_GRAPH_S = 2.0, 4.0
-_MOST_INDEX_TASK_S = 0.4
+_INDEX_TASK_S = 0.05, 0.4
 _MOST_ROUNDS = 20
 _KILLED = "it killed its worker repeatedly, probably by running out of memory"
 
@@ -78,7 +78,8 @@ class Driver:
     def _parse(self, files: Sequence[DataFile]) -> None:
         costs_s = {file.label: reading_cost_s(file.path) for file in files}
         total_s, run = sum(costs_s.values()), secrets.token_hex(4)
-        most_s = min(share_s(total_s, self.workers), _MOST_INDEX_TASK_S)
+        shortest_s, longest_s = _INDEX_TASK_S
+        most_s = min(share_s(total_s, self.workers, shortest_s), longest_s)
         if any(file.label in self.index.tries for file in files):
             most_s = 0.0
         groups = bundles(files, (costs_s[file.label] for file in files), most_s)

@@ -31,9 +31,9 @@ class Node:
     steps: list[Step] = field(default_factory=list)  # one for each task, once it is in a graph
 
 
-def share_s(total_s: float, workers: int) -> float:
+def share_s(total_s: float, workers: int, least_s: float = _LEAST_PART_S) -> float:
     """The cost above which work is split. With one worker, nothing is."""
-    return max(total_s / (_TASKS_PER_WORKER * workers), _LEAST_PART_S) if workers > 1 else math.inf
+    return max(total_s / (_TASKS_PER_WORKER * workers), least_s) if workers > 1 else math.inf
 
 
 def bundles(items: Iterable[T], costs_s: Iterable[float], most_s: float) -> Iterator[list[T]]:

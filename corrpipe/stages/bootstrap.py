@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # A pack is closed at either size: small enough to share out, large enough to keep files few.
 _PACK_VALUES = 12_000_000
 _PACK_OBSERVATIONS = 400
-_LEAST_PACK_VALUES = 4_000_000
+_LEAST_PACK_VALUES = 2_500_000
 _PACKS_PER_WORKER = 4
 # After each failure the files are packed more thinly, until the one at fault is alone.
 _FILES_AFTER_FAILURES = {1: 8, 2: 1}
