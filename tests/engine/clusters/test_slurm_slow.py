@@ -135,11 +135,11 @@ ENDLESS = """
 import time
 from corrpipe.stages.fit import FIT
 
-def run_part(task, *more, run=FIT.run_part):
+def run_part(self, task, *more, run=type(FIT).run_part):
     time.sleep(3600 * task.star.endswith("1"))
-    return run(task, *more)
+    return run(self, task, *more)
 
-FIT.run_part = run_part
+type(FIT).run_part = run_part
 """
 
 
@@ -151,7 +151,8 @@ def test_a_task_longer_than_the_wall_time_fails_its_star_alone(unreduced, tmp_pa
         lines = {time.monotonic(): line for line in process.stderr}
         assert process.wait() == 1
     log = "".join(lines.values())
-    assert re.search("SCI 01.*still running after .* raise 'walltime'", log), log
+    print(log)
+    assert re.search("SCI 01.*still running after .* raise 'walltime'", log)
     table = unreduced.store.table()
     fitted = table[(table["error_model"] == "SYS/ML") & (table["status"] == "ok")]
     assert list(fitted["target"]) == ["SCI 02", "SCI 03", "SCI 04"]
