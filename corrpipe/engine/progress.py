@@ -37,6 +37,7 @@ class Progress:
         self._rows: dict[str, Any] = {}
         self._stages: dict[str, _Stage] = {}
         self._started = self._work_started = self._advanced = time.monotonic()
+        self._waited_at = -math.inf
         self._closed, self._lock = threading.Event(), threading.RLock()
         self._heartbeat = threading.Thread(target=self._beat, daemon=True)
         if shown and not sys.stderr.isatty():
@@ -93,6 +94,7 @@ class Progress:
         with self._lock:
             self._work_started += seconds
             self._advanced += seconds
+            self._waited_at = time.monotonic()
 
     def _unfinished(self) -> list[str]:
         return [name for name, stage in self._stages.items() if stage.done < stage.total]
@@ -124,6 +126,7 @@ class Progress:
                 return f"{after}: checking files, planning or writing the tables"
             left_s = self._seconds_left(now)
             left = "time left not known yet" if left_s is None else f"about {duration(left_s)} left"
+            left += " once there are workers" * (now - self._waited_at < 2)
             return f"{after}, {left}; {', '.join(map(self._count, unfinished))}"
 
     def _beat(self) -> None:

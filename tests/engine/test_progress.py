@@ -53,7 +53,7 @@ def test_time_in_the_queue_is_not_taken_for_slow_work(clock):
     log.expect("fit", 10, cost_s=100)
     clock.now = 7200
     log.waited(7200)
-    assert "about 2 min left" in log.summary()
+    assert "about 2 min left once there are workers" in log.summary()
     clock.now += 5
     log.advance("fit", 1, cost_s=10)
-    assert "about 45 s left" in log.summary()
+    assert "about 45 s left;" in log.summary()

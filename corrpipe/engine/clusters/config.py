@@ -1,5 +1,6 @@
 """The cluster file: a batch system and the size of its jobs. docs/clusters.md lists its keys."""
 
+import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -90,6 +91,18 @@ def _directives(node: Node, scheduler: str) -> list[str]:
     return [_matching(item, pattern, example).removeprefix(prefix).strip() for item in node.items()]
 
 
+def _log_directory(node: Node, cluster_file: Path) -> Path:
+    """Every system reads a relative path from where the job was submitted."""
+    folder = cluster_file.absolute().parent / Path(node.text()).expanduser()
+    for spelling in (str(folder), os.path.relpath(os.path.realpath(folder))):
+        if re.fullmatch(r"[\w@.,=/+][\w@.,=/+-]*", spelling):
+            return Path(spelling)
+    raise node.error(
+        "batch directives cannot hold spaces or quotes in a path; choose another folder, or run "
+        "from one from which the way to it has none"
+    )
+
+
 def read_cluster_config(path: Path) -> ClusterConfig:
     root = load_yaml(path)
     entries = root.mapping(_KEYS)
@@ -115,7 +128,7 @@ def read_cluster_config(path: Path) -> ClusterConfig:
         "prologue": lambda node: [item.text() for item in node.items()],
         "directives": lambda node: _directives(node, scheduler),
         "drop_directives": lambda node: [item.text() for item in node.items()],
-        "log_directory": lambda node: path.absolute().parent / Path(node.text()).expanduser(),
+        "log_directory": lambda node: _log_directory(node, path),
     }
     values |= {key: read(entries[key]) for key, read in readers.items() if key in entries}
     directives = values.get("directives", [])
@@ -127,10 +140,6 @@ def read_cluster_config(path: Path) -> ClusterConfig:
         _walltime_s(root.require(entries, "walltime"), scheduler, directives),
         **values,
     )
-    if config.log_directory and not re.fullmatch(r"[\w@.,=/+-]+", str(config.log_directory)):
-        raise entries["log_directory"].error(
-            "batch directives cannot hold spaces or quotes in a path"
-        )
     if config.scheduler == "htcondor" and (config.queue or config.resource_spec):
         raise root.error("HTCondor has no queue or resource_spec; use directives")
     if config.resource_spec and config.scheduler not in ("pbs", "sge"):

@@ -37,13 +37,14 @@ def test_sigterm_cancels_running_and_queued_jobs(unreduced, tmp_path):
     assert not jobs("running,pending")
 
 
-def test_jobs_that_have_ended_are_replaced(local, unreduced, tmp_path):
-    with running(unreduced, "--cluster", cluster_file(tmp_path, cores=2)) as process:
+def test_jobs_that_have_ended_are_replaced(local, unreduced, monkeypatch):
+    monkeypatch.chdir(unreduced.folder)  # whose name no directive could hold
+    with running(unreduced, "--cluster", cluster_file(unreduced.folder, cores=2)) as process:
         wait_for(lambda: len(artefacts(unreduced)) > 2)
         subprocess.run(["scancel", *jobs()], check=True)
         errors = process.communicate(timeout=60)[1]
     assert process.returncode == 0, errors
-    assert len(list(tmp_path.glob("logs/*.err"))) == 2
+    assert len(list(unreduced.folder.glob("logs/*.err"))) == 2
     assert numbers(unreduced.store_path) == local[1]
 
 

@@ -151,8 +151,7 @@ def test_a_task_longer_than_the_wall_time_fails_its_star_alone(unreduced, tmp_pa
         lines = {time.monotonic(): line for line in process.stderr}
         assert process.wait() == 1
     log = "".join(lines.values())
-    print(log)
-    assert re.search("SCI 01.*still running after .* raise 'walltime'", log)
+    assert re.search("SCI 01.*still running after .* raise 'walltime'", log), log
     table = unreduced.store.table()
     fitted = table[(table["error_model"] == "SYS/ML") & (table["status"] == "ok")]
     assert list(fitted["target"]) == ["SCI 02", "SCI 03", "SCI 04"]
