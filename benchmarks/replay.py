@@ -179,7 +179,7 @@ def _simulate(original: Path, store: Path, originals: list[TimedGraph], one_s: f
 def cluster() -> None:
     original = inputs.survey("five", stars=5)
     one_s = COPIES * work_s(measure(original, harness.empty_store(), workers=1))
-    store, most_s = harness.empty_store(), partition.share_s(one_s, WORKERS)
+    store, share_s = harness.empty_store(), partition.share_s
     # The five stars are split as they are among their copies.
-    with mock.patch.object(partition, "share_s", lambda *_: most_s):
+    with mock.patch.object(partition, "share_s", lambda s, n: share_s(COPIES * s, n)):
         _simulate(original, store, measure(original, store, WORKERS), one_s)

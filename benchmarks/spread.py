@@ -1,5 +1,6 @@
 """How one large star spreads over workers."""
 
+import compileall
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ def large_star() -> Path:
 
 def two_workers() -> None:
     catalog, tables = large_star(), set()
+    compileall.compile_dir(harness.ROOT / "corrpipe", quiet=1)  # as an installation does
 
     def run(workers: int) -> harness.Run:
         store = harness.empty_store()

@@ -17,7 +17,7 @@ T = TypeVar("T")
 _BUNDLE_S = 0.1
 # A part on another worker must load its star again, which shorter parts would not repay.
 _LEAST_PART_S = 0.2
-_TASKS_PER_WORKER = 4
+_TASKS_PER_WORKER = 3
 
 
 @dataclass
@@ -61,7 +61,10 @@ def _split(parts: Mapping[str, float], most_s: float) -> list[tuple[str, ...]]:
 
 def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) -> dict[str, Node]:
     """The nodes by key, which the dashboard groups by stage and no other `run` shares."""
-    most_s = share_s(sum(task.cost_s for task in tasks), workers)
+    # Each stage should fill the workers by itself, because the later ones wait for it.
+    stage_s: dict[str, float] = defaultdict(float)
+    for task in tasks:
+        stage_s[task.stage.name] += task.cost_s
     nodes: dict[str, Node] = {}
     makers: dict[str, str] = {}  # the key of the node that writes each artefact
 
@@ -74,7 +77,7 @@ def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) 
 
     unsplit = defaultdict(list)
     for task in tasks:
-        if len(groups := _split(task.parts, most_s)) == 1:
+        if len(groups := _split(task.parts, share_s(stage_s[task.stage.name], workers))) == 1:
             unsplit[task.stage.name].append(task)
         else:
             keys = [add(Node([task], sum(task.parts[p] for p in g), g)) for g in groups]

@@ -21,7 +21,6 @@ from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S
 from corrpipe.formats import raw_pionier
 from corrpipe.formats.fits import Hdu
-from corrpipe.formats.oifits_writer import encode_scans
 from corrpipe.pionier import bands, baselines
 from corrpipe.pionier.combiner import PAIRS, TRIANGLES
 from corrpipe.pionier.detector import Counts, full_well_caution, mean_level, to_counts
@@ -175,6 +174,8 @@ def as_scans(reduced: ReducedFile, wavelength_um: Array) -> Scans:
 
 def scans_oifits(reduced: ReducedFile, wavelength_um: Array) -> bytes:
     """The per-scan OIFITS file. It keeps the raw header's ESO keywords, which define set-ups."""
+    from corrpipe.formats.oifits_writer import encode_scans  # astropy is slow to import
+
     return raw_pionier.with_keywords_of(
         reduced.header, encode_scans(as_scans(reduced, wavelength_um))
     )
