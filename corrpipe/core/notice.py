@@ -1,6 +1,7 @@
-"""A warning or a failure, as the user will read it."""
+"""A warning, a note or a failure, as the user will read it."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -14,6 +15,15 @@ class Notice:
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.message}"
+
+
+class Note(Notice):
+    """Only information. A warning, unlike it, is something that the user should act on."""
+
+
+def warnings_and_notes(notices: Sequence[Notice]) -> tuple[list[Notice], list[Notice]]:
+    warnings = [notice for notice in notices if not isinstance(notice, Note)]
+    return warnings, [Notice(**vars(note)) for note in notices if isinstance(note, Note)]
 
 
 def quoted(text: str) -> str:

@@ -127,4 +127,5 @@ class FileContent:
     diameters: list[StatedDiameter] = field(default_factory=list)
     limb_darkening: str = ""  # the law under which an exported file was fitted
     n_flagged: int = 0  # V² points that the file itself marks as bad
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # each becomes a warning
+    remarks: list[str] = field(default_factory=list)  # these call for no action

@@ -31,13 +31,19 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
         for k, (grid, curve) in enumerate(FittedDisc(store, row).curves()):
             label = None if k else name
             ax.plot(grid / 1e6, curve, line, color=style.model_colour(name), lw=1.1, label=label)
-    # A few huge error bars must not flatten the rest.
-    margin = 0.08 * np.ptp([*v2, 1]) + np.median(points["v2_err"])
+    # A few wild points with huge error bars must not flatten the rest.
+    telling = v2[np.asarray(points["v2_err"]) <= max(0.2, 10 * np.median(points["v2_err"]))]
+    margin = 0.08 * np.ptp([*telling, 1]) + np.median(points["v2_err"])
     if np.mean(np.abs(v2) < 0.03) > 0.25 and np.median(points["v2_err"]) < 0.005:
         ax.set_yscale("log")
         ax.set_ylim(max(np.abs(v2).min() / 2, 1e-6), 1.5)
     else:
-        ax.set_ylim(v2.min() - margin, max(v2.max(), 1) + margin)
+        low, high = telling.min() - margin, max(telling.max(), 1) + margin
+        ax.set_ylim(low, high)
+        if hidden := int(((v2 < low) | (v2 > high)).sum()):
+            ax.set_title(
+                f"off the scale: {hidden} of the noisiest points", loc="right", fontsize="small"
+            )
     ax.set(xlim=(0, 1.04e-6 * frequency.max()), xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
     style.legend_beside(ax)
     return ax

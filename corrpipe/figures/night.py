@@ -31,8 +31,9 @@ def calibrator_points(store: Store, night: str) -> Any:
 
 
 @remembered
-def _science_points(store: Store, night: str) -> list[Any]:
-    tables = []
+def _science_points(store: Store, night: str) -> dict[str, Any]:
+    """By star, the points that the night's calibrators served, with their raw V²."""
+    tables = {}
     for entry in store_state(store)["stars"].values():
         if night in entry["nights"] and "calibrate" in entry["artefacts"]:
             artefact = star_internals(store.star(entry["name"]))[0]["calibrate"]
@@ -43,8 +44,30 @@ def _science_points(store: Store, night: str) -> list[Any]:
                 )
                 keys = np.array([setup.short_key for setup in setups_of(artefact)])
                 table["setup"] = keys[group.read("setup")]
-                tables.append(table)
+                table["raw"] = group.read("v2") * table["transfer"]
+                tables[entry["name"]] = table[~group.read("calibrated")]
     return tables
+
+
+def _science(ax: Axes, tables: dict[str, Any], midnight: float, raw: bool) -> None:
+    """A tick at each value of the transfer function that was used, and below it the raw V²."""
+    for k, (name, own) in enumerate(tables.items()):
+        hours, label = 24 * (np.asarray(own["mjd"]) - midnight), None if k else "value used"
+        ax.plot(hours, own["transfer"], "|", color=style.BLACK, ms=7, label=label)
+        if raw:
+            label = f"{style.plain(name)}, raw" if len(tables) <= _MOST_LABELS else None
+            marker = style.MARKERS[k % len(style.MARKERS)]
+            ax.vlines(hours, own["raw"], own["transfer"], style.GREY, lw=0.4, alpha=0.5)
+            ax.plot(
+                hours,
+                own["raw"],
+                marker,
+                color=style.BLACK,
+                mfc="white",
+                ms=3.5,
+                mew=0.7,
+                label=label,
+            )
 
 
 def _interpolation(ax: Axes, points: Any, setup: dict[str, Any], mjd: Any, midnight: float) -> None:
@@ -79,11 +102,12 @@ def transfer_function(
     *,
     setup: str | None = None,
     channel: int | None = None,
+    raw_v2: bool = True,
 ) -> Axes:
-    """One baseline's calibrators, their interpolation, and the values used for science stars.
+    """One baseline's calibrators, their interpolation, and the science stars between them.
 
     `stations` reads like ``"A0-G1"``. The defaults are the night's first set-up with that pair,
-    and its best-measured channel.
+    and its best-measured channel. `raw_v2` draws the science stars' uncalibrated V².
     """
     everything = calibrator_points(store, night)
     pair = "-".join(sorted(stations.split("-")))
@@ -110,20 +134,17 @@ def transfer_function(
         label = style.plain(name) if len(names) <= _MOST_LABELS and len(own) else None
         hours = 24 * (np.asarray(own["mjd"]) - midnight)
         ax.errorbar(hours, own["transfer"], own["transfer_err"], ms=3, lw=0.6, label=label, **look)
-    times = list(points["mjd"])
-    for k, table in enumerate(_science_points(store, night)):
-        own = table[
-            (table["setup"] == key) & (table["stations"] == pair) & (table["channel"] == channel)
-        ]
-        times += list(own["mjd"])
-        hours = 24 * (np.asarray(own["mjd"]) - midnight)
-        ax.plot(
-            hours, own["transfer"], "|", color=style.BLACK, ms=9, label=None if k else "science"
-        )
+    science = {}
+    for name, table in _science_points(store, night).items():
+        here = (table["setup"] == key) & (table["stations"] == pair) & (table["channel"] == channel)
+        if here.any():
+            science[name] = table[here]
+    _science(ax, science, midnight, raw_v2)
+    times = np.concatenate([table["mjd"] for table in (points, *science.values())])
     described = next(s for s in store_state(store)["setups"].values() if s["setup"] == key)
     _interpolation(ax, points, described, times, midnight)
     wavelength_um = float(points["wavelength_m"][0]) * 1e6
     ax.set_title(f"{style.plain(pair)}, {wavelength_um:.3f} µm", fontsize="medium")
-    ax.set(xlabel="time (h UTC)", ylabel="transfer function")
+    ax.set(xlabel="time (h UTC)", ylabel="transfer function" + ", raw $V^2$" * raw_v2)
     style.legend_beside(ax)
     return ax

@@ -174,7 +174,7 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     if (product := headers.stated_product(hdus[0])) and not product.is_observation:
         result.notes.append(f"not used: its header says that it is {product.value}")
         return result
-    v2, closure = Resolver(hdus, result.notes, kind == "pboot").all_rows()
+    v2, closure = Resolver(hdus, result, kind == "pboot").all_rows()
     observed = sorted({target.name for table in v2 for target in table.targets})
     result.diameters = headers.stated_diameters(hdus, observed)
     if not v2:
@@ -201,11 +201,11 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
         raise DataError(
             f"its kind is 'scans', but no observation has {MIN_SCANS} scans; is it 'averaged'?"
         )
-    result.notes += [
-        f"left out {count} {_WHAT[table]} that {reason}"
-        for (table, reason), count in sorted(losses.items())
-        if count and reason != FLAGGED
-    ]
+    for (table, reason), count in sorted(losses.items()):
+        if count and reason != FLAGGED:
+            # No diameter rests on closure phases.
+            told = result.remarks if table.startswith("OI_T3") else result.notes
+            told.append(f"left out {count} {_WHAT[table]} that {reason}")
     result.n_flagged = losses["OI_VIS2", FLAGGED]
     if not groups:
         result.notes.append("nothing to fit: every V² is flagged or unusable")
@@ -220,7 +220,7 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
 def propose_kind(content: bytes) -> tuple[str, str]:
     """A FITS file's kind and the evidence; the kind is '' if calibrated or not is unknown."""
     hdus = parse_fits(content)
-    v2, _ = Resolver(hdus, []).all_rows()
+    v2, _ = Resolver(hdus, FileContent()).all_rows()
     if any(table.repeats for table in v2):
         return "pboot", "the wavelengths repeat for each bootstrap"
     if any(looks_like_scans(table) for table in v2):

@@ -15,7 +15,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_HDUS
 from corrpipe.data.names import clean_name, name_key, without_counter
-from corrpipe.data.observation import SAME_CHANNELS
+from corrpipe.data.observation import SAME_CHANNELS, FileContent
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
 from corrpipe.formats import pboot, units
 from corrpipe.formats.fits import Hdu
@@ -225,8 +225,9 @@ def _listed_stations(array: Hdu | None) -> tuple[tuple[float, str], ...]:
 class Resolver:
     """Finds the wavelengths, stations and targets that a file's data tables refer to."""
 
-    def __init__(self, hdus: Sequence[Hdu], notes: list[str], is_pboot: bool = False) -> None:
-        self._hdus, self._notes, self._is_pboot = hdus, notes, is_pboot
+    def __init__(self, hdus: Sequence[Hdu], content: FileContent, is_pboot: bool = False) -> None:
+        self._hdus, self._is_pboot = hdus, is_pboot
+        self._notes, self._remarks = content.notes, content.remarks
         if len(hdus) > MAX_FITS_HDUS:
             raise DataError(f"it has over the limit of {MAX_FITS_HDUS} HDUs; split it")
         self._by_name: dict[str, list[Hdu]] = defaultdict(list)
@@ -319,8 +320,8 @@ class Resolver:
             raise DataError(f"{table}: STA_INDEX must hold {count} station numbers per row")
         stations = _station_names(indices.tobytes(), self._listed_stations(array), count)
         note = "OI_ARRAY does not name all its stations; those are called by their index, as #5"
-        if "#" in "".join(stations.labels) and note not in self._notes:
-            self._notes.append(note)
+        if "#" in "".join(stations.labels) and note not in self._remarks:
+            self._remarks.append(note)
         return stations
 
     def rows(self, table: Hdu) -> Rows:

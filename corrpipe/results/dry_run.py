@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Any
 
 from corrpipe.core.errors import DamageError
-from corrpipe.core.notice import Notice
+from corrpipe.core.notice import Notice, warnings_and_notes
 from corrpipe.data.names import some
 from corrpipe.engine.clusters.executor import ClusterChoice
 from corrpipe.engine.driver import Driver
@@ -70,5 +70,5 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
 
         lines += ["", "Each batch job would run:", "", job_script(choice.batch)]
     failed = [Notice(label, cause) for label, cause in sorted(failures.items())]
-    warnings = plan.warnings
-    return RunResult(root, stages, roles_of(catalog, plan), warnings, failed, "\n".join(lines))
+    (warnings, notes), roles = warnings_and_notes(plan.warnings), roles_of(catalog, plan)
+    return RunResult(root, stages, roles, warnings, failed, "\n".join(lines), notes)

@@ -11,7 +11,8 @@ class RunResult:
     """The outcome of `run` or `fit`. Read the numbers with ``Store(result.store)``.
 
     `stages` gives each stage's ``computed`` and ``reused`` counts, as in run.json. After a dry
-    run they are what would be done, and `explanation` says why.
+    run they are what would be done, and `explanation` says why. `warnings` call for action, and
+    `notes` are only information.
     """
 
     store: Path
@@ -20,6 +21,7 @@ class RunResult:
     warnings: list[Notice] = field(default_factory=list)
     failures: list[Notice] = field(default_factory=list)
     explanation: str = ""
+    notes: list[Notice] = field(default_factory=list)
 
     @property
     def ok(self) -> bool:

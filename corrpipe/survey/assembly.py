@@ -10,7 +10,7 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.catalog.rules import instrument_matches
 from corrpipe.core.errors import UsageError
-from corrpipe.core.notice import Notice
+from corrpipe.core.notice import Note, Notice
 from corrpipe.data.names import some
 from corrpipe.formats.instruments import Product, product_named
 from corrpipe.survey.duplicates import drop_duplicates
@@ -37,6 +37,7 @@ def _selected(
     entries = []
     for file, record in files:
         warnings += [Notice(file.label, note) for note in record.notes]
+        warnings += [Note(file.label, remark) for remark in record.remarks]
         named = product_named(os.path.basename(file.label))
         if record.observations and named is Product.TRANSFER_FUNCTION:
             message = f"not used: its pipeline's name for it says that it is {named.value}"
@@ -48,7 +49,11 @@ def _selected(
             if record.observations and not infos:
                 held = some(sorted({info.mode.instrument for info in record.observations}))
                 warnings.append(
-                    Notice(file.label, f"has no instrument '{some(wanted)}', only {held}")
+                    Notice(
+                        file.label,
+                        f"has no instrument '{some(wanted)}', only {held}",
+                        "Check the entry's 'instrument' and 'files'.",
+                    )
                 )
         elif {"SC", "FT"} <= {info.mode.arm[:2] for info in infos}:
             infos = [info for info in infos if info.mode.arm[:2] != "FT"]
@@ -56,7 +61,7 @@ def _selected(
                 "using GRAVITY's science channel, not the fringe tracker's view of the same light"
             )
             warnings.append(
-                Notice(file.label, message, "For the other, set 'instrument: GRAVITY_FT'.")
+                Note(file.label, message, "For the other, set 'instrument: GRAVITY_FT'.")
             )
         used = set(map(id, infos))
         entries += [

@@ -89,7 +89,11 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
             overlaps.append((copy, kept))
     name = entries[0].info.target
     notices = [
-        Notice(copy, f"{count} rows of {name} repeat those of {kept}; the duplicates count once")
+        Notice(
+            copy,
+            f"{count} rows of {name} repeat those of {kept}; the duplicates count once",
+            "If it is a stray copy, remove it.",
+        )
         for (copy, kept), count in sorted(repeats.items())
         if count
     ]

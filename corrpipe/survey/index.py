@@ -36,12 +36,14 @@ class FileRecord:
     key: str = ""  # of its bytes, of how they are read, and of the code that reads them
     raw: RawRecord | None = None
     stored: str = ""  # the artefact that holds a raw file's observations
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, sha256: str, found: FileContent) -> FileRecord:
         infos = tuple(observation.info for observation in found.observations)
         notes, diameters = tuple(found.notes), tuple(found.diameters)
-        return cls(sha256, infos, diameters, notes, found.n_flagged, found.limb_darkening)
+        record = cls(sha256, infos, diameters, notes, found.n_flagged, found.limb_darkening)
+        return replace(record, remarks=tuple(found.remarks))
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> FileRecord:
@@ -50,6 +52,7 @@ class FileRecord:
             observations=tuple(map(ObservationInfo.from_json, data["observations"])),
             diameters=tuple(StatedDiameter(*item) for item in data["diameters"]),
             notes=tuple(data["notes"]),
+            remarks=tuple(data.get("remarks", ())),
             raw=RawRecord.from_json(data["raw"]) if data.get("raw") else None,
         )
 
