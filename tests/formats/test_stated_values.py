@@ -66,7 +66,7 @@ def test_closure_phases_dated_minutes_off_are_kept(times, late_s):
 def test_closure_phases_of_another_time_are_counted():
     hdus = oifits(times=1)
     hdus["OI_T3"].data["MJD"] += 0.2
-    assert read(hdus).notes == ["left out 12 closure phases that belong to no V² observation"]
+    assert read(hdus).remarks == ["left out 12 closure phases that belong to no V² observation"]
 
 
 def test_undefined_integers_are_no_values():
