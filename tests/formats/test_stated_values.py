@@ -179,4 +179,4 @@ def test_single_bootstraps_that_pboot_flagged(value, flag):
     assert len(observation.v2.points) == 17
     assert observation.closure.bootstraps.max() < 10
     assert "left out 60 single bootstraps of V² points" in "".join(found.notes)
-    assert "left out 1 single bootstraps of closure phases" in "".join(found.notes)
+    assert "left out 1 single bootstraps of closure phases" in "".join(found.remarks)
