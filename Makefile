@@ -29,6 +29,8 @@ test-slurm-slow: $(VENV)/installed-test
 	.ci/with-slurm $(BIN)/pytest -m slurm_slow
 
 validate: $(VENV)/installed
+	$(BIN)/python workflows/split_test.py
+	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python workflows/validate.py
 
 bench: $(VENV)/installed-bench

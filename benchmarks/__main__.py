@@ -6,7 +6,18 @@ import os
 # Every side of every ratio gets one BLAS thread per process. NumPy reads this as it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import floor, harness, numerics, peers, planning, raw, replay, scaling, spread
+from benchmarks import (
+    floor,
+    harness,
+    numerics,
+    peers,
+    planning,
+    raw,
+    replay,
+    scaling,
+    spread,
+    sysml,
+)
 
 PARTS = {
     function.__name__: function
@@ -26,6 +37,9 @@ PARTS = {
         replay.cluster,
         planning.planning,
         raw.raw,
+        sysml.release,
+        sysml.unbinned,
+        sysml.markov,
     )
 }
 

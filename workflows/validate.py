@@ -19,6 +19,7 @@ import corrpipe
 
 DEFAULT = "SYS/ML"
 BAD = "bad baseline"
+_SMEARED = {"scanning": 1, "channel_spacing": 0.02}
 # Changes to the base: a 0.7 mas star with 324 points over three nights, four calibrators known
 # to 20%, and hidden errors of 1.8% per baseline, 2% of drift, and 1% per pair and per point.
 REGIMES = {
@@ -31,6 +32,12 @@ REGIMES = {
     "1% calibrators": {"calibrator_error": 0.01},
     "faint": {"additive_noise": 0.6},
     "past the null": {"smallest_mas": 4.0, "largest_mas": 4.0},
+    "3% per night": {"night_systematic": 0.03},
+    "3% per night, one night": {"night_systematic": 0.03, "nights": 1, "observations": 5},
+    "3% per telescope": {"telescope_systematic": 0.03},
+    "bad weather": {"scan_noise": 0.4, "drift": 0.05, "lost_fringes": 0.2},
+    "4 mas, smeared": {"smallest_mas": 4.0, "largest_mas": 4.0} | _SMEARED,
+    "6 mas, smeared": {"smallest_mas": 6.0, "largest_mas": 6.0, "additive_noise": 0} | _SMEARED,
     BAD: {"bad_baseline": 0.18},
 }
 BASE = {"smallest_mas": 0.7, "largest_mas": 0.7, "stars_per_night": 1, "file_per_star": True}
