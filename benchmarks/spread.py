@@ -1,4 +1,4 @@
-"""How one large star spreads over workers."""
+"""How one large star spreads over workers. Run this module to draw its graph."""
 
 import compileall
 from collections import Counter
@@ -55,3 +55,40 @@ def chain() -> None:
         f"all its work, {in_seconds(work_s(whole))}",
         f"{chain_s / work_s(whole):.0%}",
     )
+
+
+def picture() -> None:
+    """Draw that star's graph for docs/architecture.md, each task starting as soon as it can."""
+    from matplotlib.figure import Figure
+
+    graphs = measure(large_star(), harness.empty_store(), 200)
+    figure = Figure((9, 7.5), layout="constrained")
+    ax, offset_s, row, colours = figure.subplots(), 0.0, 0, {}
+    for graph in graphs:
+        ends, rows = {}, {}
+        for key in graph.seconds:  # in the order in which they ran
+            ends[key] = graph.seconds[key] + max(map(ends.get, graph.needs[key]), default=offset_s)
+        starts = {key: end - graph.seconds[key] for key, end in ends.items()}
+        first = {}
+        for key in sorted(starts, key=starts.get):
+            first.setdefault(key_split(key), len(first))
+        for key in sorted(starts, key=lambda key: (first[key_split(key)], starts[key])):
+            rows[key], row = row, row + 1
+        for key, y in rows.items():
+            stage, node = key_split(key), graph.nodes.get(key)
+            label = None if stage in colours else stage
+            colour = colours.setdefault(stage, f"C{len(colours)}")
+            ax.barh(y, max(graph.seconds[key], 0.015), 0.75, starts[key], color=colour, label=label)
+            if node and node.parts:
+                ax.text(starts[key] + 0.02, y, ", ".join(node.parts), va="center", size=6)
+            for need in graph.needs[key]:
+                ax.plot([ends[need], starts[key]], [rows[need], y], c="0.6", lw=0.4, zorder=0)
+        offset_s = max(ends.values())
+    ax.set(xlabel="seconds", ylabel="Dask tasks", yticks=[], ylim=(row, -1))
+    ax.legend(frameon=False, loc="upper right")
+    figure.savefig(harness.ROOT / "docs/graph.png", dpi=110)
+
+
+if __name__ == "__main__":
+    harness.SCRATCH.mkdir(exist_ok=True)
+    picture()
