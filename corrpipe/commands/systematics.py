@@ -38,7 +38,7 @@ class _Sample(NamedTuple):
     read: Callable[[], Visibilities | None]
     source: Source
     fit: Fit
-    flagged: bool
+    usable: bool
 
 
 def _read_star(artefact: Artefact) -> Visibilities:
@@ -56,8 +56,10 @@ def _stars(store: Store) -> Iterator[_Sample]:
             read = functools.partial(
                 _read_star, Artefact(store.path, "calibrate", keys["calibrate"])
             )
-            fit = FIT.read(Artefact(store.path, "fit", keys["fit"])).fits[DEFAULT_MODEL]
-            yield _Sample(name, read, LimbDarkening.parse(discs[name]), fit, name in flagged)
+            record = FIT.read(Artefact(store.path, "fit", keys["fit"]))
+            usable = bool(record.details and record.details.shows_the_instrument)
+            source, fit = LimbDarkening.parse(discs[name]), record.fits[DEFAULT_MODEL]
+            yield _Sample(name, read, source, fit, usable and name not in flagged)
 
 
 def _calibrators(store: Store) -> Iterator[_Sample]:
@@ -67,7 +69,9 @@ def _calibrators(store: Store) -> Iterator[_Sample]:
         artefact = Artefact(store.path, "check", entry["artefacts"]["check"])
         read = functools.partial(read_measured_calibrator, artefact)
         fit = CHECK.read(artefact).fit
-        yield _Sample(entry["name"], read, UNIFORM_DISC, fit, flagged[entry["name"]])
+        yield _Sample(
+            entry["name"], read, UNIFORM_DISC, fit, not (fit.cautions or flagged[entry["name"]])
+        )
 
 
 class _Pool:
@@ -89,7 +93,7 @@ class _Pool:
     def add(self, samples: Iterator[_Sample]) -> list[Load]:
         loads: list[Load] = []
         for sample in (sample for sample in samples if not sample.fit.reason):
-            if sample.fit.cautions or sample.flagged:
+            if not sample.usable:
                 self.left_out.append(sample.name)
             elif len((model := self._model(sample)).hidden):
                 linear = find_peak(model, model.start(sample.fit.squared_mas2)).estimate.linear
@@ -105,8 +109,8 @@ class _Pool:
 def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
     """Learn the priors of SYS/ML from a store's stars and calibrators, for each instrument.
 
-    Stars with a caution or a flag are left out, and the file names them. The result does not
-    depend on the priors with which the store was made.
+    Stars that are flagged, far from any disc, or without one settled fit are left out, and the
+    file names them. The learning starts from the default priors, not from the store's.
 
     Args:
         store: The folder of a finished run.
@@ -124,12 +128,14 @@ def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -
         stars, calibrators = pool.add(_stars(opened)), pool.add(_calibrators(opened))
         if not stars and not calibrators:
             raise UsageError(
-                f"{opened.path} has no star to learn from: each has no fit, a caution or a flag, "
-                "or a covariance that already holds its systematics"
+                f"{opened.path} has no star to learn from: each is flagged or no disc, "
+                "or has a covariance that already holds its systematics"
             )
         priors = learn_priors(stars, calibrators, pool.instruments, settings["wavelength_error"])
     comments = [f"Learned from {len(stars)} stars and {len(calibrators)} calibrators."]
     if pool.left_out:
-        comments.append(f"Left out for their cautions or flags: {some(pool.left_out, 50)}.")
+        comments.append(
+            f"Left out, as flagged, unsettled or far from a disc: {some(pool.left_out, 50)}."
+        )
     write_atomically(Path(output), systematics_text(priors, comments).encode())
     return Path(output)

@@ -17,6 +17,12 @@ class Details:
     measures: list[Measure]  # what the star says of each hidden term
     values: list[float]  # the posterior mean of the source's parameters
     covariance: list[list[float]]  # of θ² in mas², then those parameters
+    settled: bool
+
+    @property
+    def shows_the_instrument(self) -> bool:
+        """Whether its residuals can be taken for systematics, even if the priors deny them."""
+        return self.settled and not self.rivals_mas2 and not self.misfit.is_gross
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
@@ -27,4 +33,5 @@ class Details:
             measures_at(solution.posterior.peak),
             solution.values.tolist(),
             solution.covariance.tolist(),
+            solution.posterior.settled,
         )

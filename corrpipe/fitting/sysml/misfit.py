@@ -4,16 +4,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrpipe.core.arrays import Array
 from corrpipe.fitting.sysml.linear import Estimate
+from corrpipe.fitting.sysml.terms import INDEX, TERMS
 
 # Real instruments leave up to about 8% on all baselines together, and 13% rms on single ones.
 _MOST_LEVEL, _MOST_SCATTER = 0.15, 0.2
 # Less is enough where the points' own errors are far too small for it.
 _SUSPECT_SCATTER, _SUSPECT_CHI2_R = 0.1, 10.0
+# The outer lobes weigh nothing in those measures, but show in the fitted offsets of the baselines.
+_MOST_OFFSETS = 0.25
+# Priors that expect large errors raise all these limits to so many times the expected offsets.
+_EXPECTED_SIGMAS = 2.5
+_GROSS = 0.3  # no instrument errs so, and priors are not learned from such a star
+_OFFSET_TERMS = {"night": 1, "telescope_night": 2, "baseline": 1, "common_drift": 1, "drift": 1}
 _LEAST_V2 = 0.05  # errors near a null are additive, so they are judged against this
 _NOISE_SIGMAS = 3.0
 _SECOND_LOBE_X = 4.5
 _MOST_LOBE_DEFICIT = 0.08
+
+
+def _offsets(variances: Array) -> float:
+    """The rms offset of a baseline over a night, on the instrument where that is largest."""
+    by_term = variances.reshape(-1, len(TERMS))
+    total = sum(count * by_term[:, INDEX[name]] for name, count in _OFFSET_TERMS.items())
+    return float(np.sqrt(np.max(total)))
 
 
 class Misfit(NamedTuple):
@@ -23,6 +38,8 @@ class Misfit(NamedTuple):
     scatter: float  # the rms over baselines
     chi2_r: float  # without systematics
     lobe_level: float  # as `level`, but past the first null
+    offsets: float  # of a baseline, as a share of its own V²: as fitted,
+    expected: float  # and as the priors have it
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Misfit":
@@ -33,7 +50,7 @@ class Misfit(NamedTuple):
         # Weights that leave out the wildest points, but favour none for being near a null.
         weight = 1 / variance.clip(min=np.quantile(variance, 0.75))
 
-        def level(weight: np.ndarray, least: float) -> float:
+        def level(weight: Array, least: float) -> float:
             power = max(weight @ v2**2, least**2 * weight.sum(), 1e-300)
             value, error = (weight * v2) @ residual, np.sqrt((weight * v2) ** 2 @ variance)
             return float(np.sign(value) * max(abs(value) - _NOISE_SIGMAS * error, 0) / power)
@@ -48,15 +65,26 @@ class Misfit(NamedTuple):
             float(np.sqrt(max(excess, 0) / max(weight @ v2**2, _LEAST_V2**2 * weight.sum()))),
             float(np.mean(residual**2 / variance)),
             level(weight * beyond, 0.005),
+            _offsets(estimate.variances * model.structure.present),
+            _offsets(np.exp(model.priors.centre)),
         )
 
     @property
     def is_no_disc(self) -> bool:
-        return (
-            abs(self.level) > _MOST_LEVEL
-            or self.scatter > _MOST_SCATTER
-            or (self.scatter > _SUSPECT_SCATTER and self.chi2_r > _SUSPECT_CHI2_R)
+        most_scatter = _SUSPECT_SCATTER if self.chi2_r > _SUSPECT_CHI2_R else _MOST_SCATTER
+        return any(
+            value > max(limit, _EXPECTED_SIGMAS * self.expected)
+            for value, limit in (
+                (abs(self.level), _MOST_LEVEL),
+                (self.scatter, most_scatter),
+                (self.offsets, _MOST_OFFSETS),
+            )
         )
+
+    @property
+    def is_gross(self) -> bool:
+        """Whether it is no disc under any priors."""
+        return max(abs(self.level), self.scatter, self.offsets) > _GROSS
 
     @property
     def is_darker_at_limb(self) -> bool:

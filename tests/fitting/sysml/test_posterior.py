@@ -163,3 +163,11 @@ def test_a_survey_learns_what_no_star_can_and_notices_wrong_priors():
         for prior in priors
     ]
     assert "night" in contradicted(quiet)
+
+
+def test_priors_that_expect_large_offsets_excuse_them():
+    data = star(nights=3, error=0.002, offsets=0.2)
+    solution = solve(model_of(data))
+    assert solution.fit().cautions == ("not_a_disc",)
+    assert not solution.misfit.is_gross
+    assert not solve(model_of(data, priors=[Prior("X", "baseline", 0.15, 1.5)])).fit().cautions

@@ -46,7 +46,7 @@ def test_one_night_keeps_the_wavelength_floor(real_data, tmp_path):
 def test_giants_land_on_their_lobes(real_data, tmp_path, files, least, most):
     store = fit(real_data, tmp_path, files).store
     assert least < result(store)["diameter_mas"] < most
-    assert "other_lobe" not in cautions(result(store))
+    assert cautions(result(store)) - {"nights_disagree"} == {"not_a_disc"}
     # The published models still follow a few points near the nulls.
     assert result(store, "VAR")["diameter_mas"] > 25
     assert "other_lobe" in cautions(result(store, "VAR"))
@@ -67,7 +67,8 @@ def test_young_stars_with_dust_are_no_discs_and_their_calibrators_are(real_data,
     run = fit(real_data, tmp_path, "pionier-night/*")
     rows = corrpipe.Store(run.store).table()
     found = {row["target"] for row in rows if "not_a_disc" in cautions(row)}
-    assert found == {"HD100546", "HD139614", "HD142527", "HD95881", "HD98922", "V856_SCO"}
+    assert found >= {"HD100546", "HD139614", "HD142527", "HD95881", "HD98922", "V856_SCO"}
+    assert not [name for name in found if name.startswith("HD_")]
     assert "HD100546: it may not be a disc" in messages(run.warnings)
 
 

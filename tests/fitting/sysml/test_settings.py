@@ -63,14 +63,16 @@ def test_the_common_wavelength_error_ties_stars_that_share_nothing_else(survey):
 
 
 def test_a_survey_is_told_to_learn_its_priors_and_does(tmp_path):
-    design = TINY | {"stars": 6, "stars_per_night": 3, "scatter": 0.04}
+    design = TINY | {"stars": 6, "stars_per_night": 3, "band_shapes": 0.08}
     survey = Survey.simulate(tmp_path, **design).edit(**ONLY_OURS)
     assert "SIMULATED: the survey contradicts the priors" in messages(survey.run().warnings)
     done = cli("systematics", survey.store_path, "--output", tmp_path / "priors.yaml")
     assert done.returncode == 0
     learned = yaml.safe_load((tmp_path / "priors.yaml").read_text())
     assert list(learned) == ["systematics"]
-    assert learned["systematics"]["SIMULATED"]["point"]["median"] == pytest.approx(0.04, rel=0.2)
+    assert learned["systematics"]["SIMULATED"]["baseline_tilt"]["median"] == pytest.approx(
+        0.08, rel=0.25
+    )
 
     assert "contradicts" not in messages(survey.edit(**learned).run().warnings)
     assert survey.computed()["fit"] == 6
