@@ -1,5 +1,6 @@
 """Real graphs with their tasks' measured times, and their schedule on any number of workers."""
 
+import ctypes
 import heapq
 import time
 from collections import defaultdict
@@ -103,6 +104,18 @@ def recording(workers: int, perform: Perform) -> Iterator[list[TimedGraph]]:
         yield graphs
 
 
+@contextmanager
+def _keeping_freed_memory() -> Iterator[None]:
+    """As a worker does. Otherwise a task that starts afresh would pay for its pages anew."""
+    mallopt, trim_threshold, mmap_max = ctypes.CDLL(None).mallopt, -1, -4
+    mallopt(mmap_max, 0)
+    mallopt(trim_threshold, 2**30)
+    try:
+        yield
+    finally:
+        mallopt(mmap_max, 65536)
+
+
 def measure(catalog: Path, store: Path, workers: int) -> list[TimedGraph]:
     """The CPU time of each task. With several workers, each starts with nothing in memory."""
 
@@ -112,7 +125,7 @@ def measure(catalog: Path, store: Path, workers: int) -> list[TimedGraph]:
         started = time.process_time()
         return function(*needed), time.process_time() - started
 
-    with recording(workers, perform) as graphs:
+    with recording(workers, perform) as graphs, _keeping_freed_memory():
         assert corrpipe.run(catalog, store).ok
     return graphs
 

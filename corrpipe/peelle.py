@@ -88,6 +88,15 @@ def correlated_fit(
 
     `measurement` (Σν) and `normalisation` (Στ, relative) are each an (n, n) covariance, or one
     or n standard deviations of independent errors.
+
+    Args:
+        function: the model.
+        x: whatever `function` takes first.
+        data: the n values.
+        start: the first guess of the parameters.
+        measurement: the errors that add to the data.
+        normalisation: the relative errors that multiply them.
+        prescription: what scales the normalisation errors: one of `PRESCRIPTIONS`.
     """
     if prescription not in PRESCRIPTIONS:
         raise ValueError(f"prescription must be one of {PRESCRIPTIONS}, not {prescription!r}")
@@ -125,6 +134,11 @@ def biased_constant(data: ArrayLike, errors: ArrayLike, systematic: float) -> fl
 
     `errors` are the independent standard deviations, and `systematic` is the relative error
     that all the data share. The result is their weighted mean over 1 + systematic²·χ².
+
+    Args:
+        data: the n values.
+        errors: one standard deviation, or n.
+        systematic: the shared relative error.
     """
     values = np.asarray(data, dtype=float)
     weights = np.broadcast_to(np.asarray(errors, dtype=float), values.shape) ** -2
@@ -136,5 +150,10 @@ def expected_bias(n: int, statistical: float, systematic: float) -> float:
     """The mean relative bias of that constant, for n data with these relative errors (eq 18).
 
     It is the first order: good while the result is above about −0.1.
+
+    Args:
+        n: the number of data.
+        statistical: each one's own relative error.
+        systematic: the relative error that they share.
     """
     return -(1 - 1 / n) * (2 * statistical**2 + n * systematic**2)

@@ -111,6 +111,10 @@ def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | Non
     """Draft a commented catalogue, by default ``data_catalog.yaml`` in the folder; return its path.
 
     What the headers do not say is marked FILL_IN, and `run` refuses the draft until that is done.
+
+    Args:
+        folder: where the data files are.
+        output: the catalogue to write.
     """
     root = Path(folder)
     path = Path(output) if output else root / CATALOG_NAME

@@ -34,12 +34,22 @@ def run(
 ) -> RunResult:
     """Reduce the survey of a catalogue into a store, computing only what the store lacks.
 
-    The work runs on `workers` local processes (0 for this one), on the batch jobs of a `cluster`
-    file, on a running `scheduler` (with `tls_files`: authority, certificate and key), or on your
-    own `client`. By default a small job runs here, and a large one on all the allowed CPUs.
+    Give at most one of `workers`, `cluster`, `scheduler` and `client`.
+    By default a small job runs here, and a large one on all the allowed CPUs.
 
     Files and stars that fail are listed in the result. A wrong call or catalogue raises
     `UsageError`, and changes nothing.
+
+    Args:
+        catalog: the catalogue's path.
+        store: the store's folder, which is made if need be.
+        workers: the number of local processes, or 0 to work in this one.
+        cluster: a cluster file, whose batch jobs do the work.
+        scheduler: the address of a running Dask scheduler.
+        tls_files: that scheduler's authority, certificate and key.
+        client: your own `distributed.Client`.
+        dry_run: only say what would be done, and why.
+        progress: show the progress on standard error.
     """
     batch = None if cluster is None else read_cluster_config(Path(cluster))
     choice = ClusterChoice(workers, batch, scheduler, client, tls_files)
@@ -73,6 +83,23 @@ def fit(
     `columns` maps a catalogue's column keys to a title, or to several: each table takes those that
     it has. `wavelength_um` serves the tables that give no wavelengths. The other options are those
     of a catalogue.
+
+    Args:
+        files: one path or several.
+        store: the store's folder, which is made if need be.
+        limb_darkening: the law of every star; by default, a uniform disc.
+        target: the star of tables that name none.
+        aliases: that star's other names.
+        columns: the titles of the tables' columns.
+        wavelength_um: for tables that give none.
+        wavelength_scale: multiplies the files' wavelengths.
+        instrument: use only this one.
+        wavelength_range_um: use only the channels between these two.
+        bin_channels: how many neighbouring channels to average.
+        bootstraps: how many to draw.
+        seed: of the random draws.
+        workers: the number of local processes, or 0 to work in this one.
+        progress: show the progress on standard error.
     """
     paths = [files] if isinstance(files, str | os.PathLike) else files
     instruments = (instrument,) if instrument else ()

@@ -19,7 +19,13 @@ def _fits(store: Store, target: str) -> Any:
 
 
 def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """V² against spatial frequency, with the fitted discs (Figure 4 of the 2019 paper)."""
+    """V² against spatial frequency, with the fitted discs (Figure 4 of the 2019 paper).
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, points, fits = style.axes(ax), store.star(target).points(), _fits(store, target)
     frequency, v2 = np.asarray(points["frequency"]), np.asarray(points["v2"])
     style.by_stations(
@@ -50,7 +56,13 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The data less the default model's disc, in units of each point's propagated error."""
+    """The data less the default model's disc, in units of each point's propagated error.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, points, fits = style.axes(ax), store.star(target).points(), _fits(store, target)
     if not len(fits):
         return style.nothing(ax, "no fit")
@@ -64,7 +76,13 @@ def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The correlations of the calibrated V², before systematics, with the nights marked."""
+    """The correlations of the calibrated V², before systematics, with the nights marked.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, star = style.axes(ax), store.star(target)
     nights = np.asarray(star.points()["night"])
     if len(nights) > MAX_DENSE_POINTS:
@@ -84,7 +102,13 @@ def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axe
 
 
 def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """Where the points lie in the uv plane; east is to the left."""
+    """Where the points lie in the uv plane; east is to the left.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, points = style.axes(ax), store.star(target).points()
     u, v = (
         np.asarray(points[name]) / np.asarray(points["wavelength_m"]) / 1e6
@@ -101,7 +125,13 @@ def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def closure_phases(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """Calibrated closure phases; a centred disc gives 0° or 180°."""
+    """Calibrated closure phases; a centred disc gives 0° or 180°.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, points = style.axes(ax), store.star(target).closure_phases()
     if not len(points):
         return style.nothing(ax, "no closure phases")

@@ -35,7 +35,13 @@ def _reference_band(ax: Axes, results: Any) -> None:
 
 
 def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The diameter under every error model (Figure 1 of the 2019 paper, left)."""
+    """The diameter under every error model (Figure 1 of the 2019 paper, left).
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, rows = style.axes(ax), style.rows_of(store, "results", target)
     for y, row in enumerate(rows):
         _diameter(ax, row, y, style.model_colour(row["error_model"]), ms=4)
@@ -50,7 +56,13 @@ def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The diameter without each baseline and calibrator, flags marked (Figure 1, right)."""
+    """The diameter without each baseline and calibrator, flags marked (Figure 1, right).
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, rows = style.axes(ax), style.rows_of(store, "jackknife", target)
     if not len(rows):
         return style.nothing(ax, "nothing can be left out")
@@ -76,7 +88,13 @@ def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def bootstrap_distribution(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The diameters fitted to each bootstrap."""
+    """The diameters fitted to each bootstrap.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, diameters = style.axes(ax), store.star(target).bootstrap_diameters()
     if not diameters:
         return style.nothing(ax, "no error model fitted the bootstraps")
@@ -107,7 +125,13 @@ def _bars(ax: Axes, values: dict[str, float], label: str) -> Axes:
 
 
 def error_budget(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """Each term's share of the SYS/ML variance."""
+    """Each term's share of the SYS/ML variance.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, rows = style.axes(ax), style.rows_of(store, "budget", target)
     if not len(rows):
         return style.nothing(ax, "no SYS/ML fit")
@@ -115,7 +139,13 @@ def error_budget(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def calibrator_weights(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """Each calibrator's share of the transfer function, averaged over the star's nights."""
+    """Each calibrator's share of the transfer function, averaged over the star's nights.
+
+    Args:
+        store: an open `Store`.
+        target: the star's name.
+        ax: where to draw; by default, on a new figure.
+    """
     ax, rows = style.axes(ax), style.rows_of(store, "weights", target)
     if not len(rows):
         return style.nothing(ax, "the input was already calibrated")

@@ -108,6 +108,15 @@ def transfer_function(
 
     `stations` reads like ``"A0-G1"``. The defaults are the night's first set-up with that pair,
     and its best-measured channel. `raw_v2` draws the science stars' uncalibrated V².
+
+    Args:
+        store: an open `Store`.
+        night: its date, as in `Store.nights`.
+        stations: the pair.
+        ax: where to draw; by default, on a new figure.
+        setup: a set-up's short key.
+        channel: a channel's number, from 0.
+        raw_v2: add the science stars' raw V².
     """
     everything = calibrator_points(store, night)
     pair = "-".join(sorted(stations.split("-")))

@@ -257,6 +257,10 @@ def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Sca
     """Write observations as a per-scan OIFITS file, of the kind ``scans``.
 
     Observations in one file must share their array, instrument and header.
+
+    Args:
+        path: the file to write.
+        observations: a `Scans` for each.
     """
     write_atomically(Path(path), encode_scans(observations), durable=False)
 

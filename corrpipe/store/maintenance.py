@@ -67,7 +67,11 @@ def _size(folder: Path) -> int:
 
 
 def status(store: str | os.PathLike[str]) -> Status:
-    """The nights, stars, failures and disk use of a store."""
+    """The nights, stars, failures and disk use of a store.
+
+    Args:
+        store: the store's folder.
+    """
     root = _open(store)
     published = Publication(root)
     state, run = _state(published), published.run if layout.RUN in published else {}
@@ -88,7 +92,11 @@ def status(store: str | os.PathLike[str]) -> Status:
 
 
 def verify(store: str | os.PathLike[str]) -> list[str]:
-    """Read every stored byte and name what is damaged. The next run rebuilds it."""
+    """Read every stored byte and name what is damaged. The next run rebuilds it.
+
+    Args:
+        store: the store's folder.
+    """
     root = _open(store)
     # A folder without a manifest is damage only if the results need it.
     problems, artefacts = [], {a for a in _all(root) if (a.path / MANIFEST).exists()}
@@ -113,7 +121,11 @@ def verify(store: str | os.PathLike[str]) -> list[str]:
 
 
 def clean(store: str | os.PathLike[str]) -> int:
-    """Remove the artefacts that the current results do not use; return the bytes freed."""
+    """Remove the artefacts that the current results do not use; return the bytes freed.
+
+    Args:
+        store: the store's folder.
+    """
     root = _open(store)
     with WriterLock(root):
         try:
