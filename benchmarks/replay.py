@@ -77,6 +77,11 @@ def _subject(task) -> tuple[str, str]:
     return task.stage.name, _original(task.star or task.job.star.star)
 
 
+def _parts(node: partition.Node, graph: TimedGraph) -> list[str]:
+    combines = any(graph.nodes[key].parts for key in node.needs)
+    return list(map(_original, node.parts)) or ["(combined)" if combines else "(whole)"]
+
+
 class Replay:
     """Gives each task the result and the time of its original, and notes its own time."""
 
@@ -94,7 +99,7 @@ class Replay:
             for task in node.tasks:
                 self._keys[_subject(task)] = task.key
                 share_s = work.seconds[key] / len(node.tasks) / max(len(node.parts), 1)
-                for part in node.parts or [None]:
+                for part in _parts(node, work):
                     self._seconds[*_subject(task), part] = share_s
 
     def _index(self, files: list) -> tuple[bytes, float]:
@@ -107,13 +112,13 @@ class Replay:
             )
         return pickle.dumps(readings), self._file_s * len(files)
 
-    def _work(self, node: partition.Node) -> tuple[bytes, float]:
+    def _work(self, node: partition.Node, graph: TimedGraph) -> tuple[bytes, float]:
         seconds = 0.0
         for task in node.tasks:
             if task.stage.name == "bootstrap":
                 seconds += self._observation_s * task.size
                 continue
-            for part in list(map(_original, node.parts)) or [None]:
+            for part in _parts(node, graph):
                 assert (*_subject(task), part) in self._seconds, "a copy was split otherwise"
                 seconds += self._seconds[*_subject(task), part]
             if not node.parts:
@@ -125,7 +130,7 @@ class Replay:
     def __call__(self, graph: TimedGraph, key: str, function, _: list) -> tuple[object, float]:
         started = time.process_time()
         sent, seconds = (
-            self._work(graph.nodes[key]) if graph.nodes else self._index(function.args[0])
+            self._work(graph.nodes[key], graph) if graph.nodes else self._index(function.args[0])
         )
         received = time.process_time()
         result = pickle.loads(sent)
@@ -182,4 +187,5 @@ def cluster() -> None:
     store, share_s = harness.empty_store(), partition.share_s
     # The five stars are split as they are among their copies.
     with mock.patch.object(partition, "share_s", lambda s, n: share_s(COPIES * s, n)):
-        _simulate(original, store, measure(original, store, WORKERS), one_s)
+        originals = measure(original, store, WORKERS)
+    _simulate(original, store, originals, one_s)
