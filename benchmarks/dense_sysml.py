@@ -64,6 +64,7 @@ class DenseStar:
             "baseline_curves": relative * baseline * curves,
             "pair_curves": relative * pair * curves,
             "channel_spacing": stretch * setup * np.outer(colour, colour),
+            "baseline_stretch": stretch * baseline,
             "baseline_additive": 1.0 * baseline,
             "pair_additive": 1.0 * pair,
             "point_additive": point,

@@ -1,6 +1,7 @@
 """What the commands print."""
 
 import csv
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,10 +12,15 @@ from corrpipe.core.cautions import explained
 if TYPE_CHECKING:
     from corrpipe import Notice, RunResult, ScansResult, Status
 
-Row = dict[str, str]  # of results.ecsv
+Row = dict[str, str]  # of a result table
 _MOST_WARNINGS = 60
 _MOST_STARS_IN_FULL = 3
 _COMPARED = ("VAR/PROP", "COV", "SYS")
+_DERIVED = {
+    "radius (R☉)": ("radius_rsun", "radius_err_rsun", ".4f"),
+    "Teff (K)": ("teff_k", "teff_err_k", ".0f"),
+    "luminosity (L☉)": ("luminosity_lsun", "luminosity_err_lsun", ".4f"),
+}
 
 
 def _columns(rows: Sequence[Sequence[str]]) -> str:
@@ -55,10 +61,32 @@ def _comparison(rows: Sequence[Row]) -> str:
     return _columns([["star", *dict.fromkeys(row["error_model"] for row in rows)], *lines.values()])
 
 
+def _read(store: Path, name: str) -> list[Row]:
+    lines = (store / f"{name}.ecsv").read_text(encoding="utf-8").splitlines()
+    return list(csv.DictReader((line for line in lines if line[0] != "#"), delimiter=" "))
+
+
+def _stars(store: Path) -> list[str]:
+    """The limb darkening, radius, temperature and luminosity of the stars that have any."""
+
+    def cell(row: Row, value: str, error: str, form: str) -> str:
+        number, spread = float(row[value]), float(row[error])
+        return "-" if math.isnan(number) else f"{number:{form}} ± {spread:{form}}"
+
+    table = []
+    for row in _read(store, "stars"):
+        law, cells = row["source_model"], [cell(row, *columns) for columns in _DERIVED.values()]
+        if float(row["limb_darkening_err"]) > 0:
+            coefficient = cell(row, "limb_darkening", "limb_darkening_err", ".3f")
+            law = f"{law.partition(':')[0]} {coefficient}"
+        if set(cells) != {"-"} or (law != "uniform" and row["status"] == "ok"):
+            table.append([row["target"], *cells, law])
+    return [_columns([["star", *_DERIVED, "limb darkening"], *table])] if table else []
+
+
 def _results(store: Path) -> list[str]:
     """The default model and its cautions; then every other for a few stars, or three for more."""
-    lines = (store / "results.ecsv").read_text(encoding="utf-8").splitlines()
-    rows = list(csv.DictReader((line for line in lines if line[0] != "#"), delimiter=" "))
+    rows = _read(store, "results")
     # The models are in a fixed order, with the default last.
     headline = [row for row in rows if row["error_model"] == rows[-1]["error_model"]]
     in_full = len(headline) <= _MOST_STARS_IN_FULL
@@ -74,6 +102,7 @@ def _results(store: Path) -> list[str]:
 
     first, second = (explained(row["cautions"] for row in part) for part in (headline, others))
     blocks = [with_notes(_fit_table(headline, details=True), first)] if rows else []
+    blocks += _stars(store)
     if others:
         table = _fit_table(others, details=False) if in_full else _comparison(others)
         new = {word: meaning for word, meaning in second.items() if word not in first}

@@ -13,14 +13,17 @@ from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.threads import one_blas_thread
 from corrpipe.data.names import suggestion
 from corrpipe.data.points import Points
+from corrpipe.fitting.darkening_fit import Settled
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.sysml.default import summary_of
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
 from corrpipe.formats.oifits_rows import Target
 from corrpipe.formats.oifits_writer import OifitsBuilder
 from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.store.artefact import Artefact
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, star_internals
 from corrpipe.store.stars import read_closure_points, read_star
@@ -122,11 +125,12 @@ def _correlations(covariance: Array, index: Array) -> tuple[Array, Array, Array]
     return low[order], high[order], (covariance[i, j] / (error[i] * error[j])).clip(-1, 1)[order]
 
 
-def _fitted_source(store: Store, target: str, error_model: str) -> LimbDarkening:
-    """The star's limb darkening, held at the coefficients with which it was fitted."""
-    results = store.table("results")
-    laws = dict(results[results["target"] == target].iterrows("error_model", "source_model"))
-    return LimbDarkening.parse(laws.get(error_model) or next(iter(laws.values())))
+def _darkening(store: Store, target: str, fitted: Artefact) -> Settled:
+    if "darkening" in fitted.record:
+        return msgspec.convert(fitted.record["darkening"], Settled)
+    # Release 1.0.0 had one fixed coefficient, which its results give.
+    laws = dict(store.table("results").iterrows("target", "source_model"))
+    return Settled(LimbDarkening.parse(laws[target]))
 
 
 def export(
@@ -153,7 +157,7 @@ def export(
         read_star(artefacts["calibrate"]),
         artefacts["fit"].manifest["provenance"]["job"]["fit"],
     )
-    points, source = data.sample.points, _fitted_source(opened, star.name, name)
+    points, darkening = data.sample.points, _darkening(opened, star.name, artefacts["fit"])
     # Release 1.0.0 knew no wavelength error common to all nights.
     systematics = msgspec.convert(job.get("systematics", {"common_error": 0.0}), Systematics)
     if len(points) > MAX_DENSE_POINTS:
@@ -164,17 +168,19 @@ def export(
         raise UsageError(
             f"OIFITS needs wavelengths, which the table of {star.name} lacks; set wavelength_um"
         )
+    problem = Problem(data, darkening.source, job["wavelength_error"], systematics=systematics)
+    problem.held = darkening.held
     try:
         with one_blas_thread():
-            v2, covariance = ERROR_MODELS[name].data_and_covariance(
-                Problem(data, source, job["wavelength_error"], systematics=systematics)
-            )
+            v2, covariance = ERROR_MODELS[name].data_and_covariance(problem)
+            values = summary_of(problem).place.values if name == DEFAULT_MODEL else problem.held
     except NoFitError as error:
         raise UsageError(f"{star.name} has no fit under {name}: {error}") from None
 
+    law = str(darkening.source.held(values))
     header = {
         ERROR_MODEL_KEYWORD: (name, "error model held by VIS2ERR and OI_CORR"),
-        SOURCE_MODEL_KEYWORD: (str(source), "disc that scales the covariance"),
+        SOURCE_MODEL_KEYWORD: (law, "disc that scales the covariance" * (len(law) < 34)),
     }
     builder = OifitsBuilder(
         entry["arrays"][0] if len(entry["arrays"]) == 1 else "MULTI", "CORRPIPE", header

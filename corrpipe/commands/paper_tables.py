@@ -2,14 +2,16 @@
 
 import csv
 import io
+import itertools
 import math
 import os
 import re
 import string
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from corrpipe.catalog.fundamental import QUANTITIES
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.errors import UsageError
 from corrpipe.formats.files import write_atomically
@@ -31,6 +33,11 @@ _GREEK += " varsigma sigma tau upsilon phi chi psi omega"
 _LATEX |= {chr(0x3B1 + k): "o" if n == "o" else f"$\\{n}$" for k, n in enumerate(_GREEK.split())}
 _LATEX |= {digit: f"$^{k}$" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
 _PAPER_MODELS = ("VAR/PROP", "VAR", "COV", "COV/BL", "SYS", "SYS/ML")
+_STAR_TITLES = {
+    "radius_rsun": ("$R$", r"($R_\odot$)"),
+    "teff_k": (r"$T_\mathrm{eff}$", "(K)"),
+    "luminosity_lsun": ("$L$", r"($L_\odot$)"),
+}
 
 
 def _latex(text: str) -> str:
@@ -162,12 +169,66 @@ def _weights_latex(table: Any) -> str:
     return _tabular("llrlrr", head, body)
 
 
+def _plus_minus(value: float, error: float) -> str:
+    """To the second digit of the error, or to the nearest unit."""
+    if math.isnan(value):
+        return "--"
+    if not error > 0:
+        return f"${value:.4g}$"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return rf"${value:.{decimals}f} \pm {error:.{decimals}f}$"
+
+
+def _darkening_cell(rows: Any) -> str:
+    """A line for each band, with its law and coefficients."""
+    lines = []
+    for _, group in itertools.groupby(rows, lambda row: str(row["shortest_um"])):
+        band = list(group)
+        shortest, longest, law = (band[0][c] for c in ("shortest_um", "longest_um", "law"))
+        values = ", ".join(_plus_minus(row["value"], row["error"]) for row in band)
+        where = "" if math.isnan(shortest) else rf" ({shortest:g}--{longest:g}\,$\mu$m)"
+        lines.append(f"{law} {values}{where}")
+    if len(lines) < 2:
+        return "".join(lines) or "none"
+    return r"\begin{tabular}[t]{@{}l@{}}" + r" \\ ".join(lines) + r"\end{tabular}"
+
+
+def _stars_latex(table: Any, darkening: Any) -> str:
+    shown = [name for name in _STAR_TITLES if (table[name] > 0).any()]
+    titles, units = ([_STAR_TITLES[name][k] for name in shown] for k in (0, 1))
+    head = [["Star", r"$\vartheta$", "Limb darkening", *titles], ["", "(mas)", "", *units]]
+    marks, body = _Marks(table["cautions"]), []
+    for row in table:
+        cells = [
+            _plus_minus(row[name], row[QUANTITIES[name].error_column])
+            for name in ("diameter_mas", *shown)
+        ]
+        if row["status"] == "unresolved":
+            cells[0] = "unresolved"
+        law = _darkening_cell(darkening[darkening["target"] == row["target"]])
+        name = _latex(row["target"]) + marks.of(set(row["cautions"].split()))
+        fitted = row["status"] in ("ok", "unresolved")
+        body.append([name, cells[0], law if fitted else "--", *cells[1:]])
+    return _tabular("lrl" + "r" * len(shown), head, body, marks.notes)
+
+
 def write_table(
     store: str | os.PathLike[str], output: str | os.PathLike[str], *, name: str = "results"
 ) -> Path:
-    """Write a result table to a ``.csv`` file, or `results` or `weights` to a ``.tex`` file."""
-    path, latex = Path(output), {"results": _results_latex, "weights": _weights_latex}
-    table = Store(store).table(name)
+    """Write a result table for a paper, and return the path.
+
+    Args:
+        store: the store's folder.
+        output: a ``.csv`` file, or a ``.tex`` file for `results`, `stars` or `weights`.
+        name: the table, as for `Store.table`.
+    """
+    path, opened = Path(output), Store(store)
+    table = opened.table(name)
+    latex: dict[str, Callable[[Any], str]] = {
+        "results": _results_latex,
+        "stars": lambda stars: _stars_latex(stars, opened.table("limb_darkening")),
+        "weights": _weights_latex,
+    }
     if path.suffix.lower() == ".csv":
         text = _csv(table)
         # Excel needs the byte-order mark to read anything but ASCII.
@@ -175,6 +236,6 @@ def write_table(
     elif path.suffix.lower() == ".tex" and name in latex:
         content = latex[name](table).encode()
     else:
-        raise UsageError(f"{path}: the output must end in .csv, or in .tex for results and weights")
+        raise UsageError(f"{path}: the output must end in .csv, or in .tex for {', '.join(latex)}")
     write_atomically(path, content)
     return path

@@ -3,7 +3,8 @@
 raw ─── index ─ scans ─ oifits ─┐  (per fringe file)
                ┌────────────────┘
 files ─ index ─┼ bootstrap ─┬ calibrate (per star) ─ fit ─┬ baseline jackknife ───┬ tables
-               ├ bootstrap ─┤                             └ calibrator jackknife ─┤
+               ├ bootstrap ─┤                             ├ calibrator jackknife ─┤
+               ├ bootstrap ─┤                             └ nights ───────────────┤
                └ …          └ check (per calibrator) ─────────────────────────────┘
 """
 
@@ -18,6 +19,7 @@ from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
+from corrpipe.stages.nights import NIGHTS
 from corrpipe.stages.oifits import OIFITS
 from corrpipe.stages.scans import SCANS
 from corrpipe.stages.stage import Stage
@@ -31,6 +33,7 @@ STAGES: tuple[Stage[Any, Any], ...] = (
     FIT,
     BASELINE_JACKKNIFE,
     CALIBRATOR_JACKKNIFE,
+    NIGHTS,
 )
 
 
@@ -45,6 +48,7 @@ def plan_survey(driver: Driver) -> Plan:
         packs = plan.packs_of(star)
         calibrated = CALIBRATE.plan(star, packs)
         fitted = FIT.plan(star, catalog, calibrated)
+        NIGHTS.plan(star, calibrated, fitted)
         if "baseline" in catalog.jackknives:
             BASELINE_JACKKNIFE.plan(star, calibrated, fitted)
         if "calibrator" in catalog.jackknives:

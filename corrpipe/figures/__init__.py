@@ -5,6 +5,7 @@ Each takes a `Store` first and an optional `ax`, and returns the axes::
     corrpipe.figures.visibilities(store, "GJ 1").figure.savefig("gj1.pdf")
 """
 
+from corrpipe.figures.consistency import nights
 from corrpipe.figures.data import (
     closure_phases,
     correlation_matrix,
@@ -36,6 +37,7 @@ __all__ = [
     "kappa_matrix",
     "kept_scans",
     "model_offsets",
+    "nights",
     "power_spectra",
     "precision",
     "residuals",

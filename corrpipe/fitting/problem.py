@@ -36,13 +36,14 @@ class Problem:
         self.scale = phase_squared(self.points.frequency)
         self.baseline = self.points.baselines()
         self.baselines = members(self.baseline)
+        self.held: tuple[float, ...] | None = whole.held if whole else None
         self.solutions: dict[str, Array] = {}
         self._memory: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def disc(self) -> SourceModel:
-        """The source with its parameters held, as the published models take it."""
-        return self.source.at(self.points.wavelength_m)
+        """The source with its parameters at `held` or their priors, for the published models."""
+        return self.source.at(self.points.wavelength_m, self.held)
 
     @functools.cached_property
     def start(self) -> float:

@@ -189,13 +189,18 @@ _header = functools.lru_cache(maxsize=256)(Header)
 
 def _cards(header: bytes) -> dict[str, str]:
     """Values as written, by keyword."""
-    text, cards = header.decode("latin-1"), {}
+    text, cards, continued = header.decode("latin-1"), {}, ""
     for at in range(len(text) - _CARD, -1, -_CARD):
         if text[at + 8] == "=":
-            cards[text[at : at + 8].rstrip()] = text[at + 9 : at + _CARD]
+            value = text[at + 9 : at + _CARD]
+            if continued and (start := _STRING.match(value)) and start[1].endswith("&"):
+                value = f"'{start[1][:-1]}{continued}'"
+            cards[text[at : at + 8].rstrip()], continued = value, ""
+        elif text.startswith("CONTINUE", at) and (piece := _STRING.match(text, at + 8, at + _CARD)):
+            continued = piece[1].removesuffix("&") + continued
         elif text.startswith("HIERARCH", at):
             name, _, value = text[at + 8 : at + _CARD].partition("=")
-            cards[" ".join(name.upper().split())] = value
+            cards[" ".join(name.upper().split())], continued = value, ""
     return cards
 
 

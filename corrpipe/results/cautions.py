@@ -7,6 +7,7 @@ from corrpipe.data.sky import MAS_RAD
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.results.records import Finished
 from corrpipe.stages.calibrate import CALIBRATE
+from corrpipe.stages.nights import NIGHTS
 
 
 def _on_another_lobe(star: Finished, model: str) -> bool:
@@ -16,6 +17,11 @@ def _on_another_lobe(star: Finished, model: str) -> bool:
     return record is not None and abs(own - default) * MAS_RAD * record.longest_frequency > 0.5
 
 
+def _nights_disagree(star: Finished) -> bool:
+    record = star.record(NIGHTS)
+    return record is not None and any(night.flagged for night in record.nights)
+
+
 # Each word, and the test of whether it applies to a star under an error model.
 CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
     "not_a_disc": lambda star, _: "not_a_disc" in star.fit(DEFAULT_MODEL).cautions,
@@ -23,6 +29,8 @@ CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
         "other_lobe" in star.fit(DEFAULT_MODEL).cautions or _on_another_lobe(star, model)
     ),
     "unsettled": lambda star, model: "unsettled" in star.fit(model).cautions,
+    "nights_disagree": lambda star, _: _nights_disagree(star),
+    "darkening_unconstrained": lambda star, _: any(c.is_unconstrained for c in star.coefficients()),
     "incomplete": lambda star, _: bool(star.lost_files),
 }
 

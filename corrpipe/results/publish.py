@@ -34,7 +34,8 @@ def fingerprints(subject: Subject) -> dict[str, str]:
     job = subject.job
     parts: dict[str, Any] = {
         "observations or bootstrap settings": [member.key for member in job.members],
-        "exclusions": [member[4:] for member in job.members if any(member[4:])],
+        "exclusions": [member[4:7] for member in job.members if any(member[4:7])],
+        "wavelength scale": sorted({member.wavelength_scale for member in job.members}),
         "calibrators": job.calibrators,
         "transfer-function settings": sorted(
             {tuple(vars(s.interpolation).values()) for s in job.setups}

@@ -4,12 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from scipy import special
 
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
+from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit
 from corrpipe.results.lost_files import lost_files
+from corrpipe.sources.darkening import Coefficient
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
@@ -41,6 +44,19 @@ class Finished:
     def fit(self, model: str) -> Fit:
         record = self.record(FIT)
         return record.fits[model] if record else Fit(reason=f"failed: {self.failure}")
+
+    def source_model(self, model: str) -> str:
+        """The limb darkening at the coefficients of a model's fit, as text."""
+        if not (record := self.record(FIT)):
+            return str(self.subject.source)
+        values = record.details.values if record.details and model == DEFAULT_MODEL else None
+        return str(record.darkening.source.held(values or record.darkening.held))
+
+    def coefficients(self) -> list[Coefficient]:
+        """The limb-darkening coefficients of SYS/ML."""
+        if not ((record := self.record(FIT)) and (details := record.details)):
+            return []
+        return record.darkening.source.coefficients(details.values, np.array(details.covariance))
 
     def influential_calibrators(self) -> list[str]:
         record = self.record(CALIBRATE)

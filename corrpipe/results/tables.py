@@ -13,6 +13,7 @@ from corrpipe.fitting.result import Fit
 from corrpipe.formats.ecsv import Schema
 from corrpipe.results.cautions import cautions_of
 from corrpipe.results.records import Finished, Records, Verdict
+from corrpipe.results.stellar import STELLAR_TABLES
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
@@ -38,13 +39,13 @@ def _errors_from(star: Finished) -> str:
 
 def _results(records: Records, catalog: Catalog) -> Rows:
     for star, model in itertools.product(records.stars.values(), catalog.error_models):
-        fit, default, job = star.fit(model), star.fit(DEFAULT_MODEL), star.subject.tasks["fit"].job
+        fit, default = star.fit(model), star.fit(DEFAULT_MODEL)
         yield (
             *(star.name, model, fit.diameter_mas, fit.diameter_err_mas, fit.chi2_r, fit.n_points),
             *(math.nan if fit.reason else fit.sigma_sys, fit.status, fit.upper_limit_mas),
             *(fit.squared_mas2, fit.squared_err_mas2),
             (fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2,
-            *(str(job.source), _errors_from(star), cautions_of(star, model)),
+            *(star.source_model(model), _errors_from(star), cautions_of(star, model)),
         )
 
 
@@ -196,5 +197,6 @@ def result_tables(
     records: Records, catalog: Catalog
 ) -> dict[str, tuple[Schema, list[tuple[Any, ...]]]]:
     return {
-        name: (schema, list(rows(records, catalog))) for name, (rows, schema) in _TABLES.items()
+        name: (schema, list(rows(records, catalog)))
+        for name, (rows, schema) in (_TABLES | STELLAR_TABLES).items()
     }

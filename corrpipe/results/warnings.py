@@ -14,6 +14,7 @@ from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.learning import contradictions
 from corrpipe.fitting.sysml.priors import EVERY_INSTRUMENT
 from corrpipe.results.records import CLOSURE_CHANCE, Finished, Records
+from corrpipe.results.stellar import stellar_warnings
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE, BaselineJackknifeRecord
 from corrpipe.stages.calibrate import CALIBRATE, CalibrateRecord
 from corrpipe.stages.check import CHECK
@@ -199,6 +200,7 @@ def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
             found += _fit(star, fit, catalog)
         if calibration and (jackknife := star.record(BASELINE_JACKKNIFE)):
             found += _jackknife(star, jackknife, calibration)
+        found += stellar_warnings(star, catalog)
         for key in star.influential_calibrators():
             if key in records.verdicts and records.verdicts[key].flagged:
                 advice = exclusion_advice(

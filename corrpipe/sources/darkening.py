@@ -55,6 +55,11 @@ class Band:
             tuple(value is None for value in values),
         )
 
+    @property
+    def where(self) -> str:
+        """A clause for after the name of one of its coefficients."""
+        return " at {:g}-{:g} um".format(*self.range_um) if self.range_um else ""
+
     def __str__(self) -> str:
         if self.range_um is None:
             return str(self.disc)
@@ -77,7 +82,13 @@ class Coefficient(NamedTuple):
     symbol: str
     value: float
     error: float
+    correlation: float  # with the diameter
     fitted: bool
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether the data left a fitted coefficient over a third of its prior's width."""
+        return self.fitted and self.error > LAWS[self.band.disc.law].spread / 3
 
 
 @dataclass(frozen=True)
@@ -147,11 +158,17 @@ class LimbDarkening:
             tuple(Band.of(d.law, d.coefficients, (), b.range_um) for b, d in pairs)
         )
 
-    def coefficients(self, values: Sequence[float], errors: Sequence[float]) -> list[Coefficient]:
-        """Every coefficient, given the values and independent errors of `parameters`."""
-        spread = iter(np.sqrt(np.square(errors) @ _linear_map(self)[1] ** 2).tolist())
+    def coefficients(self, values: Sequence[float], covariance: Array) -> list[Coefficient]:
+        """Every coefficient, for these values of `parameters`.
+
+        `covariance` is that of θ², and then of the parameters.
+        """
+        slopes = _linear_map(self)[1]
+        errors = np.sqrt(np.einsum("pc,pq,qc->c", slopes, covariance[1:, 1:], slopes))
+        scale = np.where(errors > 0, errors * np.sqrt(covariance[0, 0]), np.inf)
+        spreads = zip(errors.tolist(), (covariance[0, 1:] @ slopes / scale).tolist(), strict=True)
         return [
-            Coefficient(band, symbol, value, next(spread), fitted)
+            Coefficient(band, symbol, value, *next(spreads), fitted)
             for band, disc in zip(self.bands, self._discs(values), strict=True)
             for symbol, value, fitted in zip(
                 LAWS[disc.law].symbols, disc.coefficients, band.fitted, strict=True
@@ -176,14 +193,13 @@ def _linear_map(source: LimbDarkening) -> tuple[tuple[Parameter, ...], Array]:
     parameters, rows, units = [], [], iter(np.eye(size))
     for band in source.bands:
         law = LAWS[band.disc.law]
-        where = " at {:g}-{:g} um".format(*band.range_um) if band.range_um else ""
         highest = max(_COMPUTABLE[1], law.limits[1] + 1 if law.limits else 0)
         for symbol, value, error, fitted in zip(
             law.symbols, band.disc.coefficients, band.errors, band.fitted, strict=True
         ):
             unit = next(units)
             if error > 0:
-                name = f"limb darkening {symbol}{where}"
+                name = f"limb darkening {symbol}{band.where}"
                 limits = min(_COMPUTABLE[0], value - 1), max(highest, value + 1)
                 parameters.append(Parameter(name, value, error, *limits, fitted))
                 rows.append(unit)

@@ -138,7 +138,7 @@ class Disc:
         return cls(law, values)
 
     def __str__(self) -> str:
-        return f"{self.law}:{','.join(map(repr, self.coefficients))}".rstrip(":")
+        return f"{self.law}:{','.join(repr(round(c, 8)) for c in self.coefficients)}".rstrip(":")
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

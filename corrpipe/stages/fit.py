@@ -5,12 +5,13 @@ from __future__ import annotations
 import io
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from corrpipe.core.arrays import Array
+from corrpipe.fitting.darkening_fit import Settled, settle
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
@@ -48,6 +49,7 @@ class FitJob:
 class FitRecord:
     fits: dict[str, Fit]
     details: Details | None  # of SYS/ML, if it has a fit
+    darkening: Settled
 
     @property
     def budget(self) -> Budget | None:
@@ -75,20 +77,31 @@ def fit_cost_s(family: str, size: Size) -> float:
     return 0.003 + refits_s + 3e-11 * size.dense_points**3 * (not family.startswith("VAR"))
 
 
+def _settled_problem(task: Task[Any], job: FitJob, cache: Cache) -> tuple[Problem, Settled]:
+    def problem_with(source: LimbDarkening) -> Problem:
+        data = star_data(task, cache)
+        return Problem(data, source, job.wavelength_error, systematics=job.systematics)
+
+    def build() -> tuple[Problem, Settled]:
+        if task.stage.name == FIT.name:
+            return settle(job.source, problem_with)
+        settled = FIT.read(*task.inputs(cache.root, FIT)).darkening
+        problem = problem_with(settled.source)
+        problem.held = settled.held
+        return problem, settled
+
+    return cache.get("problem", build)
+
+
 def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
-    """The star's problem. For a task that comes after the fit, it has the fit's `solutions`."""
+    """The problem of a task that comes after the fit, with the fit's `solutions`."""
 
     def restore() -> None:
         for artefact in task.inputs(cache.root, FIT):
             problem.solutions |= dict(np.load(io.BytesIO(artefact.attachment(_SOLUTIONS))))
 
-    def build() -> Problem:
-        data = star_data(task, cache)
-        return Problem(data, job.source, job.wavelength_error, systematics=job.systematics)
-
-    problem = cache.get("problem", build)
-    if task.stage.name != FIT.name:
-        cache.get("solutions", restore)
+    problem = _settled_problem(task, job, cache)[0]
+    cache.get("solutions", restore)
     return problem
 
 
@@ -102,7 +115,7 @@ class FitStage(SplitStage[FitJob, FitRecord]):
         return star.add(self.task(job, [calibrated], parts=parts))
 
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
-        problem = star_problem(task, task.job, cache)
+        problem, settled = _settled_problem(task, task.job, cache)
         fits = fit_models(problem, part.split())
         fitted = [name for name, fit in fits.items() if not fit.reason]
         details = Details.of(solution_of(problem)) if DEFAULT_MODEL in fitted else None
@@ -112,7 +125,7 @@ class FitStage(SplitStage[FitJob, FitRecord]):
             if name in task.job.error_models
         }
         return _Part(
-            FitRecord(fits, details),
+            FitRecord(fits, details, settled),
             {name: values for name, values in refits.items() if values is not None},
             dict(problem.solutions),
         )
@@ -132,7 +145,7 @@ class FitStage(SplitStage[FitJob, FitRecord]):
             ),
         }
         return Output(
-            FitRecord(fits, default.details),
+            replace(default, fits=fits),
             encode_group(variables, {}) if names else {},
             {_SOLUTIONS: packed.getvalue()},
         )

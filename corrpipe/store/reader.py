@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from corrpipe.catalog.fundamental import QUANTITIES, joint_covariance
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.notice import Notice
+from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.data.names import name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
 from corrpipe.store import layout
@@ -22,7 +24,10 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 T = TypeVar("T")
-TABLES = ("results", "jackknife", "budget", "star_covariance", "calibrators", "weights")
+TABLES = (
+    *("results", "stars", "limb_darkening", "nights", "jackknife", "budget", "star_covariance"),
+    *("calibrators", "weights"),
+)
 _CUBES = {"calibrated": "v2_bootstraps", "raw": "raw_bootstraps", "transfer": "transfer_bootstraps"}
 _PLACE = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}
 _PLACE |= {"frequency": "1/rad"}
@@ -35,6 +40,17 @@ def _table(group: GroupReader, units: dict[str, str], prefix: str = "") -> "Tabl
     return Table(
         {name: group.read(key) for name, key in stored.items()},
         units={name: unit for name, unit in units.items() if unit},
+    )
+
+
+def _properties(row: Any) -> StarProperties:
+    """From a row of stars.ecsv, in which an empty text is masked."""
+    parallax = Measured(row["parallax_mas"], row["parallax_err_mas"])
+    flux = Measured(row["bolometric_flux_w_m2"], row["bolometric_flux_err_w_m2"])
+    return StarProperties(
+        parallax if parallax.value > 0 else None,
+        flux if flux.value > 0 else None,
+        system=str(row["system"] or ""),
     )
 
 
@@ -164,7 +180,12 @@ class Store:
         return Star(self.path, self._state, self._find("stars", name))
 
     def table(self, name: str = "results") -> "Table":
-        """One of results, jackknife, budget, star_covariance, calibrators and weights."""
+        """A result table.
+
+        Args:
+            name: results, stars, limb_darkening, nights, jackknife, budget, star_covariance,
+                calibrators or weights.
+        """
         if name not in TABLES:
             raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")
         return _read_table(self, name).copy()
@@ -183,6 +204,38 @@ class Store:
         for first, second, value in table.iterrows("target", "other_target", "covariance_mas2"):
             matrix[index[first], index[second]] = matrix[index[second], index[first]] = value
         return list(index), matrix
+
+    def stellar_covariance(self, *quantities: str) -> tuple[list[str], Array]:
+        """The stars that have all these quantities, and the joint covariance of their values.
+
+        For n stars, the first n rows are of the first quantity, the next n of the second, and so
+        on. It holds what their diameters share, and the parallax of stars in one `system`.
+
+        Args:
+            quantities: among the columns diameter_mas, radius_rsun, teff_k and luminosity_lsun of
+                the table `stars`, whose units apply.
+        """
+        for name in quantities or ("",):
+            if name not in QUANTITIES:
+                raise UsageError(f"the quantities are {', '.join(QUANTITIES)}, not '{name}'")
+        rows = {str(row["target"]): row for row in self.table("stars")}
+        names, covariance = self.diameter_covariance()
+        kept = [k for k, n in enumerate(names) if all(np.isfinite(rows[n][q]) for q in quantities)]
+        stars = [rows[names[k]] for k in kept]
+        return [names[k] for k in kept], joint_covariance(
+            quantities,
+            np.array([star["diameter_mas"] for star in stars]),
+            covariance[np.ix_(kept, kept)],
+            [_properties(star) for star in stars],
+        )
+
+    def radius_covariance(self) -> tuple[list[str], Array]:
+        """The resolved stars that have a parallax, and the covariance of their radii in R☉²."""
+        return self.stellar_covariance("radius_rsun")
+
+    def temperature_covariance(self) -> tuple[list[str], Array]:
+        """The resolved stars that have a bolometric flux, and the covariance of Teff in K²."""
+        return self.stellar_covariance("teff_k")
 
     def transfer_function(self, calibrator: str) -> "Table":
         """A row per point of a calibrator, with T = V²_raw/V²_disc and its error."""

@@ -1,11 +1,13 @@
 """The source model with which each star is fitted."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
 from corrpipe.data.measured import StarProperties
+from corrpipe.data.names import some
 from corrpipe.formats.calibrator_table import band_of
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.survey.entry import Entry
@@ -37,11 +39,16 @@ def spans_used(job: StarJob, entries: Sequence[Entry]) -> list[Span]:
     return spans
 
 
-def _as_exported(laws: set[str]) -> LimbDarkening:
-    try:
-        return LimbDarkening.parse(laws.pop()) if len(laws) == 1 else LimbDarkening()
-    except ValueError:
-        return LimbDarkening()
+def _as_exported(name: str, laws: set[str]) -> tuple[LimbDarkening, list[Notice]]:
+    """The one law under which a star's files were exported, else a uniform disc."""
+    if laws <= {"", "uniform"}:
+        return LimbDarkening(), []
+    with contextlib.suppress(ValueError):
+        if len(laws) == 1:
+            return LimbDarkening.parse(min(laws)), []
+    listed = some(sorted(law or "none" for law in laws))
+    message = f"it is fitted as a uniform disc, as its files name no one known law ({listed})"
+    return LimbDarkening(), [Notice(name, message, "Give it a limb_darkening.")]
 
 
 def _over_far_bands(source: LimbDarkening, spans: Sequence[Span]) -> str:
@@ -61,10 +68,10 @@ def source_of(
     """The catalogue's limb darkening, else that under which the star's files were all exported."""
     properties, rule = catalog.properties_of(star), catalog.darkening_of(star)
     if rule is None:
-        source = _as_exported(exported_as)
+        source, warnings = _as_exported(name, exported_as)
     else:
-        source = rule.source(name, properties, sorted({end for span in spans for end in span}))
-    warnings = []
+        ends = sorted({end for span in spans for end in span})
+        source, warnings = rule.source(name, properties, ends), []
     if catalog.target_tables and properties == StarProperties():
         advice = "If they spell it differently, add that spelling to its 'aliases'."
         warnings.append(Notice(name, "the tables of targets give nothing for it", advice))

@@ -83,7 +83,8 @@ def test_each_point_takes_its_bands_disc_at_the_parameters_values():
     model = source.at(np.array([2.2, 0.7, 1.95, 0.6]) * 1e-6, [0.7, 0.1, 5100])
     np.testing.assert_allclose(model.v2(x2)[1::2], Disc("linear", (0.69,)).v2(x2[1::2]))
     np.testing.assert_allclose(model.slope(x2)[::2], Disc("quadratic", (0.1, 0.302)).slope(x2[::2]))
-    errors = [c.error for c in source.coefficients([0.7, 0.1, 5100], [0.02, 0.05, 100])]
+    covariance = np.diag([1, 0.02, 0.05, 100]) ** 2
+    errors = [c.error for c in source.coefficients([0.7, 0.1, 5100], covariance)]
     assert errors == pytest.approx([math.hypot(0.02, 0.01), 0.05, 0.002])
 
 
@@ -97,7 +98,8 @@ def test_a_point_outside_every_band_is_refused():
 def test_a_held_source_survives_as_text_and_as_a_key():
     held = by_band().held([0.7, -0.1, 5100])
     assert not held.parameters
-    assert LimbDarkening.parse(str(held)) == held
+    assert str(held) == "linear:0.69@0.6-0.9um; quadratic:-0.1,0.302@2-2.4um"
+    assert str(LimbDarkening.parse(str(held))) == str(held)
     assert content_key(held) != content_key(by_band().held())
     assert str(LimbDarkening.parse("power:0.1404")) == "power:0.1404"
     assert str(LimbDarkening()) == "uniform"

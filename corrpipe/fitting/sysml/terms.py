@@ -89,6 +89,9 @@ TERMS = (
     Term("baseline_curves", _SHAPES, _curves("baseline"), 0.003),
     Term("pair_curves", _SHAPES, _curves("pair"), 0.003),
     Term("channel_spacing", "channel spacing", _spacing, 0.01, 3.5, Amplitude.STRETCH, 0.15),
+    # A baseline's length, or its own wavelengths. Without it, the spacing of the nulls on different
+    # baselines passes for a measure of the limb darkening.
+    Term("baseline_stretch", _BASELINE, _offset("baseline"), 0.001, 3.5, Amplitude.STRETCH, 0.02),
     Term("baseline_additive", _BASELINE, _offset("baseline"), 3e-4, 7.0, Amplitude.ADDITIVE, 0.05),
     Term("pair_additive", _SCATTER, _offset("pair"), 1e-4, 7.0, Amplitude.ADDITIVE, 0.05),
     Term("point_additive", _SCATTER, _offset("point"), 1e-4, 7.0, Amplitude.ADDITIVE, 0.05),

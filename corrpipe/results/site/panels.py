@@ -59,6 +59,8 @@ def star_panels(store: Store, name: str) -> list[Panel]:
         figures.closure_phases: "Closure phases. A centred disc gives 0° or 180°.",
         figures.calibrator_weights: "The calibrators' weights.",
     }
+    if "nights" in store.star(name).provenance()["stages"]:
+        captions[figures.nights] = "Each night fitted alone. The grey band is the whole star."
     return [
         Panel(
             "visibilities",

@@ -1,0 +1,68 @@
+"""Limb darkening that the data themselves decide: fitted, or from a grid at the measured Teff."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from corrpipe.core.errors import DataError
+from corrpipe.data.measured import Measured
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.sysml.default import solution_of
+from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.sources.grid import GridDarkening, OutsideGridError
+
+# A round shrinks the change of Teff about fifty times, and 1 K moves a diameter by under 10⁻⁵.
+_MOST_ROUNDS = 10
+_CLOSE_K = 1.0
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The source that SYS/ML fits, and the values at which the published models hold it."""
+
+    source: LimbDarkening
+    held: tuple[float, ...] = ()
+    lacks_teff: bool = False  # the grid was to follow the measured Teff, but the star is unresolved
+
+
+def _follow_temperature(
+    source: GridDarkening, problem_with: Callable[[LimbDarkening], Problem]
+) -> tuple[Problem, LimbDarkening, bool]:
+    """Go round diameter → Teff → coefficients; the flag says that there was no diameter."""
+    used_k = math.nan
+    for _ in range(_MOST_ROUNDS):
+        plain = LimbDarkening(source.bands, source.shared)
+        problem = problem_with(plain)
+        fit = solution_of(problem).fit()
+        if fit.status != "ok":
+            return problem, plain, True
+        teff = source.measured_teff(Measured(fit.diameter_mas, fit.diameter_err_mas))
+        inside_k = float(np.clip(teff.value, *source.teff_range_k))
+        if abs(inside_k - used_k) < _CLOSE_K:
+            source.at_temperature(teff)  # refuses a star that ends outside the grid
+            return problem, plain, False
+        source, used_k = source.at_temperature(Measured(inside_k, teff.error)), inside_k
+    raise DataError(f"its Teff and limb darkening do not settle, near {used_k:.0f} K; give values")
+
+
+def settle(
+    source: LimbDarkening, problem_with: Callable[[LimbDarkening], Problem]
+) -> tuple[Problem, Settled]:
+    """The star's problem. SYS/ML is solved now if the other models' coefficients wait for it."""
+    try:
+        if isinstance(source, GridDarkening):
+            problem, source, lacks_teff = _follow_temperature(source, problem_with)
+        else:
+            problem, lacks_teff = problem_with(source), False
+        problem.held = tuple(
+            float(solution_of(problem).values[k]) if parameter.fitted else parameter.value
+            for k, parameter in enumerate(source.parameters)
+        )
+    except NoFitError as error:
+        raise DataError(f"its limb darkening needs SYS/ML, which has no fit: {error}") from None
+    except OutsideGridError as error:
+        raise DataError(f"its measured {error}; check its bolometric flux") from None
+    return problem, Settled(source, problem.held, lacks_teff)

@@ -1,0 +1,125 @@
+"""Each of a star's nights fitted alone under SYS/ML, and tested against the others.
+
+A night's fit holds the limb darkening at the whole star's, and has no common wavelength error:
+neither can make one instrument's nights differ. Between instruments and bands they can, and nights
+that share calibrators tend to agree, so the test takes the covariance of all three.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from corrpipe.core.arrays import Array
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit, NoFitError
+from corrpipe.fitting.sysml.details import Details
+from corrpipe.fitting.sysml.linear import Estimate, Model
+from corrpipe.fitting.sysml.solution import solve
+from corrpipe.sources.darkening import LimbDarkening
+
+# Keeps the covariance positive, should a night's error be all its calibrators'.
+_LEAST_OWN_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class NightFit:
+    """A shift is the change of θ² in mas² for +1σ in a cause that nights may share.
+
+    The calibrators' are part of the error of `fit`, and the others are not.
+    """
+
+    fit: Fit
+    calibrator_shifts: list[float] = field(default_factory=list)
+    other_shifts: dict[str, float] = field(default_factory=dict)
+
+
+def _darkening_shifts(
+    estimate: Estimate, source: LimbDarkening, whole: Details
+) -> dict[str, float]:
+    """For each independent direction of the whole star's posterior of the parameters."""
+    if not whole.values:
+        return {}
+    linear = estimate.linear
+    model, place = linear.model, linear.place
+    x2 = model.scale * (place.squared_mas2 + place.stretch_mas2)
+    shifts = {}
+    for k, step in enumerate(np.linalg.cholesky(np.array(whole.covariance)[1:, 1:]).T):
+        disc = source.at(model.structure.points.wavelength_m, whole.values + 0.1 * step)
+        change = model.bandpass.v2(disc, x2) - linear.v2
+        shifts[f"limb darkening {k}"] = -10 * float(estimate.gain @ change)
+    return shifts
+
+
+def fit_night(
+    problem: Problem, kept: Array, source: LimbDarkening, whole: Details, squared_mas2: float
+) -> NightFit:
+    """The points of the mask `kept` alone, on the lobe of the whole star's `squared_mas2`."""
+    systematics = replace(problem.systematics, common_error=0.0)
+    try:
+        model = Model.of(
+            problem.data.visibilities.only(kept),
+            source.held(whole.values),
+            problem.wavelength_error,
+            systematics,
+        )
+        solution = solve(model, near=model.start(squared_mas2))
+        fit, estimate = solution.fit(), solution.reference
+    except NoFitError as error:
+        return NightFit(Fit(n_points=int(kept.sum()), reason=str(error)))
+    structure, linear = model.structure, estimate.linear
+    stretch = estimate.gain * linear.amplitudes[-1] * ~structure.points.final
+    common = problem.systematics.common_error * np.bincount(structure.sharing.instrument, stretch)
+    return NightFit(
+        fit,
+        ((estimate.gain * linear.v2) @ structure.noise.modes).tolist(),
+        dict(zip(structure.sharing.instruments, common.tolist(), strict=True))
+        | _darkening_shifts(estimate, source, whole),
+    )
+
+
+def night_pulls(nights: Sequence[NightFit]) -> Array:
+    """Each night's θ² less the others' best estimate of it, in σ; NaN if there is no test.
+
+    With W the inverse covariance and P = W − W11ᵀW/1ᵀW1, the pulls are (Pθ²)ₖ/√Pₖₖ.
+    """
+    pulls, fitted = np.full(len(nights), np.nan), [not night.fit.reason for night in nights]
+    nights = [night for night in nights if not night.fit.reason]
+    if len(nights) < 2:
+        return pulls
+    causes = sorted({cause for night in nights for cause in night.other_shifts})
+    inside = np.array([night.calibrator_shifts for night in nights])
+    outside = np.array([[n.other_shifts.get(cause, 0.0) for cause in causes] for n in nights])
+    variances = np.square([night.fit.squared_err_mas2 for night in nights])
+    own = np.maximum(variances - (inside**2).sum(axis=1), _LEAST_OWN_SHARE * variances)
+    weights = np.linalg.inv(np.diag(own) + inside @ inside.T + outside @ outside.T)
+    sums = weights.sum(axis=1)
+    projector = weights - np.outer(sums, sums) / sums.sum()
+    squared = np.array([night.fit.squared_mas2 for night in nights])
+    pulls[fitted] = projector @ (squared - squared.mean()) / np.sqrt(projector.diagonal())
+    return pulls
+
+
+def largest_pull(count: int) -> float:
+    """The pull that one of so many nights exceeds for FALSE_ALARM_RATE of sound stars."""
+    tests = count if count > 2 else 1  # two nights have one pull between them
+    return float(-special.ndtri((1 - (1 - FALSE_ALARM_RATE) ** (1 / tests)) / 2))
+
+
+def discordant_nights(nights: Sequence[NightFit]) -> list[int]:
+    """The nights that disagree, the worst first.
+
+    A bad night drags the others' pulls, so each is judged without those found before it. Of a last
+    pair, either may be at fault.
+    """
+    left = [k for k, night in enumerate(nights) if not night.fit.reason]
+    found: list[int] = []
+    while len(left) > 1:
+        pulls = np.abs(night_pulls([nights[k] for k in left]))
+        if pulls.max() < largest_pull(len(left)):
+            break
+        if len(left) == 2:
+            return found + left
+        found.append(left.pop(int(pulls.argmax())))
+    return found

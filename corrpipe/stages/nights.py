@@ -1,0 +1,81 @@
+"""Nights: fit each of a star's nights alone, a part each, and test them against each other."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from corrpipe.fitting.models import DEFAULT_MODEL
+from corrpipe.fitting.nights import NightFit, discordant_nights, fit_night, night_pulls
+from corrpipe.fitting.result import Fit
+from corrpipe.stages.cache import Cache
+from corrpipe.stages.fit import FIT, FitJob, fit_cost_s, star_problem
+from corrpipe.stages.stage import Output, SplitStage, Task
+
+if TYPE_CHECKING:
+    from corrpipe.stages.subject import Subject
+
+
+@dataclass(frozen=True)
+class Night:
+    night: str
+    instruments: list[str]
+    fit: Fit
+    pull: float
+    flagged: bool
+
+
+@dataclass(frozen=True)
+class NightsRecord:
+    nights: list[Night]  # none if the whole star has no fit
+
+
+_Part = tuple[list[str], NightFit] | None
+
+
+class Nights(SplitStage[FitJob, NightsRecord]):
+    name, record_type, priority = "nights", NightsRecord, 2
+
+    def plan(self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob]) -> None:
+        nights = sorted({setup.night for setup in star.job.setups})
+        share = star.size._replace(points=star.size.points // len(nights))
+        parts = dict.fromkeys(nights, fit_cost_s(DEFAULT_MODEL, share))
+        star.add(self.task(fitted.job, [calibrated, fitted], parts=parts))
+
+    def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
+        record = cache.get("fit record", lambda: FIT.read(*task.inputs(cache.root, FIT)))
+        if record.details is None:
+            return None
+        problem, whole = star_problem(task, task.job, cache), record.fits[DEFAULT_MODEL]
+        setups, own = problem.data.visibilities.setups, problem.points.setup
+        kept = np.array([setup.night == part for setup in setups])[own]
+        instruments = sorted({setups[k].instrument for k in np.unique(own[kept])})
+        if not instruments:
+            return None
+        if kept.all() and len(instruments) == 1 and not record.details.values:
+            # An only night is the whole star, whose common wavelength error just adds to the rest.
+            common = sum(shift**2 for shift in record.details.budget.common_shifts.values())
+            error = math.sqrt(max(whole.squared_err_mas2**2 - common, 0))
+            return instruments, NightFit(replace(whole, squared_err_mas2=error))
+        source = record.darkening.source
+        return instruments, fit_night(problem, kept, source, record.details, whole.squared_mas2)
+
+    def combine(self, task: Task[FitJob], results: Mapping[str, _Part]) -> Output:
+        parts = {night: part for night, part in results.items() if part}
+        fits = [fit for _, fit in parts.values()]
+        pulls, flagged = night_pulls(fits), discordant_nights(fits)
+        nights = [
+            Night(night, instruments, alone.fit, float(pulls[k]), k in flagged)
+            for k, (night, (instruments, alone)) in enumerate(parts.items())
+        ]
+        return Output(NightsRecord(nights))
+
+    def provenance(self, job: FitJob) -> Any:
+        return {"fit": job}
+
+
+NIGHTS = Nights()
