@@ -127,7 +127,7 @@ def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
     for star in records.stars.values():
         instruments |= {setup.instrument.upper() for setup in star.subject.job.setups}
         record = star.record(FIT)
-        if record and record.details and not star.fit(DEFAULT_MODEL).cautions:
+        if record and record.details and record.details.shows_the_instrument:
             measures += record.details.measures
     found = contradictions(measures, catalog.systematics.priors)
     for instrument, own in itertools.groupby(found, lambda item: item.prior.instrument):
