@@ -40,10 +40,12 @@ transfer_function:
     # - {night: 2024-01-02, time_scale_h: 0.3}
 
 wavelength_error: 0.0035  # relative, per set-up; this is PIONIER's
+smearing: auto            # how a channel averages: power, amplitude or none
 error_models: all         # or a list such as [VAR, SYS, SYS/ML]
 
 targets:
   # SCI 01: {aliases: [HD 1234], limb_darkening: {law: power, value: 0.14}}
+  # SCI 02: {parallax_mas: {value: 102.3, error: 0.1}}
 
 # Flags only warn. To leave data out, list it here.
 exclude:

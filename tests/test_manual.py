@@ -10,8 +10,10 @@ from pathlib import Path
 import pytest
 
 import corrpipe
+from corrpipe.catalog import catalog, data_entries, rules, star_entries
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.engine.clusters.config import read_cluster_config
+from corrpipe.formats.darkening_table import CHOICES
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,6 +63,13 @@ def test_examples(page, reduced, tmp_path):
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_catalogue_page_has_every_key():
+    page = (ROOT / "docs/catalogue.md").read_text()
+    keys = *catalog._KEYS, *data_entries._ENTRY_KEYS, *data_entries._TABLE_KEYS
+    keys += (*star_entries._PROPERTY_KEYS, *rules.INTERPOLATION_KEYS, *CHOICES)
+    assert [key for key in keys if not re.search(rf"`{key}`|\b{key}:", page)] == []
 
 
 def recipe(folder, name, *arguments):
