@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from corrpipe.version import __version__
 
 if TYPE_CHECKING:
+    from corrpipe.commands.convert_raw import ScansResult, scans
     from corrpipe.commands.draft import init
     from corrpipe.commands.export import export
+    from corrpipe.commands.learn_priors import systematics
     from corrpipe.commands.paper_tables import write_table
     from corrpipe.commands.reduce import fit, run
-    from corrpipe.commands.scans import ScansResult, scans
     from corrpipe.commands.simulate import simulate
-    from corrpipe.commands.systematics import systematics
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
     from corrpipe.core.notice import Notice
     from corrpipe.data.scans import Scans
@@ -31,9 +31,9 @@ _HOMES = {
     "commands.export": ("export",),
     "commands.paper_tables": ("write_table",),
     "commands.reduce": ("fit", "run"),
-    "commands.scans": ("ScansResult", "scans"),
+    "commands.convert_raw": ("ScansResult", "scans"),
     "commands.simulate": ("simulate",),
-    "commands.systematics": ("systematics",),
+    "commands.learn_priors": ("systematics",),
     "core.errors": ("CorrpipeError", "StoreError", "UsageError"),
     "core.notice": ("Notice",),
     "data.scans": ("Scans",),

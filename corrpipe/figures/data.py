@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.figures import style
-from corrpipe.figures.discs import FittedDisc
+from corrpipe.figures.fitted_disc import FittedDisc
 from corrpipe.store.reader import Store
 
 _CURVES = {"VAR": "--", "COV/BL": "-.", "SYS": ":", "SYS/ML": "-"}

@@ -16,8 +16,8 @@ from corrpipe.pionier.combiner import PAIRS
 from corrpipe.pionier.exposure import classify
 from corrpipe.pionier.reduction import Reduction
 from corrpipe.store.artefact import Artefact
+from corrpipe.store.fringe_files import read_scans
 from corrpipe.store.reader import Store, remembered, store_state
-from corrpipe.store.scans import read_scans
 
 _MOST_LABELS = 60
 _SHOWN_PER_UM = 1.1

@@ -14,9 +14,7 @@ from corrpipe.data.names import suggestion
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import unit_vectors
 from corrpipe.formats import units
-from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
-from corrpipe.formats.headers import stated_diameters
-from corrpipe.formats.tables import (
+from corrpipe.formats.any_table import (
     NAME_TITLES,
     name_columns,
     parse_table,
@@ -24,6 +22,8 @@ from corrpipe.formats.tables import (
     star_name,
     unpacked,
 )
+from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
+from corrpipe.formats.headers import stated_diameters
 from corrpipe.formats.text import Column, TextTable, column_key
 
 BANDS_UM = {"B": 0.44, "V": 0.55, "R": 0.66, "I": 0.81, "J": 1.25, "H": 1.65, "K": 2.2}

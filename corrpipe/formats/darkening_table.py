@@ -9,7 +9,7 @@ import numpy as np
 from corrpipe.core.errors import DataError
 from corrpipe.data.measured import POSSIBLE
 from corrpipe.data.names import some
-from corrpipe.formats.tables import read_table
+from corrpipe.formats.any_table import read_table
 from corrpipe.formats.text import column_key
 from corrpipe.sources.grid import CoefficientGrid
 from corrpipe.sources.laws import LAWS

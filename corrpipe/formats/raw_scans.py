@@ -21,12 +21,12 @@ from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S
 from corrpipe.formats import raw_pionier
 from corrpipe.formats.fits import Hdu
-from corrpipe.pionier import bands, baselines
+from corrpipe.pionier import bands, uv_coordinates
 from corrpipe.pionier.combiner import PAIRS, TRIANGLES
 from corrpipe.pionier.detector import Counts, full_well_caution, mean_level, to_counts
 from corrpipe.pionier.exposure import Exposure, Setup, classify, stations
+from corrpipe.pionier.packet_search import selects_on_noise
 from corrpipe.pionier.reduction import Reduction, Turbulence, reduce_fringes
-from corrpipe.pionier.selection import selects_on_noise
 from corrpipe.pionier.wavelengths import measure_wavelengths, nominal_channels
 
 
@@ -146,7 +146,7 @@ def as_scans(reduced: ReducedFile, wavelength_um: Array) -> Scans:
     exposure, station = classify(header), stations(header)
     pairs = [k for k, beams in enumerate(PAIRS) if set(beams) <= set(exposure.beams)]
     triangles = [k for k, beams in enumerate(TRIANGLES) if set(beams) <= set(exposure.beams)]
-    uv = np.column_stack([baselines.uv_m(header, PAIRS[k], reduced.elapsed_s) for k in pairs])
+    uv = np.column_stack([uv_coordinates.uv_m(header, PAIRS[k], reduced.elapsed_s) for k in pairs])
     norm = np.where(found.norm != 0, found.norm, np.nan)[:, pairs]
     bispectrum = np.where(found.bispectrum != 0, found.bispectrum, np.nan)[:, triangles]
     role = "CALIB" if exposure.is_calibrator else "TARGET"

@@ -11,7 +11,7 @@ from pathlib import Path
 from corrpipe.core.errors import DataError
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
 from corrpipe.data.names import suggestion
-from corrpipe.formats.tables import NAME_TITLES, read_table, rows_by_star
+from corrpipe.formats.any_table import NAME_TITLES, read_table, rows_by_star
 from corrpipe.formats.text import Column, column_key
 
 # Each property's titles, its unit, and whether a column must state a unit.

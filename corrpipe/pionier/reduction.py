@@ -13,7 +13,7 @@ from corrpipe.pionier.combiner import PAIRS, TRIANGLES
 from corrpipe.pionier.detector import Counts
 from corrpipe.pionier.exposure import Exposure
 from corrpipe.pionier.fluxes import in_rising_order, smooth, unmix
-from corrpipe.pionier.selection import LEAST_SNR, borrow, find_packets, mirrored, power
+from corrpipe.pionier.packet_search import LEAST_SNR, borrow, find_packets, mirrored, power
 from corrpipe.pionier.wavelengths import Channels, nominal_channels
 
 _TAPER_UM = 60

@@ -12,8 +12,8 @@ from scipy import special
 from corrpipe.core.arrays import Array
 from corrpipe.core.keys import random_stream
 from corrpipe.data.sky import DAY_S, MAS_RAD, PARANAL, date_of, mjd_of, sidereal_deg
-from corrpipe.pionier.baselines import project
 from corrpipe.pionier.combiner import N_BEAMS, PAIRS
+from corrpipe.pionier.uv_coordinates import project
 from corrpipe.simulation.raw_design import RAW_SETUPS, RawDesign, RawSetup
 from corrpipe.simulation.raw_instrument import (
     BAND_NODES,

@@ -19,8 +19,8 @@ from corrpipe.stages.cache import Cache
 from corrpipe.stages.indexing import INDEX_CODE
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task
 from corrpipe.store.artefact import Artefact, Inventory
+from corrpipe.store.fringe_files import OIFITS_FILE
 from corrpipe.store.packs import PackRecord, encode_pack
-from corrpipe.store.scans import OIFITS_FILE
 from corrpipe.store.scratch import gather
 from corrpipe.survey.index import FileRecord, Index, observation_key
 

@@ -16,7 +16,7 @@ from corrpipe.formats.raw_scans import needs_dark_frames, reduce_raw
 from corrpipe.pionier.association import Calibrations
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task
-from corrpipe.store.scans import encode_scans
+from corrpipe.store.fringe_files import encode_scans
 
 # Per byte of the file; unpacking it is half of the time.
 _BYTE_S, _MEMORY_PER_BYTE = 1e-8, 10

@@ -18,7 +18,7 @@ from corrpipe.survey.entry import Entry
 from corrpipe.survey.index import FileRecord, observation_key
 from corrpipe.survey.namesakes import find_namesakes
 from corrpipe.survey.roles import Roles, assign_roles
-from corrpipe.survey.setups import assign_setups
+from corrpipe.survey.setup_groups import assign_setups
 
 Files = Sequence[tuple[DataFile, FileRecord]]
 

@@ -6,7 +6,7 @@ from astropy.io import fits
 
 from corrpipe.core.errors import DataError
 from corrpipe.formats.raw_pionier import primary_header
-from corrpipe.pionier import bands, baselines
+from corrpipe.pionier import bands, uv_coordinates
 from corrpipe.pionier.combiner import PAIRS
 from corrpipe.pionier.exposure import classify
 from corrpipe.pionier.wavelengths import nominal_channels
@@ -60,7 +60,7 @@ def test_real_headers(header, name):
             cards.number(f"ESO ISS {key}{i + 1}{j + 1} START") for key in ("PBL", "PBLA")
         )
         stated = 1j * length * np.exp(-1j * np.radians(angle))
-        assert abs(baselines.uv_m(cards, (i, j), NOW)[0] - stated) < 0.005 * length
+        assert abs(uv_coordinates.uv_m(cards, (i, j), NOW)[0] - stated) < 0.005 * length
 
 
 def shutters(states):
@@ -113,18 +113,22 @@ def test_other_modes_are_refused_by_name(header, name, key, value):
 def test_beams_follow_the_input_channels(header):
     swapped = header(NEW, {"ESO ISS CONF INPUT1": 3, "ESO ISS CONF INPUT2": 1})
     assert classify(swapped).stations == ("G1", "A0", "J2", "J3")
-    assert baselines.uv_m(swapped, (0, 1), NOW) == -baselines.uv_m(header(NEW), (0, 1), NOW)
+    assert uv_coordinates.uv_m(swapped, (0, 1), NOW) == -uv_coordinates.uv_m(
+        header(NEW), (0, 1), NOW
+    )
 
 
 def test_baselines_without_sidereal_time(header):
     """This header's MJD-OBS is that of its raw file."""
     name = "2012-02-17-double-12x7"
-    true = baselines.uv_m(header(name), (0, 1), NOW)
+    true = uv_coordinates.uv_m(header(name), (0, 1), NOW)
     unstated = {"ESO ISS PBL12 START": None, "ESO ISS PBL12 END": None}
     for lacking in ({"LST": None}, {"LST": None} | unstated):
-        assert baselines.uv_m(header(name, lacking), (0, 1), NOW) == pytest.approx(true, rel=0.01)
+        assert uv_coordinates.uv_m(header(name, lacking), (0, 1), NOW) == pytest.approx(
+            true, rel=0.01
+        )
     with pytest.raises(DataError, match="no baseline between telescopes 1 and 2"):
-        baselines.uv_m(header(name, {"RA": None} | unstated), (0, 1), NOW)
+        uv_coordinates.uv_m(header(name, {"RA": None} | unstated), (0, 1), NOW)
 
 
 def test_coherence_time(header):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import corrpipe
-from corrpipe.pionier import bands, combiner, detector, selection
+from corrpipe.pionier import bands, combiner, detector, packet_search
 from corrpipe.pionier.combiner import FIRST, PAIRS, SECOND, TRIANGLES
 from corrpipe.pionier.exposure import Setup
 from corrpipe.simulation.raw_design import RAW_SETUPS, RawDesign
@@ -130,6 +130,6 @@ def test_a_resolved_pair_borrows_the_right_position(rng):
     true, snr = paths[SECOND] - paths[FIRST], rng.uniform(5, 9, (6, 5))
     measured = true.copy()
     snr[weak], measured[weak] = 1, 99
-    packets = selection.borrow(selection.Packets(snr, measured))
+    packets = packet_search.borrow(packet_search.Packets(snr, measured))
     assert packets.position_um == pytest.approx(true)
     assert (packets.snr >= np.maximum(snr, 5)).all()
