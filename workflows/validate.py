@@ -1,9 +1,9 @@
-"""Are the error bars true? Simulate many stars, reduce them, and compare with the truth.
+"""How do the eleven error models compare? Simulate many stars, reduce them, and see.
 
     python workflows/validate.py --stars 300
 
 Each star has its own nights and calibrators, so the stars are independent trials. They go through
-the same files, graph and store as real data.
+the same files, graph and store as real data. `--regimes` chooses others than the paper-like one.
 """
 
 import argparse
@@ -42,6 +42,11 @@ REGIMES = {
 }
 BASE = {"smallest_mas": 0.7, "largest_mas": 0.7, "stars_per_night": 1, "file_per_star": True}
 STARS_PER_BATCH = 10
+FLAGS = {
+    "any_flag": "a flagged baseline",
+    "calibrator_flag": "a flagged calibrator",
+    "night_flag": "a flagged night",
+}
 
 
 def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
@@ -49,11 +54,17 @@ def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
     with tempfile.TemporaryDirectory() as folder:
         catalog = corrpipe.simulate(folder, seed=seed, stars=stars, **BASE | REGIMES[regime])
         settings = f"seed: {seed}\nbootstraps: {bootstraps}\njackknives: [baseline]\n"
+        settings += "wavelength_error_common: 0\n"  # as simulated
         catalog.write_text(catalog.read_text() + settings)
         store = corrpipe.Store(corrpipe.run(catalog, Path(folder, "store"), workers=0).store)
         truth = Table.read(Path(folder, "truth.ecsv"))["target", "diameter_mas", "bad_baseline"]
         truth.rename_column("diameter_mas", "true_mas")
         rows, jackknife = join(store.table(), truth), store.table("jackknife")
+        calibrators, weights = store.table("calibrators"), store.table("weights")
+    suspects = set(calibrators["calibrator"][calibrators["flagged"]])
+    users = {star for star, used in weights.iterrows("target", "calibrator") if used in suspects}
+    rows["calibrator_flag"] = [name in users for name in rows["target"]]
+    rows["night_flag"] = ["nights_disagree" in str(words) for words in rows["cautions"]]
     flagged = set(jackknife[jackknife["flagged"]].iterrows("target", "left_out"))
     rows["any_flag"] = [any(star == name for star, _ in flagged) for name in rows["target"]]
     rows["found"] = [pair in flagged for pair in rows.iterrows("target", "bad_baseline")]
@@ -83,7 +94,8 @@ def summarise(rows: Table) -> str:
     models.sort(key=lambda name: (["VAR", "COV", "SYS"].index(name[:3]), name == DEFAULT, name))
     clean = rows[rows["regime"] != BAD]
     parts = {name: clean[clean["regime"] == name] for name in dict.fromkeys(clean["regime"])}
-    parts["pooled"] = clean
+    if len(parts) != 1:
+        parts["pooled"] = clean
     scores = {
         (name, model): score(part[part["error_model"] == model])
         for name, part in parts.items()
@@ -94,9 +106,9 @@ def summarise(rows: Table) -> str:
         own, default = scores[name, DEFAULT], part[part["error_model"] == DEFAULT]
         best = min(scores[name, model]["rms"] for model in models if model != DEFAULT)
         cells = [f"{own['bias_sigma']:+.2f}σ", f"{own['rms'] / best:.2f}", f"{own['one']:.1%}"]
-        cells += [f"{own['two']:.1%}", f"{default['any_flag'].mean():.1%}"]
+        cells += [f"{own['two']:.1%}", *(f"{default[flag].mean():.1%}" for flag in FLAGS)]
         body.append([name, str(len(default)), *cells])
-    head = ["regime", "stars", "bias", "rms / best published", "1σ", "2σ", "stars with a flag"]
+    head = ["regime", "stars", "bias", "rms / best published", "1σ", "2σ", *FLAGS.values()]
     text = [f"{DEFAULT}:", markdown(head, body)]
 
     def cell(s: dict[str, float]) -> str:
@@ -122,7 +134,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--stars", type=int, default=300, help="per regime")
     parser.add_argument("--bootstraps", type=int, default=2000)
-    parser.add_argument("--regimes", nargs="+", choices=REGIMES, default=list(REGIMES))
+    parser.add_argument("--regimes", nargs="+", choices=REGIMES, default=["paper-like"])
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--processes", type=int, help="default: one per CPU")
     parser.add_argument("--output", help="also write every fit to this ECSV file")
