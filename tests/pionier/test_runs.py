@@ -1,6 +1,7 @@
 """Raw files as a stage of the graph: what is computed again, and what is read."""
 
 import shutil
+import time
 
 import ncompress
 import pytest
@@ -22,6 +23,12 @@ QUICK = {"bootstraps": 200, "error_models": ["VAR", "SYS/ML"], "jackknives": []}
 DATA = [{"files": "nights/*/PIONI*", "kind": "raw"}]
 
 
+def settled_run(survey):
+    """The index reads a file again if it was only milliseconds old when it was first read."""
+    time.sleep(0.05)
+    return survey.run()
+
+
 @pytest.fixture(scope="module")
 def first_run(clean_night, tmp_path_factory):
     folder = tmp_path_factory.mktemp("first") / "night"
@@ -35,7 +42,7 @@ def first_run(clean_night, tmp_path_factory):
 def survey(first_run, tmp_path):
     """A copy that the index has seen in its new place."""
     copy = Survey(shutil.copytree(first_run.folder, tmp_path / "survey"))
-    copy.run()
+    settled_run(copy)
     assert copy.computed() == {}
     return copy
 
@@ -82,12 +89,12 @@ def test_a_new_night_reads_only_its_own_frames(survey, frames_read, tmp_path):
 def test_later_calibrations_redo_exactly_what_they_serve(survey, frames_read):
     files = raw_files(survey.folder)
     edit(files[SCIENCE_DARK], to=files[0].with_name("PIONI.dark.fits"), shift_s=-10)
-    survey.run()
+    settled_run(survey)
     assert (survey.computed()["scans"], len(frames_read)) == (1, 2)
     # After the night's end: nearer than the first set only to the last fringes.
     for k in KAPPA:
         edit(files[k], to=files[0].with_name(f"PIONI.kappa{k}.fits"), shift_s=1700)
-    survey.run()
+    settled_run(survey)
     assert survey.computed()["scans"] == 1
     edit(files[LAMP], to=files[0].with_name("PIONI.lamp.fits"), shift_s=60)
     frames_read.clear()
