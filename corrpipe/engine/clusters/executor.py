@@ -7,6 +7,7 @@ import queue
 import sys
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -112,9 +113,14 @@ class Executor(contextlib.ExitStack):
                 f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
                 f"{cluster.dashboard_link}"
             )
-        return self.enter_context(
-            contextlib.closing(distributed.Client(cluster, set_as_default=False))
-        )
+
+        def connect() -> Any:
+            client = distributed.Client(cluster, set_as_default=False)
+            return self.enter_context(contextlib.closing(client))
+
+        # A Client that a signal leaves half made hangs the exit, and signals reach no other thread.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(connect).result()
 
     def _make_room(self, peak_bytes: int) -> None:
         """Shrink a running cluster of our own, if a later graph has larger tasks."""

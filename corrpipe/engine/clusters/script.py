@@ -3,6 +3,7 @@
 import importlib
 import re
 import shlex
+import signal
 import sys
 import tempfile
 from collections.abc import Sequence
@@ -10,7 +11,6 @@ from typing import Any
 
 import dask
 from dask.utils import parse_bytes
-from dask_jobqueue.htcondor import quote_arguments
 
 from corrpipe.core.errors import UsageError
 from corrpipe.engine.clusters import retirement
@@ -19,6 +19,12 @@ from corrpipe.engine.clusters.local import ONE_THREAD
 from corrpipe.engine.clusters.systems import SYSTEMS, kinds_of
 
 _SHELL = "/bin/bash"
+
+# Importing dask-jobqueue makes Ctrl-C end the process with status 0, so that is undone.
+_on_interrupt = signal.getsignal(signal.SIGINT)
+quote_arguments = importlib.import_module("dask_jobqueue.htcondor").quote_arguments
+if signal.getsignal(signal.SIGINT) is not _on_interrupt:
+    signal.signal(signal.SIGINT, _on_interrupt or signal.SIG_DFL)
 
 
 def site_setting(config: ClusterConfig, name: str) -> Any:

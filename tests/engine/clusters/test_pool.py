@@ -1,10 +1,13 @@
 """Which jobs are submitted and cancelled, on a clock that the tests move."""
 
+import signal
+
 import pytest
 
 from corrpipe.core.errors import ClusterError
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.pool import IDLE_S, JobPool, Load
+from tests.helpers import running, wait_for
 
 ACCEPT = 'cat "$1" >> accepted; echo "Submitted batch job $(wc -l < accepted)"'
 
@@ -125,3 +128,15 @@ def test_jobs_that_could_not_be_cancelled_are_named(site, command):
     site.wait(1, tasks=9)
     site.pool.close()
     assert site.said == ["could not cancel these jobs, which may still be queued: 1 2"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_as_the_cluster_starts_ends_the_run_and_its_jobs(site, survey, tmp_path, number):
+    file = tmp_path / "slurm.yaml"
+    file.write_text("{scheduler: slurm, cores: 1, memory: 2G, walltime: 10, interface: lo}")
+    with running(survey.edit(seed=1), "--cluster", file) as process:
+        wait_for((tmp_path / "accepted").exists)
+        process.send_signal(number)
+        process.communicate(timeout=30)
+    assert process.returncode == 128 + number
+    assert (tmp_path / "cancelled").exists()
