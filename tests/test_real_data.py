@@ -124,7 +124,7 @@ def test_matisse_transfer_function_and_header_diameter(real_data, tmp_path):
 def test_gravity_uses_one_channel(real_data, tmp_path):
     (file,) = real_data.glob("dialects/GRAVITY*")
     run = fit(tmp_path, file, bin_channels=10)
-    assert "science channel" in messages(run.warnings)
+    assert "science channel" in messages(run.notes)
     assert result(run.store)["n_points"] == 6 * 24
     assert result(fit(tmp_path, file, instrument="GRAVITY_FT").store)["n_points"] == 30
 

@@ -3,6 +3,7 @@
 import csv
 import math
 import sys
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from corrpipe import Notice, RunResult, ScansResult, Status
 
 Row = dict[str, str]  # of a result table
-_MOST_WARNINGS = 60
+_MOST_WARNINGS, _MOST_NOTES = 60, 5
 _MOST_STARS_IN_FULL = 3
 _COMPARED = ("VAR/PROP", "COV", "SYS")
 _DERIVED = {
@@ -110,9 +111,16 @@ def _results(store: Path) -> list[str]:
     return blocks
 
 
-def _notices(kind: str, notices: Sequence["Notice"]) -> None:
-    for notice in notices:
+def _notices(kind: str, notices: Sequence["Notice"], most: int | None = None) -> None:
+    """Print up to `most`, each with its advice unless that has been given."""
+    given = {""}
+    for notice in notices[:most]:
         print(f"{kind}: {notice}", file=sys.stderr)
+        if notice.advice not in given:
+            given.add(notice.advice)
+            print(textwrap.indent(notice.advice, "    "), file=sys.stderr)
+    if most is not None and len(notices) > most:
+        print(f"{len(notices) - most} more {kind}s are in run.json", file=sys.stderr)
 
 
 def show_run(result: "RunResult") -> None:
@@ -122,10 +130,9 @@ def show_run(result: "RunResult") -> None:
         blocks.append(_columns([["star", "role", "reason"], *roles]))
     for block in blocks:
         print(block, end="\n\n", flush=True)
-    shown = result.warnings if result.explanation else result.warnings[:_MOST_WARNINGS]
-    _notices("warning", shown)
-    if len(result.warnings) > len(shown):
-        print(f"{len(result.warnings) - len(shown)} more warnings are in run.json", file=sys.stderr)
+    # A dry run writes no run.json, so it shows everything.
+    _notices("note", result.notes, None if result.explanation else _MOST_NOTES)
+    _notices("warning", result.warnings, None if result.explanation else _MOST_WARNINGS)
     _notices("failed", result.failures)
     if result.explanation:
         print(result.explanation)

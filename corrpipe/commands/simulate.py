@@ -65,14 +65,18 @@ def _write_raw(root: Path, nights: RawNights) -> Path:
 
 
 def _write_scans(root: Path, survey: SimulatedSurvey, file_per_star: bool) -> Path:
+    observed = set()
     for date, observations in survey.nights():
+        observed |= {scans.target for scans in observations}
         folder, files = _night_folder(root, date), defaultdict(list)
         for number, scans in enumerate(observations):
             name = scans.target.replace(" ", "_")
             files[name if file_per_star else f"{number:03d}_{name}"].append(scans)
         for name, listed in files.items():
             write_scans(folder / f"{name}.fits", listed)
-    return _describe(root, "scans", survey.stars, survey.design.calibrator_error)
+    # A short schedule does not reach all of a star's calibrators.
+    stars = [star for star in survey.stars if star.name in observed]
+    return _describe(root, "scans", stars, survey.design.calibrator_error)
 
 
 def simulate(

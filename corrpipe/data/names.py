@@ -79,8 +79,10 @@ def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.0) -> str:
 def _are_other_stars(first: str, second: str) -> bool:
     """Whether two keys are both well-formed designations, however alike they look."""
     numbers = [re.findall(r"\d+", key) for key in (first, second)]
+    # A shared number alone makes any two short names look alike.
+    letters = difflib.SequenceMatcher(None, re.sub(r"\d", "", first), re.sub(r"\d", "", second))
     return (
-        (all(numbers) and numbers[0] != numbers[1])
+        (all(numbers) and (numbers[0] != numbers[1] or letters.quick_ratio() < 0.5))
         or (_is_designation(first) and _is_designation(second))
         or are_components(first, second)
     )

@@ -10,7 +10,7 @@ from typing import Any
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.keys import content_key
-from corrpipe.core.notice import Notice
+from corrpipe.core.notice import Notice, warnings_and_notes
 from corrpipe.data.names import some
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
@@ -147,6 +147,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         failures.append(Notice("the data", "nothing to fit: no usable V² of any star"))
     elif not plan.stars and not failures:
         warnings.append(Notice("the data", "nothing to fit: every star is a calibrator"))
+    warnings, notes = warnings_and_notes(warnings)
 
     interpolations = {entry.setup.key: entry.setup.interpolation for entry in plan.survey.entries}
     state = {
@@ -192,9 +193,10 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
             file.label: record.n_flagged for file, record in plan.files if record.n_flagged
         },
         "warnings": warnings,
+        "notes": notes,
         "failures": failures,
     }
     texts = {f"{name}.ecsv": text for name, text in tables.items()}
     texts[layout.RUN] = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
     publish_files(root, state, {k: t.encode(errors="backslashreplace") for k, t in texts.items()})
-    return RunResult(root, stages, roles, warnings, failures)
+    return RunResult(root, stages, roles, warnings, failures, notes=notes)

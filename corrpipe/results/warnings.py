@@ -1,14 +1,14 @@
-"""Warnings about stars and calibrators, each with what to do next."""
+"""Warnings about stars and calibrators, each with what to do next, and notes that need nothing."""
 
 import itertools
 import math
 from collections.abc import Iterator
 
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.core.notice import Notice, exclusion_advice, quoted
+from corrpipe.core.notice import Note, Notice, exclusion_advice, quoted
 from corrpipe.data.names import some
 from corrpipe.fitting.calibrator_check import CalibratorCheck
-from corrpipe.fitting.models import DEFAULT_MODEL
+from corrpipe.fitting.models import DEFAULT_MODEL, headline_model
 from corrpipe.fitting.result import UNRESOLVED_SIGMAS, Fit
 from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.learning import contradictions
@@ -18,7 +18,7 @@ from corrpipe.results.stellar import stellar_warnings
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE, BaselineJackknifeRecord
 from corrpipe.stages.calibrate import CALIBRATE, CalibrateRecord
 from corrpipe.stages.check import CHECK
-from corrpipe.stages.fit import FIT, FitRecord
+from corrpipe.stages.fit import FIT
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -33,8 +33,6 @@ def _calibration(
             f"{_counts(record.uncalibrated)} have no usable calibrator and are left out",
             "A calibrator must share the night, the stations and the instrument settings.",
         )
-    if record.closure_lost:
-        yield f"{record.closure_lost} closure phases have no calibrator and are left out", ""
     for nights, what in (
         (record.far, "are far from every calibrator"),
         (record.unbracketed, "are not bracketed by calibrators"),
@@ -48,17 +46,6 @@ def _calibration(
                     night=next(iter(nights)),
                 ),
             )
-    if record.binned_by > 1:
-        yield (
-            f"channels were binned by {record.binned_by} to stay within "
-            f"{catalog.bin_above_points} points",
-            "Choose for yourself with 'bin_channels' or 'wavelength_range_um'.",
-        )
-    if record.n_bootstraps < record.most_bootstraps:
-        yield (
-            f"only {record.n_bootstraps} bootstraps are used, as a pboot file has no more",
-            f"Set 'bootstraps: {record.n_bootstraps}' to match.",
-        )
     if record.autocorrelated:
         correlation = min(record.autocorrelation, 0.95)
         length = math.ceil(2 * (1 + correlation) / (1 - correlation))
@@ -82,8 +69,8 @@ def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
     misfit = details.misfit
     if "not_a_disc" in fit.cautions:
         yield (
-            f"it may not be a disc: beyond their noise, its V² lie {misfit.level:+.0%} from the "
-            f"best one, and its baselines {misfit.scatter:.0%} rms",
+            f"it may not be a disc: beyond their noise, its baselines miss the best one by "
+            f"{misfit.scatter:.0%} rms, and by {misfit.level:+.0%} on average",
             "Look at its residuals for a companion, dust or a bad calibrator.",
         )
     elif misfit.is_darker_at_limb:
@@ -110,15 +97,34 @@ def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
         )
 
 
-def _fit(star: Finished, record: FitRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
+def _missing_fits(star: Finished, catalog: Catalog) -> Iterator[Notice]:
+    """Published models often cannot apply, which matters only if one gives the star's result."""
     reasons: dict[str, list[str]] = {}
     for name in catalog.error_models:
         if reason := star.fit(name).reason:
             reasons.setdefault(reason, []).append(name)
     for reason, names in reasons.items():
-        yield f"no fit under {', '.join(names)}: {reason}", ""
-    if record.details:
-        yield from _cautions(star.fit(DEFAULT_MODEL), record.details)
+        message = f"no fit under {', '.join(names)}: {reason}"
+        if headline_model(catalog.error_models) in names:
+            yield Notice(star.name, message, "Look at its data in the report.")
+        else:
+            yield Note(star.name, message)
+
+
+def _calibration_notes(record: CalibrateRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
+    if record.closure_lost:
+        yield f"{record.closure_lost} closure phases have no calibrator and are left out", ""
+    if record.binned_by > 1:
+        yield (
+            f"channels were binned by {record.binned_by} to stay within "
+            f"{catalog.bin_above_points} points",
+            "Choose for yourself with 'bin_channels' or 'wavelength_range_um'.",
+        )
+    if record.n_bootstraps < record.most_bootstraps:
+        yield (
+            f"only {record.n_bootstraps} bootstraps are used, as a pboot file has no more",
+            f"Set 'bootstraps: {record.n_bootstraps}' to match.",
+        )
 
 
 def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
@@ -150,8 +156,6 @@ def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
 def _jackknife(
     star: Finished, record: BaselineJackknifeRecord, calibration: CalibrateRecord
 ) -> Iterator[tuple[str, str]]:
-    if record.untested:
-        yield f"its baselines could not be tested: {record.untested}", ""
     for number, offset in record.flagged.items():
         baseline = calibration.baselines[number]
         setup = star.subject.job.setups[baseline.setup]
@@ -169,6 +173,8 @@ def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[
     name, verdict = records.names[key], records.verdicts[key]
     adopted = records.diameters[key]
     advice = exclusion_advice("leave it out", calibrator=name)
+    served = [star.name for star in records.stars.values() if key in star.influential_calibrators()]
+    serves = f"; it calibrates {some(served)}" if served else ""
     if verdict.wrong_diameter:
         fit = check.fit
         measured = (
@@ -179,35 +185,46 @@ def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[
         yield (
             "this calibrator disagrees with the others by "
             f"{abs(check.deviation_sigma):.1f}σ: they give "
-            f"it {measured} mas, not {adopted.diameter_mas:g} ± {adopted.error_mas:g}",
+            f"it {measured} mas, not {adopted.diameter_mas:g} ± {adopted.error_mas:g}{serves}",
             f"Check the diameter of {quoted(name)} and of its neighbours, or {advice}",
         )
     if verdict.asymmetric:
         yield (
             f"this calibrator's closure phases ({check.closure_rms_deg:.1f}° rms against the "
-            "others) rule out a centred disc",
+            f"others) rule out a centred disc{serves}",
             f"It may be a binary: {advice}",
         )
 
 
+def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
+    warnings: list[tuple[str, str]] = []
+    notes: list[tuple[str, str]] = []
+    if calibration := star.record(CALIBRATE):
+        warnings += _calibration(star, calibration, catalog)
+        notes += _calibration_notes(calibration, catalog)
+    if (fit := star.record(FIT)) and fit.details:
+        warnings += _cautions(star.fit(DEFAULT_MODEL), fit.details)
+    warnings += stellar_warnings(star, catalog)
+    if calibration and (jackknife := star.record(BASELINE_JACKKNIFE)):
+        warnings += _jackknife(star, jackknife, calibration)
+        if jackknife.untested:
+            notes.append((f"its baselines could not be tested: {jackknife.untested}", ""))
+    # The calibrator has the warning, so that one fault gives one however many stars it serves.
+    for key in star.influential_calibrators():
+        if key in records.verdicts and records.verdicts[key].flagged:
+            name = records.names[key]
+            advice = exclusion_advice("See its jackknife, and leave it out", calibrator=name)
+            notes.append((f"its calibrator {name} is flagged", advice))
+    return [
+        *(Notice(star.name, *item) for item in warnings),
+        *(_missing_fits(star, catalog) if fit else ()),
+        *(Note(star.name, *item) for item in notes),
+    ]
+
+
 def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
-    notices = []
-    for star in records.stars.values():
-        found: list[tuple[str, str]] = []
-        if calibration := star.record(CALIBRATE):
-            found += _calibration(star, calibration, catalog)
-        if fit := star.record(FIT):
-            found += _fit(star, fit, catalog)
-        if calibration and (jackknife := star.record(BASELINE_JACKKNIFE)):
-            found += _jackknife(star, jackknife, calibration)
-        found += stellar_warnings(star, catalog)
-        for key in star.influential_calibrators():
-            if key in records.verdicts and records.verdicts[key].flagged:
-                advice = exclusion_advice(
-                    "See its jackknife, and leave it out", calibrator=records.names[key]
-                )
-                found.append((f"its calibrator {records.names[key]} is flagged", advice))
-        notices += [Notice(star.name, *item) for item in found]
+    """The warnings, and among them the notes."""
+    notices = [item for star in records.stars.values() for item in _star(star, records, catalog)]
     for key, calibrator in records.calibrators.items():
         if check := calibrator.record(CHECK):
             notices += [Notice(calibrator.name, *item) for item in _calibrator(key, check, records)]

@@ -193,6 +193,10 @@ class Store:
     def warnings(self) -> list[Notice]:
         return [Notice(**notice) for notice in self._published.run["warnings"]]
 
+    def notes(self) -> list[Notice]:
+        """What the run had to say that calls for no action."""
+        return [Notice(**notice) for notice in self._published.run.get("notes", [])]
+
     def failures(self) -> list[Notice]:
         return [Notice(**notice) for notice in self._published.run["failures"]]
 

@@ -47,6 +47,7 @@ def test_a_key_is_its_own_key(name):
         ("alf Cen A", "alf Cen B", False),
         ("bet Cnc", "zet Cnc", False),
         ("Sirius", "HD 12", False),
+        ("CAL 10", "SCI 10", False),
         ("Betelguese", "Betelgeuse", True),
         ("DH 100010", "HD 100010", True),
     ],

@@ -97,6 +97,25 @@ def test_the_table_sorts_and_names_stay_text(browser, reported):
     assert f'baseline: "{pair}"' in browser.find_element(By.CSS_SELECTOR, ".notices").text
 
 
+def test_a_star_page_leads_with_its_number_and_nights(browser, survey, monkeypatch):
+    monkeypatch.setattr("corrpipe.results.site.build.night_panels", lambda *_: [])
+    monkeypatch.setattr("corrpipe.results.site.build.star_panels", lambda *_: [])
+    survey.edit(targets={"SCI 01": {"parallax_mas": {"value": 100, "error": 1}}}).run()
+    star, nights = survey.store.table("stars")[0], survey.store.table("nights")[:2]
+    radius = f"{star['radius_rsun']:.4f} ± {star['radius_err_rsun']:.4f}"
+    browser.get(corrpipe.report(survey.store_path).as_uri())
+    assert radius in browser.find_element(By.ID, "diameters").text
+    browser.find_element(By.LINK_TEXT, "SCI 01").click()
+    lines = browser.find_element(By.TAG_NAME, "body").text.splitlines()
+    assert lines[2] == f"{star['diameter_mas']:.4f} ± {star['diameter_err_mas']:.4f} mas"
+    assert lines[3] == f"Radius: {radius} R☉"
+    assert [line.split()[:2] for line in lines[6:8]] == [
+        [row["night"], f"{row['diameter_mas']:.4f}"] for row in nights
+    ]
+    browser.find_element(By.LINK_TEXT, nights["night"][1]).click()
+    assert nights["night"][1] in browser.title
+
+
 def test_only_changed_stars_are_redrawn(reported, tmp_path):
     survey = Survey(shutil.copytree(reported.folder, tmp_path / "survey"))
     site = survey.store_path / "report"

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.code import code_key
+from corrpipe.core.errors import UsageError
 from corrpipe.core.keys import content_key
 from corrpipe.figures.raw import raw_entries
 from corrpipe.fitting.models import headline_model
@@ -26,6 +27,7 @@ from corrpipe.version import __version__
 
 _LEDGER = "figures.json"  # what each folder's figures were drawn from
 _DPI = 130
+_TABLES = ("results", "jackknife", "weights", "calibrators", "stars", "nights", "limb_darkening")
 _ASSETS = ("style.css", "sort.js")
 
 
@@ -43,7 +45,11 @@ def _cautions(rows: list[dict[str, Any]]) -> dict[str, str]:
     return explained(row.get("cautions", "") for row in rows)
 
 
-def _dicts(table: Any) -> list[dict[str, Any]]:
+def _rows(store: Store, name: str) -> list[dict[str, Any]]:
+    try:
+        table = store.table(name)
+    except UsageError:  # the release that made the store had no such table
+        return []
     return [dict(zip(table.colnames, row, strict=True)) for row in table.as_array().tolist()]
 
 
@@ -121,16 +127,14 @@ def report(store: str | os.PathLike[str]) -> Path:
     """
     opened = Store(store)
     site, state, run = _Site(opened), store_state(opened), run_report(opened)
-    tables = {
-        name: _dicts(opened.table(name))
-        for name in ("results", "jackknife", "weights", "calibrators")
-    }
+    tables = {name: _rows(opened, name) for name in _TABLES}
     model = headline_model(run["settings"]["error_models"])
     notices = [
         notice | {"failed": kind == "failures"}
         for kind in ("failures", "warnings")
         for notice in run[kind]
     ]
+    notes = run.get("notes", [])
 
     stars = []
     for entry in state["stars"].values():
@@ -142,6 +146,8 @@ def report(store: str | os.PathLike[str]) -> Path:
             "name": name,
             "nights": entry["nights"],
             "notices": [notice for notice in notices if notice["subject"] == name],
+            "notes": [note for note in notes if note["subject"] == name],
+            "derived": next(iter(own["stars"]), None),
             "result": next(row for row in own["results"] if row["error_model"] == model),
         }
         panels = star_panels(opened, name) if "fit" in entry["artefacts"] else []
@@ -191,6 +197,7 @@ def report(store: str | os.PathLike[str]) -> Path:
         ),
         model=model,
         notices=[notice for notice in notices if notice["subject"] not in opened.targets],
+        notes=[note for note in notes if note["subject"] not in opened.targets],
         nights=sorted(state["observations_by_night"].items()),
         calibrators=tables["calibrators"],
         run=run,

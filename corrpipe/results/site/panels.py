@@ -64,7 +64,9 @@ def star_panels(store: Store, name: str) -> list[Panel]:
     return [
         Panel(
             "visibilities",
-            "Calibrated V² by baseline, with the fitted discs and the residuals.",
+            "Calibrated V² by baseline, with the fitted discs and the residuals. SYS/ML's disc is "
+            "smeared over a channel. It is drawn without the offsets that it allows each night and "
+            "baseline, so the points may all lie to one side.",
             data,
             (11.4, 5.6),
         ),
