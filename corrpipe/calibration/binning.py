@@ -1,14 +1,22 @@
 """Averaging of neighbouring spectral channels."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from corrpipe.calibration.resample import spread
-from corrpipe.core.arrays import Array, group_codes
+from corrpipe.core.arrays import Array, Sparse, group_codes
+from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.sky import wrap_deg
+
+
+def _averaging(points: Points, widths: Array) -> tuple[Array, Sparse]:
+    """Each point's bin, and the (bin, point) matrix that takes the bins' means."""
+    code = group_codes(points.observation, points.stations, points.channel // widths[points.setup])
+    return code, sparse.csr_array((1 / np.bincount(code)[code], (code, np.arange(len(code)))))
 
 
 def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sample:
@@ -19,10 +27,8 @@ def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sampl
     points = sample.points
     if not len(points) or (widths == 1).all():
         return sample
-    channel = points.channel // widths[points.setup]
-    code = group_codes(points.observation, points.stations, channel)
-    counts = np.bincount(code)
-    mean = sparse.csr_array((1 / counts[code], (code, np.arange(len(code)))))
+    code, mean = _averaging(points, widths)
+    channel, counts = points.channel // widths[points.setup], np.bincount(code)
     first = np.unique(code, return_index=True)[1]
 
     values = points.value
@@ -57,3 +63,18 @@ def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sampl
         error=error,
     )
     return Sample(binned, deviations + value[:, None].astype(np.float32), links)
+
+
+class Bins(NamedTuple):
+    """Points averaged after their fit. A covariance C becomes mean C meanᵀ."""
+
+    points: Points
+    mean: Sparse  # (bin, point)
+
+    @classmethod
+    def of(cls, points: Points, width: int, is_phase: bool = False) -> "Bins":
+        if width == 1 or not len(points):
+            return cls(points, sparse.eye_array(len(points), format="csr"))
+        widths = np.full(points.setup.max() + 1, width)
+        sample = Sample(points, np.empty((len(points), 0), dtype=np.float32))
+        return cls(bin_channels(sample, widths, is_phase).points, _averaging(points, widths)[1])

@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from types import FrameType
 from typing import Any
@@ -41,6 +42,11 @@ def _dispatch(command: str, options: dict[str, Any]) -> int:
             *lines, "the next run will rebuild these" if problems else "no damage found", sep="\n"
         )
         return 1 if problems else 0
+    elif command == "export":
+        with warnings.catch_warnings(record=True) as caught:
+            print(corrpipe.export(**options))
+        for warning in caught:
+            print(f"warning: {warning.message}", file=sys.stderr)
     elif command == "clean":
         print(f"freed {corrpipe.clean(**options) / 1e6:,.1f} MB")
     else:

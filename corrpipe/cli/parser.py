@@ -133,6 +133,9 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument("--target", metavar="NAME", required=True)
     export.add_argument("--output", metavar="FILE", required=True)
     export.add_argument("--error-model", metavar="MODEL", help="default: SYS/ML")
+    export.add_argument(
+        "--bin-channels", metavar="N", type=int, help="default: only as far as OI_CORR needs"
+    )
     table = command("table", "write a result table as CSV or LaTeX", on_store=True)
     table.add_argument("--output", metavar="FILE", required=True, help="ends in .csv or .tex")
     table.add_argument(

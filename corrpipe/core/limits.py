@@ -6,6 +6,7 @@ MIN_SCANS = 10
 MAX_STAR_POINTS = 50_000
 # The largest matrix that is ever factorised, and the size past which spectra are binned.
 MAX_DENSE_POINTS = 6_000
+MAX_CORRELATIONS = MAX_DENSE_POINTS**2 // 2  # rows of an exported OI_CORR
 MIN_CHANNELS_TO_BIN = 10
 # Points × bootstraps of one observation or one star: 4 GB of float32.
 MAX_CUBE_VALUES = 1_000_000_000

@@ -66,7 +66,8 @@ def are_components(first: str, second: str) -> bool:
 @functools.lru_cache(maxsize=4096)
 def clean_name(name: str) -> str:
     """The name on one line, without padding or control characters."""
-    return " ".join("".join(c if c.isprintable() else " " for c in name).split())
+    composed = unicodedata.normalize("NFC", name)
+    return " ".join("".join(c if c.isprintable() else " " for c in composed).split())
 
 
 def suggestion(word: str, choices: Iterable[str], cutoff: float = 0.0) -> str:

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Protocol
 
+from corrpipe.calibration.binning import Bins
 from corrpipe.calibration.star_data import StarCalibrator, StarData
-from corrpipe.core.arrays import Array
+from corrpipe.core.arrays import Array, Sparse
 from corrpipe.core.errors import DataError
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.published import prescriptions as covariance
@@ -29,8 +30,11 @@ class ErrorModel(Protocol):
     def bootstrap_fits(self, problem: Problem) -> Array | None:
         """θ² for every bootstrap, if the model fits them."""
 
-    def data_and_covariance(self, problem: Problem) -> tuple[Array, Array]:
-        """The V² and the matrix with which plain least squares repeats the model's fit."""
+    def data_and_covariance(self, problem: Problem, bins: Bins) -> tuple[Array, Array | Sparse]:
+        """The V² of the bins, and the matrix with which plain least squares repeats the fit.
+
+        TooDenseError says that the matrix would have too many entries.
+        """
 
 
 DEFAULT_MODEL = "SYS/ML"

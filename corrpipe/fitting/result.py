@@ -52,3 +52,7 @@ class Fit:
         if self.status != "unresolved":
             return math.nan
         return math.sqrt(max(self.squared_mas2, 0) + UNRESOLVED_SIGMAS * self.squared_err_mas2)
+
+
+class TooDenseError(Exception):
+    """A covariance ties too many points to be written out."""

@@ -57,6 +57,10 @@ Name\tHD\tRAJ2000\tDEJ2000\tUDDH\tUDDK\te_LDD
 * bet Cnc\t69267\t08 16 30.9\t+09 11 08\t4.9\t4.95\t0.4
 HD   1434\t1434\t00 18 29.6\t-43 14 07\t0.941\t0.95\t0.013
 """
+STARS = "name,Plx,e_Plx,Teff,logg\nVega,130.2,0.4,4800,4.2\nHD 3,7.5,0.1,4600,4.4\n"
+GRID = "logg,Teff,Z,u,Filt\n" + "".join(
+    f"{logg},{teff},0,0.{teff // 100},H\n" for logg in (4, 4.5, 5) for teff in (4500, 5000)
+)
 CATALOG = """\
 seed: 3
 bootstraps: 100
@@ -80,13 +84,23 @@ transfer_function:
   overrides:
     - {night: [56210, {from: 2013-01-01, to: 56326}], settings: {ESO DET DIT: 0.39}, error_floor: 0}
 wavelength_error: 0.0035
+wavelength_error_common: 0.002
+smearing: power
+systematics:
+  PIONIER: {observation: {median: 0.012, factor: 2.5}}
 error_models: [VAR, SYS/ML]
 jackknives: [baseline]
 setup_keywords: [ESO OBS ID]
 exclude:
   - {star: Vega, baseline: A0-G1, night: 2024-01-31}
   - {file: a.fits, wavelength_um: [1.6, 1.7]}
+target_tables: [stars.csv]
+limb_darkening_tables: [grid.csv]
 targets:
+  Deneb:
+    teff_k: {value: 4750, error: 50}
+    logg: 4.5
+    bolometric_flux_w_m2: {value: 2e-10, error: 4e-12}
   Vega: {aliases: [alf Lyr], limb_darkening: {law: power, value: fit}}
   alf Cen B:
     parallax_mas: {value: 747.17, error: 0.61}
@@ -137,6 +151,8 @@ def samples(folder):
     """What to mutate, by parser: (how to read it, its bytes)."""
     (folder / "v.csv").write_text(VISIBILITIES)
     (folder / "c.tsv").write_text(CALIBRATORS)
+    (folder / "stars.csv").write_text(STARS)
+    (folder / "grid.csv").write_text(GRID)
     ecsv, listed = io.StringIO(), Table({"HD": [1434], "UDDH": [0.941], "e_LDD": [0.013]})
     Table.read(VISIBILITIES, format="ascii.csv").write(ecsv, format="ascii.ecsv")
     semicolons = VISIBILITIES.replace(",", ";").replace(".", ",")
@@ -146,7 +162,11 @@ def samples(folder):
         "fits": _fits_samples(folder),
         "table": [("table", text.encode()) for text in visibilities],
         "calibrators": [("calibrators", c) for c in (*[CALIBRATORS.encode()] * 3, *forms)],
-        "catalogue": [("catalogue", CATALOG.encode())],
+        "catalogue": [
+            *[("catalogue", CATALOG.encode())] * 3,
+            ("stars.csv", STARS.encode()),
+            ("grid.csv", GRID.encode()),
+        ],
     }
 
 
@@ -209,6 +229,10 @@ def read(kind, data, folder):
     path.write_bytes(data)
     if kind == "catalogue":
         read_catalog(path)
+    elif kind.endswith(".csv"):
+        (folder / "naming.yaml").write_text(CATALOG.replace(kind, path.name))
+        for table in read_catalog(folder / "naming.yaml").target_tables:
+            table.look_up(["vega"])
     elif kind == "calibrators":
         table = CalibratorTable(path)
         table.look_up("hd1434", 1.65)

@@ -390,11 +390,9 @@ def test_calibrated_pboot_is_used_as_it_is(reduced, tmp_path):
         assert ours["diameter_mas"] == pytest.approx(
             theirs["diameter_mas"], abs=sigmas * theirs["diameter_err_mas"]
         )
-        # SYS/ML cannot smooth these bootstraps' noise, so its hidden errors come out otherwise.
-        assert (
-            0.9
-            < ours["diameter_err_mas"] / theirs["diameter_err_mas"]
-            < (2 if "ML" in model else 1.01)
+        # Calibrated bootstraps mix the noise of star and calibrators, which SYS/ML keeps apart.
+        assert ours["diameter_err_mas"] == pytest.approx(
+            theirs["diameter_err_mas"], rel=0.2 if "ML" in model else 0.01
         )
 
 

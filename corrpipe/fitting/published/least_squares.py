@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrpipe.core.arrays import Array
+from corrpipe.calibration.binning import Bins
+from corrpipe.core.arrays import Array, Sparse
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.published.expansion import (
     LEVELS,
@@ -197,8 +198,12 @@ class PublishedModel:
             return None
         return problem.shared(refit_bootstraps, self.prescribe, False)[0][0]
 
-    def data_and_covariance(self, problem: Problem) -> tuple[Array, Array]:
+    def data_and_covariance(self, problem: Problem, bins: Bins) -> tuple[Array, Array | Sparse]:
         fit, (fixed, tuned) = self.fit(problem), self.prescribe(problem)
-        matrix = fixed.plus(fit.sigma_sys**2, tuned).matrix()
+        terms = fixed.plus(fit.sigma_sys**2, tuned)
+        if isinstance(terms.sigma, np.ndarray):
+            matrix = bins.mean @ (bins.mean @ terms.matrix()).T
+        else:
+            matrix = terms.averaged(bins.mean)
         rescaled = self.rescale and fit.n_points > 1
-        return problem.points.value, matrix * (fit.chi2_r if rescaled else 1)
+        return bins.points.value, matrix * (fit.chi2_r if rescaled else 1)

@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from corrpipe.core.arrays import Array, Sparse, members
-from corrpipe.core.limits import MAX_DENSE_POINTS
-from corrpipe.fitting.result import NoFitError
+from corrpipe.core.limits import MAX_CORRELATIONS, MAX_DENSE_POINTS
+from corrpipe.fitting.result import NoFitError, TooDenseError
 
 
 class Groups:
@@ -85,6 +85,21 @@ class Terms:
             gemm = linalg.get_blas_funcs("gemm", (total,))
             gemm(1.0, modes, modes, 1.0, total.T, trans_b=True, overwrite_c=True)
         total.flat[:: size + 1] += self.variances
+        return total
+
+    def averaged(self, mean: Sparse) -> Sparse:
+        """A C Aᵀ for the (bin, point) matrix A, unless it has too many entries."""
+        total = mean @ sparse.diags_array(self.variances) @ mean.T
+        if self.sigma is not None:
+            total += sparse.csr_array(mean @ (mean @ self.sigma).T)
+        index = np.arange(len(self.variances))
+        for term in self.shared:
+            modes = mean @ sparse.csr_array((term.amplitude, (index, term.groups.code)))
+            if (np.bincount(modes.indices) ** 2).sum() > 2 * MAX_CORRELATIONS:
+                raise TooDenseError
+            total += modes @ modes.T
+        if total.nnz > 2 * MAX_CORRELATIONS:
+            raise TooDenseError
         return total
 
     def __getitem__(self, rows: Array) -> "Terms":

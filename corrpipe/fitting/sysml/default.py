@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from corrpipe.calibration.binning import Bins
 from corrpipe.core.arrays import Array
+from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.result import Fit
+from corrpipe.fitting.result import Fit, TooDenseError
 from corrpipe.fitting.sysml.baselines import (
     BadBaseline,
     find_bad_baselines,
@@ -86,6 +88,9 @@ class DefaultModel:
     def bootstrap_fits(self, problem: Problem) -> Array | None:
         return None
 
-    def data_and_covariance(self, problem: Problem) -> tuple[Array, Array]:
-        matrix = plain_covariance(problem.shared(_model), summary_of(problem))
-        return problem.data.noise.v2, matrix
+    def data_and_covariance(self, problem: Problem, bins: Bins) -> tuple[Array, Array]:
+        # The calibrators and the instrument's wavelength scale tie all the nights.
+        if len(bins.points) > MAX_DENSE_POINTS:
+            raise TooDenseError
+        matrix = plain_covariance(problem.shared(_model), summary_of(problem), bins)
+        return bins.mean @ problem.data.noise.v2, matrix

@@ -200,8 +200,8 @@ class Factorisation:
             by_point[stack.index] += np.vecdot(inverse, noise)
         return (traces + np.bincount(structure.noise_owner, by_point, len(traces)))[:-1]
 
-    def matrix(self) -> Sparse:
-        """C itself, which is dense within each night."""
+    def matrix(self, mean: Sparse | None = None) -> Sparse:
+        """C itself, which is dense within each night; or A C Aᵀ, for a (bin, point) `mean` A."""
         structure, noise = self.structure, []
         for stack, blocks in zip(structure.blocks, structure.by_block(self._noise), strict=True):
             rows, columns = np.broadcast_arrays(stack.index[..., None], stack.index[:, None])
@@ -209,4 +209,6 @@ class Factorisation:
             noise.append(sparse.csr_array((blocks.ravel(), places), (self.size, self.size)))
         shape = self.size, len(structure.owner)
         modes = sparse.csr_array((self._values, (structure.point, structure.mode)), shape)
+        if mean is not None:
+            noise, modes = [mean @ part @ mean.T for part in noise], mean @ modes
         return sum(noise, modes @ modes.T)

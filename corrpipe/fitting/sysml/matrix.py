@@ -3,35 +3,40 @@
 import numpy as np
 from scipy import linalg
 
+from corrpipe.calibration.binning import Bins
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.sysml.factorisation import Factorisation
 from corrpipe.fitting.sysml.linear import Linearised, Model
 from corrpipe.fitting.sysml.solution import Summary
+from corrpipe.sources.discs import phase_squared
 
 _BEND_SIGMAS = 5.0
 
 
-def plain_covariance(model: Model, summary: Summary) -> Array:
+def plain_covariance(model: Model, summary: Summary, bins: Bins | None = None) -> Array:
     """A matrix with which least squares of an unsmeared disc gives the posterior's θ² and error.
 
     It starts from C at the variances that stand for the average. With the gradient g and the
     residuals r at the posterior's θ², let a be the weights nearest to those of C that have aᵀg = 1
     and aᵀr = 0. Then (I − g aᵀ) C (I − a gᵀ) + variance·g gᵀ has exactly those weights.
+    With `bins`, all of this holds for their means.
     """
-    linear, points = Linearised(model, summary.place), model.structure.points
-    matrix = Factorisation(model.structure, linear.amplitudes, summary.variances).matrix().toarray()
-    modes = linear.columns[:, 1:] / np.sqrt(linear.precision[1:])
+    linear = Linearised(model, summary.place)
+    points, mean = bins or Bins.of(model.structure.points, 1)
+    factorised = Factorisation(model.structure, linear.amplitudes, summary.variances)
+    matrix, scale = factorised.matrix(mean).toarray(), phase_squared(points.frequency)
+    modes = mean @ linear.columns[:, 1:] / np.sqrt(linear.precision[1:])
     matrix += modes @ modes.T
 
     disc = model.source.at(points.wavelength_m, summary.place.values)
-    x2 = model.scale * summary.squared_mas2
-    gradient = model.scale * disc.slope(x2)
+    x2 = scale * summary.squared_mas2
+    gradient = scale * disc.slope(x2)
     # A wavelength error moves the points along a curve, which a linear mode alone would resist.
-    step = 1e-3 / model.scale.max()
-    bend = model.scale * (disc.slope(x2 + step * model.scale) - disc.slope(x2 - step * model.scale))
+    step = 1e-3 / scale.max()
+    bend = scale * (disc.slope(x2 + step * scale) - disc.slope(x2 - step * scale))
     bend *= _BEND_SIGMAS * summary.variance / (2 * step)
     matrix += np.outer(bend, bend)
-    x = np.column_stack([gradient, model.structure.noise.v2 - disc.v2(x2)])
+    x = np.column_stack([gradient, mean @ model.structure.noise.v2 - disc.v2(x2)])
     weighted = linalg.cho_solve(linalg.cho_factor(matrix), x)
     gain = weighted @ np.linalg.lstsq(x.T @ weighted, [1.0, 0.0], rcond=1e-12)[0]
     gain /= gain @ gradient
