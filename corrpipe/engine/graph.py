@@ -19,9 +19,9 @@ from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
+from corrpipe.stages.fringe_scans import SCANS
 from corrpipe.stages.nights import NIGHTS
-from corrpipe.stages.oifits import OIFITS
-from corrpipe.stages.scans import SCANS
+from corrpipe.stages.raw_oifits import OIFITS
 from corrpipe.stages.stage import Stage
 
 STAGES: tuple[Stage[Any, Any], ...] = (

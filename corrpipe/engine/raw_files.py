@@ -11,8 +11,8 @@ from corrpipe.engine.driver import Driver
 from corrpipe.formats.raw_scans import gathered
 from corrpipe.pionier.association import CalibrationFiles, Calibrations, RawFile
 from corrpipe.pionier.exposure import Exposure
-from corrpipe.stages.oifits import OIFITS, OifitsJob
-from corrpipe.stages.scans import SCANS, Source
+from corrpipe.stages.fringe_scans import SCANS, Source
+from corrpipe.stages.raw_oifits import OIFITS, OifitsJob
 from corrpipe.stages.stage import Task
 
 

@@ -13,7 +13,7 @@ from corrpipe.figures.data import (
     uv_coverage,
     visibilities,
 )
-from corrpipe.figures.errors import (
+from corrpipe.figures.diameters import (
     bootstrap_distribution,
     calibrator_weights,
     error_budget,

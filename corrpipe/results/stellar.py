@@ -11,8 +11,8 @@ from corrpipe.data.measured import Measured
 from corrpipe.data.names import some
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.formats.ecsv import Schema
-from corrpipe.results.cautions import cautions_of
 from corrpipe.results.records import Finished, Records
+from corrpipe.results.star_cautions import cautions_of
 from corrpipe.sources.laws import LAWS, impossibility
 from corrpipe.stages.fit import FIT
 from corrpipe.stages.nights import NIGHTS

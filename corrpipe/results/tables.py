@@ -11,8 +11,8 @@ from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
 from corrpipe.formats.ecsv import Schema
-from corrpipe.results.cautions import cautions_of
 from corrpipe.results.records import Finished, Records, Verdict
+from corrpipe.results.star_cautions import cautions_of
 from corrpipe.results.stellar import STELLAR_TABLES
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.calibrate import CALIBRATE

@@ -11,7 +11,7 @@ import pytest
 import corrpipe
 from corrpipe.cli.display import show_run
 from corrpipe.core.cautions import MEANINGS, UNCHECKED
-from corrpipe.results.cautions import CAUTIONS
+from corrpipe.results.star_cautions import CAUTIONS
 from tests.helpers import ROOT, Survey, oifits
 
 

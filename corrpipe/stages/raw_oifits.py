@@ -12,7 +12,7 @@ import numpy as np
 from corrpipe.formats.oifits import read_oifits
 from corrpipe.formats.raw_scans import scans_oifits
 from corrpipe.stages.cache import Cache
-from corrpipe.stages.scans import SCANS, Source
+from corrpipe.stages.fringe_scans import SCANS, Source
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.fringe_files import OIFITS_FILE, read_scans
