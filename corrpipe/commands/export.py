@@ -47,6 +47,13 @@ def export(
 
     `target` is a star of the `store`, and `output` the file to write. `bin_channels` averages that
     many channels. By default they are averaged only if OI_CORR would be too large, with a warning.
+
+    Args:
+        store: the store's folder.
+        target: the star's name.
+        output: the file to write.
+        error_model: whose covariance the file holds.
+        bin_channels: how many neighbouring channels to average.
     """
     name = "".join(error_model.upper().split())
     if name not in ERROR_MODELS:

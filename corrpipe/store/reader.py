@@ -82,6 +82,9 @@ class Star:
         """The ``"calibrated"``, ``"raw"`` or ``"transfer"`` bootstraps: (point, bootstrap).
 
         Bootstrap 0 is the data. Input that came calibrated has a transfer function of 1.
+
+        Args:
+            stage: which of the three.
         """
         if stage not in _CUBES:
             raise UsageError(f"stage must be one of {', '.join(_CUBES)}, not '{stage}'")
@@ -177,6 +180,11 @@ class Store:
         return sorted(self._state["observations_by_night"])
 
     def star(self, name: str) -> Star:
+        """One fitted star.
+
+        Args:
+            name: the star's name or an alias, in any spelling.
+        """
         return Star(self.path, self._state, self._find("stars", name))
 
     def table(self, name: str = "results") -> "Table":
@@ -191,6 +199,7 @@ class Store:
         return _read_table(self, name).copy()
 
     def warnings(self) -> list[Notice]:
+        """What the run found that you should look at."""
         return [Notice(**notice) for notice in self._published.run["warnings"]]
 
     def notes(self) -> list[Notice]:
@@ -198,6 +207,7 @@ class Store:
         return [Notice(**notice) for notice in self._published.run.get("notes", [])]
 
     def failures(self) -> list[Notice]:
+        """The files and stars that failed, each with its cause."""
         return [Notice(**notice) for notice in self._published.run["failures"]]
 
     def diameter_covariance(self) -> tuple[list[str], Array]:
@@ -242,7 +252,11 @@ class Store:
         return self.stellar_covariance("teff_k")
 
     def transfer_function(self, calibrator: str) -> "Table":
-        """A row per point of a calibrator, with T = V²_raw/V²_disc and its error."""
+        """A row per point of a calibrator, with T = V²_raw/V²_disc and its error.
+
+        Args:
+            calibrator: its name.
+        """
         entry = self._state["calibrators"][self._find("calibrators", calibrator)]
         if "check" not in entry["artefacts"]:
             raise UsageError(f"{entry['name']} has no data in the store: {entry['failure']}")

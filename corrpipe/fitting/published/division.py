@@ -10,7 +10,7 @@ from scipy import linalg
 
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.published.cholesky import cholesky
-from corrpipe.fitting.published.terms import Shared, Terms
+from corrpipe.fitting.published.covariance_terms import Shared, Terms
 
 Divide = Callable[[Array], Array]
 

@@ -10,6 +10,7 @@ import numpy as np
 from corrpipe.calibration.binning import Bins
 from corrpipe.core.arrays import Array, Sparse
 from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.published.covariance_terms import Terms
 from corrpipe.fitting.published.expansion import (
     LEVELS,
     Expansion,
@@ -21,7 +22,6 @@ from corrpipe.fitting.published.expansion import (
 )
 from corrpipe.fitting.published.prescriptions import Prescription, variances
 from corrpipe.fitting.published.solvers import NOTHING, Solver, Weights
-from corrpipe.fitting.published.terms import Terms
 from corrpipe.fitting.published.tuning import TYPICAL_STRENGTH, tune
 from corrpipe.fitting.result import Fit, NoFitError
 

@@ -9,8 +9,8 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.published.cholesky import cholesky
+from corrpipe.fitting.published.covariance_terms import Groups, Shared, Terms
 from corrpipe.fitting.published.expansion import LEVELS, Expansion, powers
-from corrpipe.fitting.published.terms import Groups, Shared, Terms
 from corrpipe.fitting.published.tuning import tune
 from corrpipe.fitting.result import NoFitError
 

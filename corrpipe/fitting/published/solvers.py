@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array, as_slice
+from corrpipe.fitting.published.covariance_terms import Terms
 from corrpipe.fitting.published.division import Divide, divider
-from corrpipe.fitting.published.terms import Terms
 
 NOTHING = np.empty(0, dtype=int)
 _SERIES_TOLERANCE = 1e-6  # the relative error that it leaves in χ²

@@ -25,7 +25,7 @@ from corrpipe.results.site.raw_panels import raw_panels
 from corrpipe.store.reader import Store, run_report, store_state
 from corrpipe.version import __version__
 
-_LEDGER = "figures.json"  # what each folder's figures were drawn from
+_FIGURE_KEYS = "figures.json"  # what each folder's figures were drawn from
 _DPI = 130
 _TABLES = ("results", "jackknife", "weights", "calibrators", "stars", "nights", "limb_darkening")
 _ASSETS = ("style.css", "sort.js")
@@ -58,7 +58,7 @@ class _Site:
         self.root = store.path / "report"
         self._drawn: dict[str, dict[str, Any]] = {}
         try:
-            self._before = json.loads((self.root / _LEDGER).read_bytes())
+            self._before = json.loads((self.root / _FIGURE_KEYS).read_bytes())
         except (OSError, ValueError):
             self._before = {}
         self._templates = jinja2.Environment(
@@ -90,7 +90,7 @@ class _Site:
         current = self._before.get(folder, {}).get("key") == key
         if not current and self._before.get(folder, {}).pop("key", None):
             # If this build is cut short, the half-redrawn figures must not pass as the old ones.
-            self.write(_LEDGER, json.dumps(self._before).encode())
+            self.write(_FIGURE_KEYS, json.dumps(self._before).encode())
         for panel, name in zip(panels, files, strict=True):
             if not (current and (self.root / folder / name).exists()):
                 figure, stream = Figure(panel.size_in, layout="constrained"), io.BytesIO()
@@ -117,13 +117,16 @@ class _Site:
                     (self.root / folder / name).unlink(missing_ok=True)
                     with contextlib.suppress(OSError):
                         (self.root / folder).rmdir()
-        self.write(_LEDGER, json.dumps(self._drawn).encode())
+        self.write(_FIGURE_KEYS, json.dumps(self._drawn).encode())
 
 
 def report(store: str | os.PathLike[str]) -> Path:
     """Write ``report/`` in a store, and return the path of its ``index.html``.
 
     The folder needs no server and no network, and can be copied anywhere.
+
+    Args:
+        store: the store's folder.
     """
     opened = Store(store)
     site, state, run = _Site(opened), store_state(opened), run_report(opened)

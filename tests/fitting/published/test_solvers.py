@@ -8,8 +8,8 @@ from scipy import optimize, sparse
 
 from corrpipe.core.arrays import members
 from corrpipe.fitting.published import solvers
+from corrpipe.fitting.published.covariance_terms import Groups, Shared, Terms
 from corrpipe.fitting.published.solvers import NOTHING, Solver
-from corrpipe.fitting.published.terms import Groups, Shared, Terms
 from corrpipe.fitting.published.tuning import tune
 
 seeds = st.integers(0, 2**32)
