@@ -14,6 +14,7 @@ from corrpipe.catalog import catalog, data_entries, rules, star_entries
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.formats.darkening_table import CHOICES
+from corrpipe.store.reader import TABLES
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -70,6 +71,14 @@ def test_the_catalogue_page_has_every_key():
     keys = *catalog._KEYS, *data_entries._ENTRY_KEYS, *data_entries._TABLE_KEYS
     keys += (*star_entries._PROPERTY_KEYS, *rules.INTERPOLATION_KEYS, *CHOICES)
     assert [key for key in keys if not re.search(rf"`{key}`|\b{key}:", page)] == []
+
+
+def test_the_store_page_has_every_column_and_method(reduced):
+    page = (ROOT / "docs/store.md").read_text()
+    names = {f"{name}.ecsv" for name in TABLES}
+    names |= {c for name in TABLES for c in reduced.store.table(name).colnames if "_err" not in c}
+    names |= {name for name in (*dir(corrpipe.Store), *dir(corrpipe.Star)) if name[0] != "_"}
+    assert {name for name in names if f"`{name}`" not in page} == set()
 
 
 def recipe(folder, name, *arguments):

@@ -67,8 +67,9 @@ def test_latex_marks_and_explains(cautioned, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not on PATH")
-def test_latex_compiles_with_no_package(cautioned, tmp_path):
-    corrpipe.write_table(cautioned.store, tmp_path / "r.tex")
+@pytest.mark.parametrize("name", ["results", "stars"])
+def test_latex_compiles_with_no_package(cautioned, tmp_path, name):
+    corrpipe.write_table(cautioned.store, tmp_path / "r.tex", name=name)
     source = r"\documentclass{article}\begin{document}\input{r.tex}\end{document}"
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", source]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
