@@ -45,20 +45,31 @@ def _candidates(model: Model) -> list[float]:
         for squared in (*good[:_BEST_OF_A_SEARCH], min(good)):
             if all(abs(_x(model, squared) - _x(model, other)) > _SAME_X for other in found):
                 found.append(squared)
-    # An exported covariance was scaled for one disc, and cannot judge another.
-    return found[:1] if points.final.all() else found
+    return found
+
+
+def _as_exported(peaks: list[Peak]) -> Peak:
+    """An exported covariance was scaled for one disc, and may suit a larger one even better."""
+
+    def fits(peak: Peak) -> bool:
+        size = len(peak.estimate.gain)
+        return peak.settled and peak.estimate.chi2 < size + 4 * np.sqrt(2 * size)
+
+    return next(filter(fits, peaks), max(peaks, key=lambda peak: peak.score))
 
 
 def choose_lobe(model: Model) -> Lobes:
     """The best peak; among equals, that of the smallest diameter."""
-    peaks = []
-    for squared in _candidates(model):
+    peaks, exported = [], not len(model.hidden)
+    for squared in _candidates(model) + [0.0] * exported:
         with contextlib.suppress(NoFitError):
             peaks.append(find_peak(model, model.start(squared)))
     if not peaks:
         raise NoFitError("the covariance matrix is singular")
     best = max(peak.score for peak in peaks)
     peaks.sort(key=lambda peak: peak.estimate.squared_mas2)
+    if exported:
+        return Lobes(_as_exported(peaks), ())
     distinct: list[Peak] = []
     for peak in (peak for peak in peaks if peak.score > best - _RIVAL):
         last = distinct[-1].estimate if distinct else None
