@@ -102,7 +102,7 @@ def test_a_failed_star_is_tried_again(survey, monkeypatch):
         assert messages(survey.run().failures).startswith("SCI 02: out of memory")
     assert result(survey.store_path, "VAR", "SCI 01")["status"] == "ok"
     assert survey.run().ok
-    assert survey.computed() == {"fit": 1, "jackknife": 1, "calibrator_jackknife": 1}
+    assert survey.computed() == {"fit": 1, "jackknife": 1, "calibrator_jackknife": 1, "nights": 1}
 
 
 def test_unbracketed_and_far_points_are_warned_about(survey):

@@ -11,7 +11,7 @@ import corrpipe
 from corrpipe.formats import readers
 from tests.helpers import Survey, cli, numbers, result, snapshot
 
-ONE_STAR = dict.fromkeys(("calibrate", "fit", "jackknife", "calibrator_jackknife"), 1)
+ONE_STAR = dict.fromkeys(("calibrate", "fit", "jackknife", "calibrator_jackknife", "nights"), 1)
 
 
 def rerun(survey):
@@ -121,7 +121,7 @@ def test_an_exclusion_that_matches_nothing_is_reported(survey):
 def test_the_list_of_error_models(survey):
     before = result(survey.store_path, "SYS")
     survey.edit(error_models=["SYS", "VAR"])
-    assert rerun(survey) == dict.fromkeys(("fit", "jackknife", "calibrator_jackknife"), 2)
+    assert rerun(survey) == dict.fromkeys(ONE_STAR.keys() - {"calibrate"}, 2)
     assert result(survey.store_path, "SYS")["diameter_mas"] == before["diameter_mas"]
 
 

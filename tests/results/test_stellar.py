@@ -61,14 +61,14 @@ def two_bands(diameter, red, infrared):
 def test_each_band_has_its_coefficient_and_its_line_in_the_budget(tmp_path):
     bands = [
         {"law": "linear", "value": 0.68, "error": 0.05, "wavelength_um": [0.6, 0.9]},
-        {"law": "quadratic", "value": [0.32000001, 0.00000123], "wavelength_um": [2.0, 2.4]},
+        {"law": "quadratic", "value": [0.32000001, 0.00000123], "wavelength_um": [1.951, 2.451]},
     ]
     survey = survey_of(tmp_path, two_bands(1.0, 0.68, 0.32), {"limb_darkening": bands})
     assert not survey.edit(error_models="all", jackknives="all").run().warnings
     results = survey.store.table("results")
     np.testing.assert_allclose(results["diameter_mas"], 1.0, atol=0.003)
     (held,) = set(results["source_model"][:-1])
-    assert held == "linear:0.68@0.6-0.9um; quadratic:0.32000001,1.23e-06@2-2.4um"
+    assert held == "linear:0.68@0.6-0.9um; quadratic:0.32000001,1.23e-06@1.951-2.451um"
     assert set(survey.store.table("jackknife")["status"]) == {"ok"}
     shares = dict(survey.store.table("budget").iterrows("term", "share"))
     assert shares["limb darkening u at 0.6-0.9 um"] > 0.05
@@ -77,8 +77,8 @@ def test_each_band_has_its_coefficient_and_its_line_in_the_budget(tmp_path):
     exported = corrpipe.export(survey.store_path, "Vega", tmp_path / "exported.oifits")
     assert corrpipe.fit(exported, tmp_path / "again", workers=0, bootstraps=100).ok
     first, again = result(survey.store_path), result(tmp_path / "again")
-    assert len(first["source_model"]) > 66  # more than a FITS card holds
-    assert again["source_model"].endswith("@2-2.4um")
+    assert len(first["source_model"]) > 68  # more than a FITS card holds
+    assert again["source_model"].endswith("@1.951-2.451um")
     assert again["diameter_mas"] == pytest.approx(first["diameter_mas"], abs=2e-4)
     assert again["diameter_err_mas"] == pytest.approx(first["diameter_err_mas"], rel=0.02)
 
