@@ -346,7 +346,7 @@ def test_oi_corr_gives_exactly_the_stated_covariance(tmp_path):
 
 def test_long_spectra_are_binned_only_past_the_limit(tmp_path):
     run = fit_files(tmp_path, oifits(times=1, channels=1700))
-    assert "channels were binned by 2 to stay within 6000 points" in messages(run.warnings)
+    assert "channels were binned by 2 to stay within 6000 points" in messages(run.notes)
     row = result(run.store)
     assert row["n_points"] == 5100
     assert row["diameter_mas"] == pytest.approx(1, abs=3 * row["diameter_err_mas"])
@@ -354,7 +354,7 @@ def test_long_spectra_are_binned_only_past_the_limit(tmp_path):
     run = fit_files(
         tmp_path / "range", oifits(times=1, channels=1700), wavelength_range_um=(1.6, 1.61)
     )
-    assert "binned" not in messages(run.warnings)
+    assert "binned" not in messages(run.notes)
     assert result(run.store)["n_points"] == 6 * 56
 
 

@@ -40,10 +40,10 @@ def test_a_binned_export_repeats_the_fit(tmp_path, model, sigmas):
 
 def test_past_the_dense_limit(tmp_path):
     """6048 points: a sparse covariance is written whole, and a dense one is binned."""
-    store = reduced_star(tmp_path, ["SYS", "SYS/ML"], nights=12, times=21, channels=4)
+    store = reduced_star(tmp_path, ["SYS", "SYS/ML"], nights=21, times=6, channels=8)
     path = corrpipe.export(store, "Vega", tmp_path / "sparse.fits", error_model="SYS")
     with fits.open(path) as hdus:
-        assert len(hdus["OI_CORR"].data) == 12 * 504 * 503 // 2
+        assert len(hdus["OI_CORR"].data) == 21 * 288 * 287 // 2
     again = corrpipe.fit(path, tmp_path / "again", bootstraps=10, workers=0)
     before, after = result(store, "SYS"), result(again.store, "SYS")
     assert after["n_points"] == 6048
