@@ -70,19 +70,41 @@ def _assemble(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:
     return sparse.csr_array((values, (np.repeat(rows, widths), columns)), shape=(size, size))
 
 
-def _propagate(weights: Sparse, covariance: Sparse, pools: Array) -> Sparse:
+def _on_grid(weights: Sparse, covariance: Sparse, places: Array) -> Array | None:
+    """W Σ Wᵀ, if Σ is a full block per observation; `places` are (observation, channel) by column.
+
+    A row of W has one channel c, so the entry (i, j) is the sum over o of Wᵢₒ Σₒ[cᵢ, cⱼ] Wⱼₒ.
+    """
+    o, c = (group_codes(labels) for labels in places.T)
+    n_observations, n_channels = o.max() + 1, c.max() + 1
+    i, j = (entries := covariance.tocoo()).coords
+    sparser = 2 * entries.nnz < n_observations * n_channels**2
+    if sparser or (o[i] != o[j]).any() or np.bincount(o * n_channels + c).max() > 1:
+        return None
+    blocks = np.zeros((n_channels, n_observations, n_channels))
+    blocks[c[i], o[i], c[j]] = entries.data
+    size, (row, column) = weights.shape[0], (entries := weights.tocoo()).coords
+    by_observation, channel = np.zeros((n_observations, size)), np.zeros(size, dtype=int)
+    by_observation[o[column], row], channel[row] = entries.data, c[column]
+    product = np.empty((size, size))
+    for rows in members(channel):
+        carried = blocks[channel[rows[0]]].take(channel, axis=1) * by_observation
+        product[rows] = by_observation[:, rows].T @ carried
+    return product
+
+
+def _propagate(weights: Sparse, covariance: Sparse, pools: Array, places: Array) -> Sparse:
     """W Σ Wᵀ. Where calibrators correlate a whole pool, dense products are much faster."""
     blocks = []
     for rows in members(pools):
         part = weights[as_slice(rows)]
         if not part.nnz:
             continue
-        columns = np.flatnonzero(np.bincount(part.indices))
-        if len(rows) * len(columns) > 40 * part.nnz:
+        used = as_slice(np.flatnonzero(np.bincount(part.indices)))
+        block = _on_grid(part[:, used], covariance[used][:, used], places[used])
+        if block is None:
             return sparse.csr_array(weights @ covariance @ weights.T)
-        used = as_slice(columns)
-        part = part[:, used]
-        blocks.append((rows, part @ (covariance[used][:, used] @ part.T.toarray(order="C"))))
+        blocks.append((rows, block))
     product = _assemble(len(pools), blocks)
     product.eliminate_zeros()
     return product
@@ -221,6 +243,7 @@ class NoiseBuilder:
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         points, noise = observed.points, np.sqrt(self._covariance.diagonal())
         channel = points.channels()
+        self._places = np.column_stack([points.observation, channel])
         typical, limit = group_mean(channel, self._measured), _SMOOTHING_SIGMAS * noise
         level = np.abs(typical.clip(self._measured - limit, self._measured + limit))
         with np.errstate(divide="ignore"):
@@ -234,7 +257,7 @@ class NoiseBuilder:
         transfer = np.where(points.calibrated, 1.0, weights @ self._measured)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
         relative = sparse.diags_array(inverse) @ weights
-        shared = _propagate(relative, self._covariance, self._pools)
+        shared = _propagate(relative, self._covariance, self._pools, self._places)
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + shared.diagonal()
         modes = relative @ self._shifts

@@ -104,11 +104,14 @@ def encode_star(
 
 def encode_covariance(data: StarData) -> Files:
     """Σ, to be merged into the star's group. Past the limit on its size there is none."""
-    if data.covariance is None:
+    sample = data.sample
+    if len(sample) > MAX_DENSE_POINTS:
         return encode_group({}, {})
-    return encode_group(
-        {"covariance": Variable(("point", "other_point"), data.covariance, "1")}, {}
-    )
+    # `data` would keep Σ in memory, which is of use only if a fit can invert it.
+    invertible = 0 < (~sample.points.exact()).sum() < sample.cube.shape[1]
+    covariance = data.covariance if invertible else covariance_of(sample)
+    assert covariance is not None
+    return encode_group({"covariance": Variable(("point", "other_point"), covariance, "1")}, {})
 
 
 def encode_calibrator(
