@@ -31,7 +31,7 @@ _DEFAULTS: dict[str, Any] = {
     "setup": 0,
     "calibrator": -1,
     "calibrated": False,
-    "final": False,
+    "has_systematics": False,
 }
 
 
@@ -60,7 +60,7 @@ class Points:
     setup: Array
     calibrator: Array  # index of the calibrator observed, or −1
     calibrated: Array  # needs no transfer function
-    final: Array  # the stated covariance already holds the systematics
+    has_systematics: Array  # the stated covariance already holds the systematics
 
     @classmethod
     def build(cls, size: int, **columns: Any) -> Self:

@@ -69,7 +69,7 @@ def fit_night(
     except NoFitError as error:
         return NightFit(Fit(n_points=int(kept.sum()), reason=str(error)))
     structure, linear = model.structure, estimate.linear
-    stretch = estimate.gain * linear.amplitudes[-1] * ~structure.points.final
+    stretch = estimate.gain * linear.amplitudes[-1] * ~structure.points.has_systematics
     common = problem.systematics.common_error * np.bincount(structure.sharing.instrument, stretch)
     return NightFit(
         fit,

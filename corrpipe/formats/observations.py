@@ -38,7 +38,7 @@ def make_observation(
     duration_s: float = 1.0,
     pointing_deg: float = math.nan,
     calibrated: bool = True,
-    final: bool = False,
+    has_systematics: bool = False,
     linked: bool = False,
     array: str = "",
     ra_deg: float = math.nan,
@@ -51,7 +51,7 @@ def make_observation(
             points=replace(
                 part.points,
                 pointing_deg=np.full(len(part.points), pointing_deg),
-                final=np.full(len(part.points), final),
+                has_systematics=np.full(len(part.points), has_systematics),
             ),
         )
         for part in (v2, closure)

@@ -159,7 +159,7 @@ def _observation(
         pointing_deg=pointing,
         calibrated=kind == "calibrated"
         or (kind == "pboot" and headers.stated_product(primary) is Product.CALIBRATED),
-        final=kind == "calibrated" and headers.holds_systematics(primary),
+        has_systematics=kind == "calibrated" and headers.holds_systematics(primary),
         linked=linked,
         array=table.array,
         ra_deg=ra,

@@ -60,7 +60,7 @@ class Bandpass:
     def of(cls, points: Points, setups: Sequence[SetUp]) -> Self:
         """An exported covariance is made for a disc without smearing."""
         smearing = np.array([setup.smearing for setup in setups])[points.setup]
-        return cls(points, np.where(points.final, "none", smearing))
+        return cls(points, np.where(points.has_systematics, "none", smearing))
 
     def _bin_nodes(self, count: int) -> tuple[Array, Array]:
         """Each bin's relative frequencies and their weights, which match its first moments."""

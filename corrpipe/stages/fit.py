@@ -23,7 +23,7 @@ from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.calibrate import star_data
 from corrpipe.stages.stage import Output, SplitStage, Task
-from corrpipe.store.arrays import Variable
+from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import encode_group
 
 if TYPE_CHECKING:

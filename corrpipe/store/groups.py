@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from corrpipe.core.arrays import Array, members
-from corrpipe.store.arrays import (
+from corrpipe.store.artefact import GROUP, Artefact, Files
+from corrpipe.store.chunks import (
     NUMBER_CODECS,
     Variable,
     array_metadata,
@@ -16,7 +17,6 @@ from corrpipe.store.arrays import (
     decode_chunk,
     encode_chunks,
 )
-from corrpipe.store.artefact import GROUP, Artefact, Files
 from corrpipe.store.layout import FORMAT_VERSION
 
 

@@ -13,15 +13,15 @@ from scipy import sparse
 
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
-from corrpipe.store.arrays import Variable
 from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group
 from corrpipe.store.variables import read_sparse, sparse_variables
 
 OBSERVABLES = {"v2": "1", "closure": "deg"}
 _FIELDS = (
     *("stations", "channel", "mjd", "u_m", "v_m", "second_u_m", "second_v_m", "wavelength_m"),
-    *("bandwidth_m", "frequency", "value", "error", "n_scans", "pointing_deg", "final"),
+    *("bandwidth_m", "frequency", "value", "error", "n_scans", "pointing_deg", "has_systematics"),
 )
 
 
@@ -83,7 +83,7 @@ class PackReader:
         for name in ("stations", "channel", "n_scans"):
             columns[name] = columns[name].astype(int)
         columns["stations"] = np.array(self._packed[observable].stations, str)[columns["stations"]]
-        columns["final"] = columns["final"].astype(bool)
+        columns["has_systematics"] = columns["has_systematics"].astype(bool)
         columns["observation"] = np.repeat(np.arange(len(keys)), [len(span) for span in spans])
         return Points.build(len(rows), **columns), rows
 

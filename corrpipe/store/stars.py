@@ -15,15 +15,16 @@ from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import SetUp
-from corrpipe.store.arrays import Variable
 from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group
 from corrpipe.store.variables import read_sparse, sparse_variables
 
 # Columns of Points that are stored as coordinates, with their units.
 _SHARED = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}
 _SHARED |= {"bandwidth_m": "m", "frequency": "rad-1", "observation": "", "setup": ""}
-_V2 = _SHARED | {"n_scans": "", "calibrated": "", "final": ""}
+_V2 = _SHARED | {"n_scans": "", "calibrated": "", "has_systematics": ""}
+_STORED_AS = {"has_systematics": "final"}
 _BINS = {"n_channels": "", "bin_rms": "1", "bin_skew": "1"}
 _AS_SCIENCE = "measured_"  # the prefix of a calibrator's points, as calibrated by the others
 _CLOSURE = _SHARED | {"second_u_m": "m", "second_v_m": "m"}
@@ -41,7 +42,7 @@ def baseline_labels(points: Points, setups: Sequence[SetUp]) -> Array:
 
 def coordinates(points: Points, names: dict[str, str], prefix: str = "") -> dict[str, Variable]:
     return {
-        prefix + name: Variable(
+        prefix + _STORED_AS.get(name, name): Variable(
             (f"{prefix}point",), getattr(points, name), units, is_coordinate=True
         )
         for name, units in names.items()
@@ -147,7 +148,8 @@ def read_points(group: GroupReader, prefix: str = "") -> tuple[Points, list[SetU
     """Stores of release 1.0.0 name no instruments, and knew no smearing."""
 
     def found(names: Iterable[str]) -> dict[str, Array]:
-        return {name: group.read(prefix + name) for name in names if prefix + name in group}
+        stored = {name: prefix + _STORED_AS.get(name, name) for name in names}
+        return {name: group.read(key) for name, key in stored.items() if key in group}
 
     columns, labels = found(_V2 | _BINS), found(("night", "instrument", "smearing"))
     points = Points.build(len(columns["setup"]), **columns)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from corrpipe.core.arrays import Sparse
-from corrpipe.store.arrays import Variable
+from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader
 
 

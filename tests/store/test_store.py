@@ -21,8 +21,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import corrpipe
 from corrpipe.store import lock
-from corrpipe.store.arrays import Variable
 from corrpipe.store.artefact import GROUP, Artefact
+from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group
 from tests.helpers import COMMAND, ROOT, Survey, cli, isolated, numbers, result, snapshot
 
@@ -56,7 +56,7 @@ def test_every_group_opens_in_xarray(reduced):
 )
 def test_zarr_and_corrpipe_read_what_was_written(tmp_path_factory, values, chunk_bytes):
     artefact, values = Artefact(tmp_path_factory.mktemp("group"), "fit", "0" * 24), values.T
-    with mock.patch("corrpipe.store.arrays._CHUNK_BYTES", chunk_bytes):
+    with mock.patch("corrpipe.store.chunks._CHUNK_BYTES", chunk_bytes):
         files = encode_group({"a": Variable(("x", "y")[: values.ndim], values)}, {})
     artefact.write({}, {}, files)
     np.testing.assert_array_equal(GroupReader(artefact).read("a"), values)

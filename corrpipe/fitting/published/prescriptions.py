@@ -63,7 +63,7 @@ def covariances(problem: Problem) -> Prescription:
 def baseline_scatter(problem: Problem) -> BaselineScatter:
     """Fit each baseline alone with its block of Σ, raising σ_bl until χ²r = 1 (§3.2)."""
     sigma, points = problem.shared(covariances).fixed, problem.points
-    term = (points.value * ~points.final) ** 2
+    term = (points.value * ~points.has_systematics) ** 2
     blocks = [None if sigma.sigma is None else sigma[rows].matrix() for rows in problem.baselines]
     reach = np.array([problem.scale[rows].max() for rows in problem.baselines])[problem.baseline]
     freedom = np.array([(len(rows) - 1) * term[rows].any() for rows in problem.baselines])
@@ -103,7 +103,9 @@ def with_scatter(problem: Problem) -> Prescription:
     """Σ + diag(σ_bl V²)²."""
     sigma = problem.shared(covariances).fixed
     extra = problem.shared(baseline_scatter).strength * problem.points.value**2
-    return Prescription(Terms(sigma.variances + extra * ~problem.points.final, sigma=sigma.sigma))
+    return Prescription(
+        Terms(sigma.variances + extra * ~problem.points.has_systematics, sigma=sigma.sigma)
+    )
 
 
 def _correlated(amplitude: Array, group: Array) -> Terms:
@@ -114,13 +116,15 @@ def _correlated(amplitude: Array, group: Array) -> Terms:
 
 def _with_systematics(problem: Problem, v2: Array) -> Prescription:
     """Eq 8, with the systematic terms scaled by `v2`."""
-    fixed, free = with_scatter(problem).fixed, ~problem.points.final
-    if not free.any():
+    fixed, lacks_systematics = with_scatter(problem).fixed, ~problem.points.has_systematics
+    if not lacks_systematics.any():
         return Prescription(fixed)
-    wavelength = _correlated(2 * problem.wavelength_error * (1 - v2) * free, problem.points.setup)
+    wavelength = _correlated(
+        2 * problem.wavelength_error * (1 - v2) * lacks_systematics, problem.points.setup
+    )
     return Prescription(
         Terms(fixed.variances + wavelength.variances, wavelength.shared, fixed.sigma),
-        _correlated(v2 * free, problem.baseline),
+        _correlated(v2 * lacks_systematics, problem.baseline),
     )
 
 

@@ -44,7 +44,7 @@ def error_budget(solution: Solution) -> Budget:
     variances["wavelength, common to all nights"] = common @ common
     for parameter, shift in zip(parameters, shifts[1:], strict=False):
         variances[parameter.name] = shift**2
-    stretch = gain * linear.amplitudes[-1] * ~structure.points.final
+    stretch = gain * linear.amplitudes[-1] * ~structure.points.has_systematics
     wavelengths = np.bincount(setup, stretch) * np.sqrt(estimate.variances[WAVELENGTH])
     total = sum(variances.values()) + modes @ modes
     return Budget(

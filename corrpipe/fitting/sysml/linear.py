@@ -122,7 +122,7 @@ class Linearised:
         self.amplitudes = np.array([level, np.ones(len(x2)), stretch])
         sharing = structure.sharing
         own = sharing.instrument[:, None] == np.arange(len(sharing.instruments))
-        self.common = model.common_error * own * ~structure.points.final[:, None]
+        self.common = model.common_error * own * ~structure.points.has_systematics[:, None]
         self.columns = np.column_stack(
             [*columns, level[:, None] * structure.noise.modes, stretch[:, None] * self.common]
         )

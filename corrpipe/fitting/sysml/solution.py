@@ -19,7 +19,7 @@ from corrpipe.fitting.sysml.terms import INDEX, TERMS, WAVELENGTH
 def wavelength_floor(model: Model) -> float:
     """The least relative error of θ that the wavelength errors allow."""
     sharing = model.structure.sharing
-    if model.structure.points.final.any():
+    if model.structure.points.has_systematics.any():
         return 0.0
     own = np.exp(model.priors.centre[WAVELENGTH]) / (sharing.setup.max() + 1)
     return float(np.sqrt(own + model.common_error**2 / len(sharing.instruments)))

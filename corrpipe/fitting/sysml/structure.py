@@ -120,7 +120,7 @@ class Structure:
             self.spans.append(slice(end, end := end + size * stack.index.size))
         # A covariance that already holds its systematics is neither scaled nor added to.
         owner = len(TERMS) * self.sharing.instrument + NOISE
-        self.noise_owner = np.where(self.points.final, self.n_owners, owner)
+        self.noise_owner = np.where(self.points.has_systematics, self.n_owners, owner)
         for stack in self.blocks:
             self.noise_owner[stack.index] = self.noise_owner[stack.index[:, :1]]
 
@@ -153,7 +153,7 @@ class Structure:
         term = np.array([k for k, _, _ in parts])
         codes = np.array([code for _, code, _ in parts])
         patterns = np.array([np.broadcast_to(pattern, size) for _, _, pattern in parts])
-        part, self.point = np.nonzero((np.abs(patterns) > 1e-6) & ~self.points.final)
+        part, self.point = np.nonzero((np.abs(patterns) > 1e-6) & ~self.points.has_systematics)
         self.pattern = patterns[part, self.point]
         self.amplitude = np.array([t.amplitude for t in TERMS])[term[part]]
         _, self._first, self.mode = np.unique(
