@@ -12,7 +12,7 @@ from benchmarks.direct import direct_star
 from benchmarks.harness import in_seconds, show, timed
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models, jackknife_baselines
 
-PMOIRED_FITS = 200
+PMOIRED_FITS = 50
 _REFITTED = {"VAR": "VAR/BS", "COV/BL": "COV/BL+BS", "SYS": "SYS/BS"}
 
 

@@ -13,7 +13,6 @@ from corrpipe.calibration.resample import Resampling, draw_scans, resample
 from corrpipe.calibration.transfer import disc_expansion
 from corrpipe.data.sky import PARANAL, altitude_azimuth_deg, night_of
 from corrpipe.fitting.published.expansion import Expansion, powers
-from corrpipe.fitting.published.solvers import NOTHING, Terms, solver_for
 from corrpipe.fitting.search import global_search
 from corrpipe.formats.oifits import read_oifits
 from corrpipe.sources.discs import UNIFORM_DISC, Disc, phase_squared
@@ -51,36 +50,6 @@ def test_calibrator_expansion_equals_bessel_functions(diameter, error, seed):
     np.testing.assert_allclose(
         coefficients @ basis, disc(frequency[:, None], diameters), rtol=3e-6, atol=1e-8
     )
-
-
-@given(
-    seeds,
-    st.booleans(),
-    st.booleans(),
-    st.booleans(),
-    st.lists(st.floats(0, 0.01), min_size=1, max_size=3),
-)
-def test_every_solver_equals_the_inverse(seed, dense, tunable, leaving_out, strengths):
-    rng, n = np.random.default_rng(seed), 200
-    matrix = 1e-4 * np.cov(rng.normal(size=(n, 600))) if dense else None
-    fixed = Terms(rng.uniform(1e-4, 4e-4, n), 0.01 * rng.normal(size=(n, 2)), matrix)
-    tuned = Terms(rng.uniform(0, 0.05, n), rng.normal(size=(n, 5))) if tunable else None
-    x = rng.normal(size=(n, 3))
-    cases = [np.arange(5, 25), np.arange(3, n, 7)] if leaving_out else [NOTHING]
-    solver = solver_for(fixed, tuned, x, cases, strengths[0])
-    # The near strengths come from the series, and the far ones from new factorisations.
-    for s in (0.8 * strengths[0], 1.2 * strengths[0], *strengths):
-        full = np.diag(fixed.variances) + fixed.modes @ fixed.modes.T + (matrix if dense else 0)
-        full = full + (
-            s * (np.diag(tuned.variances) + tuned.modes @ tuned.modes.T) if tunable else 0
-        )
-        for case, left_out in enumerate(cases):
-            expected, kept = np.zeros_like(x), np.setdiff1d(np.arange(n), left_out)
-            expected[kept] = np.linalg.solve(full[kept][:, kept], x[kept])
-            gram = x.T @ expected
-            np.testing.assert_allclose(solver.gram(case, s), gram, atol=2e-6 * np.abs(gram).max())
-            error = solver.weights(np.full(len(cases), s))(case) - expected
-            assert np.trace(error.T @ full @ error) < 2e-6 * np.trace(gram)
 
 
 @given(st.integers(10, 80), st.integers(1, 5), seeds)

@@ -180,7 +180,8 @@ class _Series:
 class Solver:
     """All the cases share one series; a case that strays beyond its reach gets its own.
 
-    X is (point, column). `left_out` holds, for each case, the points that it gives no weight.
+    X is (point, column). `left_out` holds, for each case, the points that it gives no weight;
+    no point is in two of them.
     """
 
     def __init__(

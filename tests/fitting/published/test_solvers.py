@@ -64,6 +64,35 @@ def test_every_case_equals_a_dense_solve(sigma, seed, nights, jackknife, spread)
         np.testing.assert_allclose(weights[case], expected, atol=3e-3 * np.abs(expected).max())
 
 
+@given(
+    seeds,
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
+    st.lists(st.floats(0, 0.01), min_size=1, max_size=3),
+)
+def test_one_solver_serves_near_and_far_strengths(seed, dense, tunable, leaving_out, strengths):
+    rng, n = np.random.default_rng(seed), 200
+    matrix = 1e-4 * np.cov(rng.normal(size=(n, 600))) if dense else None
+    by_night = Shared(0.01 * rng.normal(size=n), Groups(np.arange(n) // 100))
+    by_baseline = Shared(rng.normal(size=n), Groups(np.arange(n) // 25))
+    fixed = Terms(rng.uniform(1e-4, 4e-4, n), (by_night,), matrix)
+    tuned = Terms(rng.uniform(0, 0.05, n), (by_baseline,)) if tunable else None
+    x = rng.normal(size=(n, 3))
+    cases = [np.arange(5, 25), np.arange(26, n, 7)] if leaving_out else [NOTHING]
+    solver = Solver(fixed, tuned, x, cases, strengths[0])
+    # The near strengths come from the series, and the far ones from new factorisations.
+    for s in (0.8 * strengths[0], 1.2 * strengths[0], *strengths):
+        full, each = fixed.plus(s, tuned).matrix(), np.full(len(cases), s)
+        grams, weights = solver.grams(np.arange(len(cases)), each), all_weights(solver, each, n)
+        for case, left_out in enumerate(cases):
+            expected, kept = np.zeros_like(x), np.setdiff1d(np.arange(n), left_out)
+            expected[kept] = np.linalg.solve(full[kept][:, kept], x[kept])
+            gram, error = x.T @ expected, weights[case] - expected
+            np.testing.assert_allclose(grams[case], gram, atol=2e-6 * np.abs(gram).max())
+            assert np.trace(error.T @ full @ error) < 2e-6 * np.trace(gram)
+
+
 def test_a_wild_baseline_leaves_no_trace_in_the_fit_without_it():
     x = np.random.default_rng(0).normal(size=(12, 2))
     x[:4] *= 1e12
