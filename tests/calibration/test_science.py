@@ -38,8 +38,8 @@ def test_global_search_finds_the_right_lobe(diameter, seed):
     rng = np.random.default_rng(seed)
     frequency = rng.uniform(5e6, 8e7, 60)
     v2 = disc(frequency, diameter) + 1e-4 * rng.normal(size=60)
-    start = global_search(UNIFORM_DISC, phase_squared(frequency), v2, np.full(60, 1e-8))
-    assert np.sqrt(start.squared_mas2) == pytest.approx(diameter, rel=0.02)
+    squared = global_search(UNIFORM_DISC, phase_squared(frequency), v2, np.full(60, 1e-8))
+    assert np.sqrt(squared) == pytest.approx(diameter, rel=0.02)
 
 
 @given(st.floats(0.1, 6), st.floats(0.001, 0.3), seeds)
