@@ -69,7 +69,7 @@ def test_links(page):
 def test_the_catalogue_page_has_every_key():
     page = (ROOT / "docs/catalogue.md").read_text()
     keys = *catalog._KEYS, *data_entries._ENTRY_KEYS, *data_entries._TABLE_KEYS
-    keys += (*star_entries._PROPERTY_KEYS, *rules.INTERPOLATION_KEYS, *CHOICES)
+    keys += (*star_entries._PROPERTY_KEYS, *rules.INTERPOLATION_KEYS, *CHOICES, *rules._PARTS)
     assert [key for key in keys if not re.search(rf"`{key}`|\b{key}:", page)] == []
 
 
