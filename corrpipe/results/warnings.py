@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
 
 from corrpipe.catalog.catalog import Catalog
@@ -114,6 +115,12 @@ def _missing_fits(star: Finished, catalog: Catalog) -> Iterator[Notice]:
 def _calibration_notes(record: CalibrateRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
     if record.closure_lost:
         yield f"{record.closure_lost} closure phases have no calibrator and are left out", ""
+    for limit, count in record.imprecise.items():
+        if count:
+            yield (
+                f"{count} V² of it or its calibrators have errors above {limit}, and are left out",
+                "",
+            )
     if record.binned_by > 1:
         yield (
             f"channels were binned by {record.binned_by} to stay within "
@@ -125,6 +132,18 @@ def _calibration_notes(record: CalibrateRecord, catalog: Catalog) -> Iterator[tu
             f"only {record.n_bootstraps} bootstraps are used, as a pboot file has no more",
             f"Set 'bootstraps: {record.n_bootstraps}' to match.",
         )
+
+
+def _idle_error_limits(records: Records, catalog: Catalog) -> Iterator[Notice]:
+    """Only the calibration sees the errors, so planning cannot tell that such a rule is idle."""
+    cut: Counter[str] = Counter()
+    for star in records.stars.values():
+        if record := star.record(CALIBRATE):
+            cut.update(record.imprecise)
+    for rule in catalog.exclusions:
+        if rule.v2_error_above and cut.get(limit := f"{rule.v2_error_above:g}") == 0:
+            advice = "The limit is on the error of V² itself, not on a share of V²."
+            yield Notice(rule.place, f"matches no data: no error is above {limit}", advice)
 
 
 def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
@@ -228,4 +247,4 @@ def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     for key, calibrator in records.calibrators.items():
         if check := calibrator.record(CHECK):
             notices += [Notice(calibrator.name, *item) for item in _calibrator(key, check, records)]
-    return [*notices, *_priors(records, catalog)]
+    return [*notices, *_idle_error_limits(records, catalog), *_priors(records, catalog)]

@@ -76,6 +76,7 @@ class CalibrateRecord:
     closure_lost: int
     autocorrelated: int  # observations
     autocorrelation: float
+    imprecise: dict[str, int]  # points of it or its calibrators, by the largest error that cut them
 
 
 def _loader(task: Task[Any], job: StarJob, cache: Cache) -> Loader:
@@ -216,6 +217,7 @@ class Calibrate(SplitStage[StarJob, CalibrateRecord]):
             closure_lost=closure_lost,
             autocorrelated=len(correlations),
             autocorrelation=float(correlations.mean()) if len(correlations) else 0.0,
+            imprecise={f"{limit:g}": count for limit, count in loader.imprecise.items()},
         )
         return Output(record, encode_star(job.star, calibrator, calibration, closure, job.setups))
 

@@ -1,6 +1,6 @@
 """Gathering a star's observations from the packs that hold them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,6 +41,7 @@ class Loader:
             self._held[next(p for p in order if key in self._readers[p].position)].append(number)
         counts = {self._readers[pack].record.n_bootstraps for pack in self._held}
         self.n_bootstraps, self.most_bootstraps = min(counts), max(counts)
+        self.imprecise: Counter[float] = Counter()  # the points that each largest error cuts
         self._located = {"v2": self._locate("v2")}
         self.widths, self.binned_by = np.array(job.bin_channels), 1
 
@@ -85,7 +86,9 @@ class Loader:
                 microns = points.wavelength_m[own] * 1e6
                 cut[own] |= (microns > shortest) & (microns < longest)
             if member.largest_v2_error and observable == "v2":
-                cut[own] |= points.error[own] > member.largest_v2_error
+                above = (points.error[own] > member.largest_v2_error) & ~cut[own]
+                self.imprecise[member.largest_v2_error] += int(above.sum())
+                cut[own] |= above
         return cut
 
     def bin_if_needed(self) -> None:

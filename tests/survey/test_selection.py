@@ -49,13 +49,16 @@ def test_an_exclusion_leaves_exactly_the_other_points(tmp_path, rule, kept):
     assert star.points()["v2"].tolist() == whole["v2"][kept(whole)].tolist()
     assert "matches no data" not in messages(run.warnings)
     assert not run.stages["bootstrap"]["computed"]
+    if "v2_error_above" in rule:
+        assert f"{(~kept(whole)).sum()} V² of it or its calibrators" in messages(run.notes)
     if "telescope" in rule:
         assert set(star.closure_phases()["stations"]) == {"A0-C1-D0"}
 
 
 def test_exclusions_that_match_nothing_or_are_malformed(tmp_path):
-    run, _ = reduced_with(tmp_path, exclude=[{"telescope": "UT1"}, {"time": {"to": 59000}}])
-    assert messages(run.warnings).count("matches no data") == 2
+    idle = [{"telescope": "UT1"}, {"time": {"to": 59000}}, {"v2_error_above": 0.9}]
+    run, _ = reduced_with(tmp_path, exclude=idle)
+    assert messages(run.warnings).count("matches no data") == 3
     for rule, problem in (
         ({"time": {"from": "2023-02-25"}}, r"exclude\[0\].time.from: .* is not a time"),
         ({"time": {"from": 60001, "to": 60000}}, "'from' is after 'to'"),
