@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.fitting.nights import NightFit, discordant_nights, fit_night, night_pulls
+from corrpipe.fitting.night_fits import NightFit, discordant_nights, fit_night, night_pulls
 from corrpipe.fitting.result import Fit
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.fit import FIT, FitJob, fit_cost_s, star_problem

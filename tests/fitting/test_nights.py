@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from corrpipe.fitting.nights import NightFit, discordant_nights, night_pulls
+from corrpipe.fitting.night_fits import NightFit, discordant_nights, night_pulls
 from corrpipe.fitting.result import Fit
 
 
