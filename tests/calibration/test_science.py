@@ -162,8 +162,9 @@ def test_limb_darkening_recovers_the_true_diameter(tmp_path, law):
     )
     rows["VIS2DATA"] += Disc.parse(law).v2(phase_squared(frequency) * 9) - disc(frequency, 1.0)
     row = result(fit_files(tmp_path, hdus, limb_darkening=law).store)
-    assert row["diameter_mas"] == pytest.approx(3, abs=3 * row["diameter_err_mas"])
-    assert row["diameter_err_mas"] < 0.02
+    assert row["diameter_mas"] == pytest.approx(3, abs=0.02)
+    # The two wavelength errors alone are 0.015 mas.
+    assert 0.015 < row["diameter_err_mas"] < 0.025
     assert row["source_model"] == law
 
 

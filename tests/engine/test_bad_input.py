@@ -182,4 +182,7 @@ def test_very_few_or_noiseless_points(tmp_path, rows):
     data["VIS2DATA"][:, 0] = disc(np.hypot(data["UCOORD"], data["VCOORD"]) / 1.5e-6, 2.0)
     hdus["OI_VIS2"] = rebuilt(hdus["OI_VIS2"], slice(rows))
     for row in corrpipe.Store(fit_files(tmp_path, hdus).store).table():
-        assert row["diameter_mas"] == pytest.approx(2, rel=0.01), row
+        assert np.sqrt(row["squared_mas2"]) == pytest.approx(2, rel=0.01), row
+        # One V² of 0.8 could be a point source with a bad calibration, which only SYS/ML knows.
+        lone = rows == 1 and row["error_model"] == "SYS/ML"
+        assert row["status"] == ("unresolved" if lone else "ok")
