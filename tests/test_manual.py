@@ -15,6 +15,7 @@ from corrpipe.catalog.catalog import read_catalog
 from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.formats.darkening_table import CHOICES
 from corrpipe.store.reader import TABLES
+from tests.catalog.helpers import grid_text
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -46,6 +47,8 @@ def test_examples(page, reduced, tmp_path):
     corrpipe.export(folder / "store", "SCI 01", folder / "star.fits")
     (folder / "calibrators.csv").write_text("name,UDDH,e_LDD\nHD 1434,0.941,0.013\n")
     (folder / "classic.csv").touch()
+    (folder / "grid.csv").write_text(grid_text())
+    (folder / "targets.csv").write_text("name,Plx,e_Plx\nalf Cen A,747.17,0.61\n")
     for language, code in examples(page):
         if language == "bash":
             run(folder, "bash", "-euc", code)
@@ -105,6 +108,13 @@ def test_peelle_2021(tmp_path):
 def test_validate(tmp_path):
     options = "--stars", "1", "--bootstraps", "400", "--regimes", "one night", "bad baseline"
     assert "flagged for 1 of 1 stars" in recipe(tmp_path, "validate.py", *options)
+
+
+def test_validate_stars(tmp_path):
+    shown = recipe(tmp_path, "validate_stars.py", "--stars", "2", "--processes", "1")
+    rms_pulls = [float(line.split("|")[5]) for line in shown.splitlines() if "`" in line]
+    assert len(rms_pulls) == 7
+    assert max(rms_pulls) < 3
 
 
 def test_example_figure(reduced, tmp_path):
