@@ -59,7 +59,7 @@ def command(*arguments: Any, cores: int = 2) -> Run:
     """Run corrpipe on some cores, from the start of the interpreter to its exit."""
     if not OPTIONS.cpu:
         os.sync()  # or this run would pay for writing out the one before
-    started, own_peak, peaks = clock(), 0.0, {}
+    started, polling_s, own_peak, peaks = clock(), -time.process_time(), 0.0, {}
     with (
         tempfile.TemporaryFile() as errors,
         subprocess.Popen(
@@ -79,7 +79,8 @@ def command(*arguments: Any, cores: int = 2) -> Run:
                     peaks |= {child.pid: _peak_gib(child.pid) for child in children}
             polls += 1
             time.sleep(0.005)
-        seconds = clock() - started
+        polling_s += time.process_time()
+        seconds = clock() - started - polling_s * OPTIONS.cpu
         errors.seek(0)
         assert process.returncode == 0, f"corrpipe {arguments}: {errors.read().decode()}"
     return Run(seconds, max(peaks.values(), default=own_peak))
