@@ -1,6 +1,6 @@
 """Do the errors of radii, temperatures and fitted limb darkening hold? Simulate stars, and see.
 
-    python workflows/validate_stars.py --stars 300
+    python workflows/validate_stars.py --stars 600
 
 Each star is an independent trial: a table of calibrated V² from three nights, and a parallax and a
 flux with their errors. They go through the same files, graph and store as real data. The truth is
@@ -156,7 +156,7 @@ def summarise(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--stars", type=int, default=300, help="per regime")
+    parser.add_argument("--stars", type=int, default=600, help="per regime")
     parser.add_argument("--regimes", nargs="+", choices=REGIMES, default=list(REGIMES))
     parser.add_argument("--true-priors", action="store_true", help="in place of the built-in ones")
     parser.add_argument("--seed", type=int, default=1)
