@@ -84,7 +84,7 @@ def test_a_calibrators_diameter(survey):
         | {"CAL 06": {"diameter_mas": 0.6, "error_mas": 0.1}}
     )
     assert (
-        "SCI 02: calibrate, fit, jackknife, calibrator_jackknife (changed: calibrators)"
+        "SCI 02: calibrate, fit, nights, jackknife, calibrator_jackknife (changed: calibrators)"
         in survey.run(dry_run=True).explanation
     )
     assert rerun(survey) == ONE_STAR

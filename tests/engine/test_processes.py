@@ -186,6 +186,6 @@ def test_a_stage_that_always_kills_its_worker_spares_the_stages_before_it(survey
         client.register_plugin(Sabotage())
         run = corrpipe.run(survey.catalog, survey.store_path, client=client)
     assert "SCI 01: its calibrator_jackknife failed: it killed its worker" in messages(run.failures)
-    assert survey.computed() == {"fit": 1, "jackknife": 1}
+    assert survey.computed() == {"fit": 1, "nights": 1, "jackknife": 1}
     assert survey.run().ok
     assert survey.computed() == {"calibrator_jackknife": 1}

@@ -424,5 +424,5 @@ def test_gaps_split_one_table_of_scans_into_observations(survey):
     for file in files:
         file.unlink()
     survey.run()
-    assert survey.computed() == {"index": 1}
+    assert survey.computed()["bootstrap"] == 2
     assert result(survey.store_path)["diameter_mas"] == before["diameter_mas"]

@@ -241,7 +241,7 @@ def test_where_diameters_come_from(survey):
         f"{n.lower()},{given[n]['diameter_mas']},{given[n]['error_mas']}\n" for n in names[1:4]
     )
     (survey.folder / "cal.csv").write_text(f"name,diameter_mas,error_mas\nCAL 01,9,0.1\n{rows}")
-    columns = {"TARGET": [*names[4:], "SCI 01"], "ISCAL": [1] * 4 + [0]}
+    columns = {"TARGET": [*names[4:], "SCI 01"], "ISCAL": [1] * len(names[4:]) + [0]}
     columns |= {
         c: [given[n][k] for n in names[4:]] + [1]
         for c, k in (("DIAM", "diameter_mas"), ("DIAMERR", "error_mas"))
