@@ -252,7 +252,7 @@ def test_where_diameters_come_from(survey):
     assert "CAL 01: conflicting diameters" in messages(run.warnings)
     reasons = {role["star"]: role["reason"] for role in run.roles}
     assert "cal.csv, line 3" in reasons["CAL 02"]
-    assert "OIU_DIAM of nights/" in reasons["CAL 05"]
+    assert "OIU_DIAM of nights/" in reasons[names[4]]
 
     run = survey.edit(targets={"Sirius": {"aliases": ["cal02"]}}).run()
     assert {"star": "Sirius", "role": "science", "reason": "listed under targets"} in run.roles
