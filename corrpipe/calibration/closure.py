@@ -12,7 +12,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import Calibrator, SetUp
-from corrpipe.data.sky import wrap_deg
+from corrpipe.data.sky import phase_deg, wrap_deg
 from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
 
 # Instruments leave closure-phase offsets of about this size after calibration.
@@ -51,8 +51,11 @@ def calibrate_closure(
     if deviations.shape[1]:
         for rows, columns, block in ChannelBlocks(neighbours).of(signed):
             phase = observed.cube[columns] * np.float32(np.pi / 180)
-            offsets = np.arctan2(block @ np.sin(phase), block @ np.cos(phase, out=phase))
-            deviations[rows] -= offsets * np.float32(180 / np.pi)
+            y, x = block @ np.sin(phase), block @ np.cos(phase, out=phase)
+            # Only the turn from bootstrap 0 counts, and that is small.
+            first = np.arctan2(y[:, :1], x[:, :1])
+            sine, cosine = np.sin(first), np.cos(first)
+            deviations[rows] -= phase_deg(x * cosine + y * sine, y * cosine - x * sine)
         for row in deviations:
             row[:] = wrap_deg(row - row[0])
         error = np.where(points.exact(), points.error, spread(deviations))

@@ -14,7 +14,7 @@ from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.observation import Correlations, Measurements, Observation
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
-from corrpipe.data.sky import wrap_deg
+from corrpipe.data.sky import phase_deg, wrap_deg
 
 # Scans behind bootstraps that came ready-made; only the smoothing of errors uses it.
 _TYPICAL_SCANS = 100
@@ -74,7 +74,7 @@ def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Ar
     )
     if v2.weights is not None:
         deviation = np.divide(deviation, total, out=np.zeros_like(deviation), where=total != 0)
-    return deviation, np.arctan2(imaginary, real) * np.float32(180 / np.pi)
+    return deviation, phase_deg(real, imaginary)
 
 
 def _stated_links(parts: Sequence[Measurements], tables: Mapping[str, Correlations]) -> Sparse:
