@@ -55,6 +55,11 @@ def _peak_gib(pid: int) -> float:
     return int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
 
+def workers_of(pid: int) -> list[psutil.Process]:
+    """A run's local workers, which are children of its fork server."""
+    return [worker for child in psutil.Process(pid).children() for worker in child.children()]
+
+
 def command(*arguments: Any, cores: int = 2) -> Run:
     """Run corrpipe on some cores, from the start of the interpreter to its exit."""
     if not OPTIONS.cpu:
@@ -73,7 +78,7 @@ def command(*arguments: Any, cores: int = 2) -> Run:
         while process.poll() is None:
             with contextlib.suppress(psutil.Error, OSError, IndexError):
                 if polls % 100 == 99:
-                    children = psutil.Process(process.pid).children()
+                    children = workers_of(process.pid)
                 if polls % 10 == 0:
                     own_peak = _peak_gib(process.pid)
                     peaks |= {child.pid: _peak_gib(child.pid) for child in children}

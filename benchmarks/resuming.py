@@ -47,8 +47,7 @@ def _trial(catalog: Path, store: Path, victim: str, after: int, delay_s: float) 
                 assert corrpipe.run(catalog, store, workers=0).ok
                 return True
             with contextlib.suppress(psutil.Error, IndexError):
-                children = psutil.Process(driver.pid).children()
-                random.choice([p for p in children if "spawn_main" in str(p.cmdline())]).kill()
+                random.choice(harness.workers_of(driver.pid)).kill()
                 assert driver.wait() == 0
                 return True
             return False

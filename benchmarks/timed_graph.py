@@ -24,7 +24,7 @@ class TimedGraph:
 
     needs: dict[str, tuple[str, ...]]
     nodes: dict[str, Node]
-    priorities: dict[str, int]
+    priorities: dict[str, float]
     seconds: dict[str, float] = field(default_factory=dict)
     driver_s: float = 0.0  # spent on the results, while the workers work
 

@@ -1,5 +1,8 @@
 """The entry point: parse, call, print, and turn errors into exit statuses."""
 
+import atexit
+import contextlib
+import gc
 import io
 import os
 import signal
@@ -26,7 +29,11 @@ def _stop(number: int, _: FrameType | None) -> None:
 
 def _dispatch(command: str, options: dict[str, Any]) -> int:
     if command in ("run", "fit"):
-        result = getattr(corrpipe, command)(**options, progress=True)
+        from corrpipe.engine.clusters.local import worker_factory
+
+        # Workers that were asked for are all but sure to be needed, so they get ready at once.
+        with worker_factory() if options.get("workers") else contextlib.nullcontext():
+            result = getattr(corrpipe, command)(**options, progress=True)
         display.show_run(result)
         return 0 if result.ok else 1
     if command == "scans":
@@ -58,6 +65,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    # At its exit, Python would spend a quarter of a second searching the libraries for garbage.
+    atexit.register(gc.freeze)
     parsed = vars(build_parser().parse_args(arguments))
     command = parsed.pop("command")
     # Under nohup, a hang-up stays ignored.

@@ -195,7 +195,7 @@ class Driver:
                     graph,
                     note,
                     small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
-                    priorities={key: node.tasks[0].stage.priority for key, node in nodes.items()},
+                    priorities={key: node.priority for key, node in nodes.items()},
                     peak_bytes=max(
                         min(sum(sizes.values()), CACHE_BYTES),
                         *(task.memory_bytes for task in tasks),

@@ -30,6 +30,11 @@ class Node:
     needs: list[str] = field(default_factory=list)  # the keys of other nodes
     steps: list[Step] = field(default_factory=list)  # one for each task, once it is in a graph
 
+    @property
+    def priority(self) -> float:
+        """Its stage's. Long parts go before short ones, which can then fill the gaps at the end."""
+        return self.tasks[0].stage.priority + bool(self.parts) * self.cost_s / (1 + self.cost_s)
+
 
 def share_s(total_s: float, workers: int, least_s: float = _LEAST_PART_S) -> float:
     """The cost above which work is split. With one worker, nothing is."""

@@ -25,12 +25,13 @@ class BaselineJackknifeRecord:
 
 
 class BaselineJackknife(SplitStage[FitJob, BaselineJackknifeRecord]):
-    name, task_name, priority = "jackknife", "baseline_jackknife", 2
+    name, task_name, priority = "jackknife", "baseline_jackknife", 3
     record_type = BaselineJackknifeRecord
 
     def plan(self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob]) -> None:
         size, names = star.size, (*fitted.job.error_models, DEFAULT_MODEL)
         parts = {f: 2 * fit_cost_s(f, size) + 1e-3 * size.baselines for f in families(names)}
+        parts[DEFAULT_MODEL] /= 4  # it keeps the fit's hidden variances
         star.add(self.task(fitted.job, [calibrated, fitted], parts=parts))
 
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> BaselineJackknifeRecord:

@@ -30,12 +30,12 @@ class CalibratorJackknifeRecord:
 
 
 class CalibratorJackknife(SplitStage[CalibratorJackknifeJob, CalibratorJackknifeRecord]):
-    name, record_type, priority = "calibrator_jackknife", CalibratorJackknifeRecord, 2
+    name, record_type, priority = "calibrator_jackknife", CalibratorJackknifeRecord, 4
 
     def plan(
         self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob], packs: list[str]
     ) -> None:
-        cost_s = 0.15 * calibrated.cost_s + 0.4 * fitted.cost_s
+        cost_s = 0.15 * calibrated.cost_s + 0.45 * fitted.cost_s
         if parts := {calibrator.key: cost_s for calibrator in star.job.calibrators}:
             job = CalibratorJackknifeJob(star.job, fitted.job)
             star.add(self.task(job, [calibrated, fitted], packs, parts=parts))
@@ -45,10 +45,10 @@ class CalibratorJackknife(SplitStage[CalibratorJackknifeJob, CalibratorJackknife
     ) -> dict[str, Fit] | None:
         job, names = task.job, task.job.fit.error_models
         index = [calibrator.key for calibrator in job.star.calibrators].index(part)
-        if index not in CALIBRATE.read(*task.inputs(cache.root, CALIBRATE)).influential:
+        if index not in CALIBRATE.record_for(task, cache).influential:
             return None
         # If a model has no fit in float64, a failure in float32 would say nothing.
-        fits = FIT.read(*task.inputs(cache.root, FIT)).fits
+        fits = FIT.record_for(task, cache).fits
         single = not any(fits[name].reason for name in names)
         whole, calibrator = (
             star_problem(task, job.fit, cache),

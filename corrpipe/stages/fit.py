@@ -72,9 +72,10 @@ def families(names: Iterable[str]) -> list[str]:
 
 def fit_cost_s(family: str, size: Size) -> float:
     if family == DEFAULT_MODEL:
-        return 0.02 + 1e-4 * size.points
+        return 0.02 + 1.5e-4 * size.points
     refits_s = 4e-9 * size.points * size.bootstraps * ("BS" in family)
-    return 0.003 + refits_s + 3e-11 * size.dense_points**3 * (not family.startswith("VAR"))
+    factorisations = {"VAR": 0, "COV": 1, "SYS": 2}.get(family[:3], 1)
+    return 0.003 + refits_s + 1.5e-11 * size.dense_points**3 * factorisations
 
 
 def _settled_problem(task: Task[Any], job: FitJob, cache: Cache) -> tuple[Problem, Settled]:
@@ -85,7 +86,7 @@ def _settled_problem(task: Task[Any], job: FitJob, cache: Cache) -> tuple[Proble
     def build() -> tuple[Problem, Settled]:
         if task.stage.name == FIT.name:
             return settle(job.source, problem_with)
-        settled = FIT.read(*task.inputs(cache.root, FIT)).darkening
+        settled = FIT.record_for(task, cache).darkening
         problem = problem_with(settled.source)
         problem.held = settled.held
         return problem, settled

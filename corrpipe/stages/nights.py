@@ -47,7 +47,7 @@ class Nights(SplitStage[FitJob, NightsRecord]):
         star.add(self.task(fitted.job, [calibrated, fitted], parts=parts))
 
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
-        record = cache.get("fit record", lambda: FIT.read(*task.inputs(cache.root, FIT)))
+        record = FIT.record_for(task, cache)
         if record.details is None:
             return None
         problem, whole = star_problem(task, task.job, cache), record.fits[DEFAULT_MODEL]

@@ -113,6 +113,10 @@ class Stage(Generic[Job, Record]):
             artefact.record, self.record_type, str_keys=True, dec_hook=lambda _, v: np.array(v)
         )
 
+    def record_for(self, task: Task[Any], cache: Cache) -> Record:
+        """This stage's record of a star, for a `task` that comes after it."""
+        return cache.get(f"{self.name} record", lambda: self.read(*task.inputs(cache.root, self)))
+
 
 class SplitStage(Stage[Job, Record]):
     """A stage whose `parts` may run as separate Dask tasks, in any order.

@@ -29,9 +29,10 @@ def alive(processes):
 
 
 def workers_of(process):
-    return [
-        p for p in psutil.Process(process.pid).children() if "spawn_main" in " ".join(p.cmdline())
-    ]
+    """They are children of the fork server, or else spawned."""
+    children = psutil.Process(process.pid).children()
+    spawned = [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+    return spawned + [worker for child in children for worker in child.children()]
 
 
 @pytest.fixture(scope="module")
@@ -115,9 +116,10 @@ def test_signals_leave_no_workers(unreduced, number, whole_group):
         wait_for(lambda: artefacts(unreduced))
         workers = workers_of(process)
         assert len(workers) == 2
+        started = psutil.Process(process.pid).children(recursive=True)
         (os.killpg if whole_group else os.kill)(process.pid, number)
         errors = process.communicate(timeout=30)[1]
-        wait_for(lambda: not alive(workers), 30)
+        wait_for(lambda: not alive(started), 30)
     assert not (unreduced.store_path / "results.ecsv").exists()
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number
@@ -168,6 +170,51 @@ def test_a_script_needs_no_main_guard(survey, tmp_path):
         timeout=120,
     )
     assert done.stdout == "True\n"
+
+
+OWN_FORK_SERVER = """
+import multiprocessing, os, sys, corrpipe
+def threads():
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(os.getenv, ["OMP_NUM_THREADS"]), pool.apply(os.getppid)
+if __name__ == "__main__":
+    for store in ("before", "after"):
+        print(corrpipe.run(sys.argv[1], store, workers=1).ok, *threads())
+"""
+
+
+def test_a_program_keeps_its_own_fork_server(survey, tmp_path):
+    """The first run must leave none behind, and the second must not stop the program's."""
+    survey.edit(error_models=["VAR"], jackknives=[])
+    (tmp_path / "script.py").write_text(OWN_FORK_SERVER)
+    done = subprocess.run(
+        [sys.executable, "script.py", survey.catalog],
+        cwd=tmp_path,
+        env=os.environ | {"OMP_NUM_THREADS": "7"},
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    before, after = done.stdout.splitlines()
+    assert before == after
+    assert before.startswith("True 7 ")
+
+
+@pytest.mark.parametrize("name", ["short", "long" * 30])
+def test_workers_start_whatever_the_current_and_temporary_folders(survey, tmp_path, name):
+    survey.edit(error_models=["VAR"], jackknives=[])
+    (tmp_path / "script.py").write_text("import corrpipe.cli.main as m, sys\nsys.exit(m.main())")
+    (folder := tmp_path / name).mkdir()
+    (folder / "corrpipe.py").write_text("raise SystemExit('a namesake of the package')")
+    done = subprocess.run(
+        [sys.executable, "../script.py", "run", survey.catalog, "--store", "s", "--workers", "1"],
+        cwd=folder,
+        env=os.environ | ({} if name == "short" else {"TMPDIR": str(folder)}),
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_stage_that_always_kills_its_worker_spares_the_stages_before_it(survey):

@@ -15,7 +15,7 @@ from typing import Any
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.handover import recalling
-from corrpipe.engine.clusters.local import local_cluster, local_workers
+from corrpipe.engine.clusters.local import local_cluster, local_workers, worker_factory
 from corrpipe.engine.clusters.watch import Watch
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
@@ -89,11 +89,13 @@ class Executor(contextlib.ExitStack):
             logger.setLevel(logging.CRITICAL + 1)
 
     def _connect(self, peak_bytes: int) -> Any:
-        import distributed
-
         choice = self._choice
         if choice.client is not None:
             return choice.client
+        is_local = choice.scheduler is None and choice.batch is None
+        method = self.enter_context(worker_factory()) if is_local else ""
+        import distributed
+
         self._quieten()
         if choice.scheduler is not None:
             from corrpipe.engine.clusters.remote import join
@@ -108,7 +110,7 @@ class Executor(contextlib.ExitStack):
             cluster = self._batch.cluster
         else:
             workers = local_workers(choice.workers, peak_bytes, self._say)
-            cluster = self._local = self.enter_context(local_cluster(workers))
+            cluster = self._local = self.enter_context(local_cluster(workers, method))
             self._say(
                 f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
                 f"{cluster.dashboard_link}"
@@ -157,7 +159,7 @@ class Executor(contextlib.ExitStack):
         self,
         graph: dict[str, Any],
         on_result: Callable[[str, Any], None],
-        priorities: dict[str, int] | None,
+        priorities: dict[str, float] | None,
     ) -> None:
         import dask
 
@@ -202,7 +204,7 @@ class Executor(contextlib.ExitStack):
         graph: dict[str, Any],
         on_result: Callable[[str, Any], None],
         small: bool,
-        priorities: dict[str, int] | None = None,
+        priorities: dict[str, float] | None = None,
         peak_bytes: int = 0,
     ) -> None:
         """Call `on_result(key, result)` as tasks end; the result is None if one can never end.

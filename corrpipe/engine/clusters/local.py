@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from multiprocessing import resource_tracker
 from typing import Any
 
+from corrpipe.engine.clusters.fork_server import environment, start_method
 from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -17,6 +18,7 @@ _WORKER_ENVIRONMENT = ONE_THREAD | {
     "MALLOC_ARENA_MAX": "1",
     "MALLOC_MMAP_MAX_": "0",
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "PYTHONHASHSEED": "6640",  # Dask's choice
 }
 BYTES_PER_WORKER = 2 * 2**30
 
@@ -84,19 +86,23 @@ def _interrupts_blocked() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, previous)
 
 
-def _restore_environment(saved: dict[str, str | None]) -> None:
-    for name, value in saved.items():
-        os.environ.pop(name, None)
-        os.environ.update({} if value is None else {name: value})
+@contextlib.contextmanager
+def worker_factory() -> Iterator[str]:
+    """The `method` for `local_cluster`. Enter it before importing Dask, to overlap the two."""
+    with contextlib.ExitStack() as stack:
+        with environment(_WORKER_ENVIRONMENT), _interrupts_blocked():
+            method = stack.enter_context(start_method())
+        yield method
 
 
 @contextlib.contextmanager
-def local_cluster(workers: int) -> Iterator[Any]:
+def local_cluster(workers: int, method: str = "spawn") -> Iterator[Any]:
     """On loopback only, and with TLS, since other users of a login node share its loopback."""
     import dask
     from distributed import LocalCluster
 
     settings = {
+        "distributed.worker.multiprocessing-method": method,
         "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
         "distributed.worker.profile.enabled": False,
         # At their usual pace, Dask's timers take a tenth of a core from the workers.
@@ -105,9 +111,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
         "distributed.scheduler.work-stealing-interval": "100ms",
     }
     with contextlib.ExitStack() as stack:
-        # Dask sets the workers' variables in this process too.
-        names = *_WORKER_ENVIRONMENT, "PYTHONHASHSEED"
-        stack.callback(_restore_environment, {name: os.environ.get(name) for name in names})
+        # Dask would set these in this process too, and leave them.
+        stack.enter_context(environment(_WORKER_ENVIRONMENT))
         stack.enter_context(_main_module_hidden())
         stack.enter_context(dask.config.set(settings))
         with _interrupts_blocked():
