@@ -41,6 +41,12 @@ class StarData:
     stored: Callable[[], Array] | None = None
     single: bool = False
 
+    def with_stored(self, stored: Callable[[], Array] | None) -> "StarData":
+        """The same data, and all that has been computed of them."""
+        other = replace(self)
+        vars(other).update(vars(self), stored=stored)
+        return other
+
     @property
     def visibilities(self) -> Visibilities:
         return Visibilities(self.sample.points, self.noise, self.setups)

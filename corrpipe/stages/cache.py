@@ -27,6 +27,9 @@ class Cache:
             self._values[name] = load()
         return self._values[name]
 
+    def peek(self, name: str) -> Any:
+        return self._values.get(name)
+
 
 def _room_bytes() -> int:
     """Dask pauses a worker near its memory limit, and cannot spill what is kept here."""

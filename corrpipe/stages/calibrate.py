@@ -24,7 +24,13 @@ from corrpipe.stages.cache import Cache
 from corrpipe.stages.loading import Loader
 from corrpipe.stages.stage import Output, SplitStage, Task
 from corrpipe.store.groups import merge_groups
-from corrpipe.store.stars import baseline_labels, encode_covariance, encode_star, read_star
+from corrpipe.store.stars import (
+    baseline_labels,
+    covariance_reader,
+    encode_covariance,
+    encode_star,
+    read_star,
+)
 from corrpipe.survey.star_job import StarJob
 
 if TYPE_CHECKING:
@@ -104,7 +110,14 @@ def _calibration(task: Task[StarJob], cache: Cache) -> Calibration:
 
 def star_data(task: Task[Any], cache: Cache) -> StarData:
     """The calibrated star, for a task that comes after its calibration."""
-    return cache.get("data", lambda: read_star(*task.inputs(cache.root, CALIBRATE)))
+
+    def load() -> StarData:
+        (artefact,) = task.inputs(cache.root, CALIBRATE)
+        if calibration := cache.peek("calibration"):  # it made the cubes here, and Σ elsewhere
+            return calibration.data.with_stored(covariance_reader(artefact))
+        return read_star(artefact)
+
+    return cache.get("data", load)
 
 
 def _closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:

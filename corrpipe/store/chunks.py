@@ -15,7 +15,7 @@ from corrpipe.core.arrays import Array
 _CHUNK_BYTES = 4 * 2**20
 _FILL = {"f": "NaN", "i": -1, "b": False, "U": ""}
 _CRC = {"name": "crc32c"}
-NUMBER_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, _CRC]
+_NUMBER_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, _CRC]
 _TEXT_CODECS = [{"name": "vlen-utf8", "configuration": {}}, _CRC]
 
 
@@ -50,7 +50,7 @@ def array_metadata(variable: Variable) -> dict[str, Any]:
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": _FILL[values.dtype.kind],
-        "codecs": _TEXT_CODECS if is_text else NUMBER_CODECS,
+        "codecs": _TEXT_CODECS if is_text else _NUMBER_CODECS,
         "dimension_names": variable.dimensions,
         "attributes": {"units": variable.units} if variable.units else {},
     }
@@ -84,7 +84,20 @@ def encode_chunks(values: Array) -> dict[str, list[Any]]:
     return files
 
 
-def decode_chunk(content: bytes, metadata: dict[str, Any]) -> Array:
-    """A read-only view of a chunk that has `NUMBER_CODECS`, padding included."""
+def _decode_text(content: bytes) -> list[str]:
+    texts, end = [], 4
+    for _ in range(int.from_bytes(content[:4], "little")):
+        start = end + 4
+        end = start + int.from_bytes(content[end:start], "little")
+        texts.append(content[start:end].decode())
+    return texts
+
+
+def decode_chunk(content: bytes, metadata: dict[str, Any]) -> Array | None:
+    """A chunk, padding included, and read-only; None if its codecs are not those written here."""
+    if metadata["codecs"] == _TEXT_CODECS:
+        return np.array(_decode_text(content), object).reshape(chunk_shape(metadata))
+    if metadata["codecs"] != _NUMBER_CODECS:
+        return None
     dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
     return np.ndarray(chunk_shape(metadata), dtype, content)

@@ -9,7 +9,6 @@ import numpy as np
 from corrpipe.core.arrays import Array, members
 from corrpipe.store.artefact import GROUP, Artefact, Files
 from corrpipe.store.chunks import (
-    NUMBER_CODECS,
     Variable,
     array_metadata,
     chunk_name,
@@ -58,9 +57,8 @@ class GroupReader:
 
     def _chunk(self, name: str, metadata: dict[str, Any], number: int) -> Array:
         content = self._file(name, chunk_name(number, len(metadata["shape"])))
-        if metadata["codecs"] == NUMBER_CODECS:
-            return decode_chunk(content, metadata)
-        return _decode_with_zarr(content, metadata)
+        chunk = decode_chunk(content, metadata)
+        return _decode_with_zarr(content, metadata) if chunk is None else chunk
 
     def read(self, name: str) -> Array:
         metadata = json.loads(self._file(name, "zarr.json"))
@@ -86,7 +84,7 @@ class GroupReader:
 
 
 def _decode_with_zarr(content: bytes, metadata: dict[str, Any]) -> Array:
-    """A chunk of text, or a compressed one, read as an array of its own."""
+    """A compressed chunk, read as an array of its own."""
     import zarr
     from zarr.core.buffer import default_buffer_prototype
 

@@ -1,7 +1,7 @@
 """The zarr group of a calibrated star. docs/store.md lists its variables."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -175,6 +175,11 @@ def read_measured_calibrator(artefact: Artefact) -> Visibilities | None:
     return read_visibilities(group, _AS_SCIENCE) if f"{_AS_SCIENCE}ml_v2" in group else None
 
 
+def covariance_reader(artefact: Artefact) -> Callable[[], Array] | None:
+    group = GroupReader(artefact)
+    return functools.partial(group.read, "covariance") if "covariance" in group else None
+
+
 def read_star(artefact: Artefact) -> StarData:
     group = GroupReader(artefact)
     points, noise, setups = read_visibilities(group)
@@ -183,5 +188,5 @@ def read_star(artefact: Artefact) -> StarData:
         Sample(points, group.read("v2_bootstraps"), read_sparse(group, "links", len(points))),
         noise,
         setups,
-        functools.partial(group.read, "covariance") if "covariance" in group else None,
+        covariance_reader(artefact),
     )

@@ -56,9 +56,10 @@ def test_small_work_is_bundled_and_large_work_is_split():
     assert count(100, 1.0, 200) == 100 * (5 + 1)
 
 
-@pytest.mark.parametrize("bundle_s", [0, 1e9])
-def test_the_finest_and_the_coarsest_graph_give_the_same_bits(survey, monkeypatch, bundle_s):
-    """The finest also has no cache, as if every part ran on a worker of its own."""
+@pytest.mark.parametrize(("bundle_s", "kept"), [(0, ()), (0, ["calibration"]), (1e9, None)])
+def test_the_finest_and_the_coarsest_graph_give_the_same_bits(survey, monkeypatch, bundle_s, kept):
+    """The finest keeps no cache, or just the calibration, as if other workers ran the rest."""
+    get = cache.Cache.get
 
     def bootstraps():
         return {
@@ -70,7 +71,9 @@ def test_the_finest_and_the_coarsest_graph_give_the_same_bits(survey, monkeypatc
     monkeypatch.setattr(partition, "_BUNDLE_S", bundle_s)
     if not bundle_s:
         monkeypatch.setattr(partition, "share_s", lambda *_: 1e-9)
-        monkeypatch.setattr(cache.Cache, "get", lambda self, name, load: load())
+        monkeypatch.setattr(
+            cache.Cache, "get", lambda c, name, load: get(c, name, load) if name in kept else load()
+        )
     monkeypatch.setattr(driver, "dask_graph", lambda *a: names.extend(a[1]) or dask_graph(*a))
     assert survey.run().ok
     assert (numbers(survey.store_path), bootstraps()) == before

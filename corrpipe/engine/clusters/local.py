@@ -99,7 +99,11 @@ def worker_factory() -> Iterator[str]:
 def local_cluster(workers: int, method: str = "spawn") -> Iterator[Any]:
     """On loopback only, and with TLS, since other users of a login node share its loopback."""
     import dask
-    from distributed import LocalCluster
+    from distributed import LocalCluster, utils
+
+    if method == "forkserver":
+        # The server is running already; Dask would import pandas here, only to add it to its list.
+        utils._forkserver_preload_set = True
 
     settings = {
         "distributed.worker.multiprocessing-method": method,
@@ -108,7 +112,7 @@ def local_cluster(workers: int, method: str = "spawn") -> Iterator[Any]:
         # At their usual pace, Dask's timers take a tenth of a core from the workers.
         "distributed.admin.tick.interval": "500ms",
         "distributed.admin.system-monitor.interval": "3s",
-        "distributed.scheduler.work-stealing-interval": "100ms",
+        "distributed.scheduler.work-stealing-interval": "30ms",
     }
     with contextlib.ExitStack() as stack:
         # Dask would set these in this process too, and leave them.
