@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import select
 import shutil
 import statistics
 import subprocess
@@ -74,16 +75,17 @@ def command(*arguments: Any, cores: int = 2) -> Run:
             preexec_fn=lambda: os.sched_setaffinity(0, CORES if OPTIONS.cpu else CORES[:cores]),
         ) as process,
     ):
-        polls, children = 0, []
-        while process.poll() is None:
-            with contextlib.suppress(psutil.Error, OSError, IndexError):
-                if polls % 100 == 99:
-                    children = workers_of(process.pid)
-                if polls % 10 == 0:
-                    own_peak = _peak_gib(process.pid)
-                    peaks |= {child.pid: _peak_gib(child.pid) for child in children}
+        polls, children, ended = 0, [], os.pidfd_open(process.pid)
+        # Seldom, since two workers must share their cores with it.
+        while not select.select([ended], [], [], 0.05)[0]:
             polls += 1
-            time.sleep(0.005)
+            with contextlib.suppress(psutil.Error, OSError, IndexError):
+                if polls % 40 == 0:
+                    children = workers_of(process.pid)
+                own_peak = _peak_gib(process.pid)
+                peaks |= {child.pid: _peak_gib(child.pid) for child in children}
+        os.close(ended)
+        process.wait()
         polling_s += time.process_time()
         seconds = clock() - started - polling_s * OPTIONS.cpu
         errors.seek(0)

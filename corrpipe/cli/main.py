@@ -16,6 +16,8 @@ import corrpipe
 from corrpipe.cli import display
 from corrpipe.cli.parser import build_parser
 from corrpipe.core.errors import CorrpipeError, UsageError
+from corrpipe.engine.clusters.local import worker_factory
+from corrpipe.engine.collector import collector
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -29,11 +31,11 @@ def _stop(number: int, _: FrameType | None) -> None:
 
 def _dispatch(command: str, options: dict[str, Any]) -> int:
     if command in ("run", "fit"):
-        from corrpipe.engine.clusters.local import worker_factory
-
         # Workers that were asked for are all but sure to be needed, so they get ready at once.
         with worker_factory() if options.get("workers") else contextlib.nullcontext():
-            result = getattr(corrpipe, command)(**options, progress=True)
+            with collector(enabled=False):
+                reduce = getattr(corrpipe, command)  # this imports the libraries
+            result = reduce(**options, progress=True)
         display.show_run(result)
         return 0 if result.ok else 1
     if command == "scans":

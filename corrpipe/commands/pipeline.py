@@ -6,10 +6,10 @@ from pathlib import Path
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.engine.clusters.executor import ClusterChoice
+from corrpipe.engine.collector import collector
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import run_graph
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.run_log import collector
 from corrpipe.formats.files import writing_to
 from corrpipe.results.dry_run import explain_plan
 from corrpipe.results.publish import publish

@@ -12,9 +12,10 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
+from corrpipe.engine.collector import collector
 from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.run_log import RunLog, collector
+from corrpipe.engine.run_log import RunLog
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
 from corrpipe.stages.indexing import INDEX_CODE, read_file, read_files, reading_cost_s

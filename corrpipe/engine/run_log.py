@@ -1,7 +1,6 @@
 """What a run has done so far."""
 
 import contextlib
-import gc
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -9,21 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from corrpipe.stages.stage import Task
-
-
-@contextlib.contextmanager
-def collector(enabled: bool) -> Iterator[None]:
-    """Turn Python's collector of cycles on or off.
-
-    The index, the plan and the tables are millions of small objects with no cycles. Searching them
-    again and again takes longer than making them, and all the workers wait meanwhile.
-    """
-    was_enabled = gc.isenabled()
-    (gc.enable if enabled else gc.disable)()
-    try:
-        yield
-    finally:
-        (gc.enable if was_enabled else gc.disable)()
 
 
 @dataclass

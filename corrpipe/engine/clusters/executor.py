@@ -17,6 +17,7 @@ from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.handover import recalling
 from corrpipe.engine.clusters.local import local_cluster, local_workers, worker_factory
 from corrpipe.engine.clusters.watch import Watch
+from corrpipe.engine.collector import collector
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
 _MANY_WORKERS = 1000
@@ -226,7 +227,8 @@ class Executor(contextlib.ExitStack):
             get_sync(graph, list(graph), callbacks=[(None, None, None, after, None)])
             return
         if self._client is None:
-            self._client = self._connect(peak_bytes)
+            with collector(enabled=False):
+                self._client = self._connect(peak_bytes)
             self._watch = Watch(
                 self._client, self._batch, self._scratch, self._data, self._say, self._waited
             )
