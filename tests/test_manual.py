@@ -113,7 +113,7 @@ def test_validate(tmp_path):
 def test_validate_stars(tmp_path):
     shown = recipe(tmp_path, "validate_stars.py", "--stars", "2", "--processes", "1")
     rms_pulls = [float(line.split("|")[5]) for line in shown.splitlines() if "`" in line]
-    assert len(rms_pulls) == 7
+    assert len(rms_pulls) == 2 * 7  # with built-in and with learned priors
     assert max(rms_pulls) < 3
 
 

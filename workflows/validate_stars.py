@@ -12,6 +12,7 @@ import itertools
 import multiprocessing
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,6 @@ from astropy.table import Table, join, vstack
 from scipy import special
 
 import corrpipe
-from corrpipe.fitting.sysml.terms import HIDDEN
 
 # The ranges of diameters in mas. Below the null, a linear coefficient is given with an error.
 REGIMES = {"first lobe": (1.2, 2.4), "past the null": (5.0, 8.0)}
@@ -31,7 +31,7 @@ QUANTITIES = {
     "limb_darkening": "limb_darkening_err",
 }
 TARGET = 0.63, 0.73
-STARS_PER_BATCH = 25
+STARS_PER_BATCH, LEARNING_STARS = 25, 50
 
 # Relative errors. The tables state only the noise; the hidden ones are those of validate.py.
 NOISE, BASELINE, SCATTER, WAVELENGTH = 0.02, 0.018, 0.01, 0.0035
@@ -101,14 +101,8 @@ def draw_star(regime, seed, number):
     return observe(name, diameter_mas, intensity, rng), entry, truth
 
 
-def true_priors():
-    """The `systematics` of a user who knows which hidden errors there are, and their sizes."""
-    sizes = {"noise_factor": 1.0, "baseline": BASELINE, "pair": SCATTER, "point": SCATTER}
-    return {term.name: {"median": sizes.get(term.name, 1e-6), "factor": 1.1} for term in HIDDEN}
-
-
-def reduce_batch(regime, seed, numbers, knows_errors):
-    """The rows of stars.ecsv, beside the truth."""
+def reduce_stars(folder, regime, seed, numbers, systematics):
+    """Reduce some stars into `folder`, and return the store and the truth."""
     tables, entries, truths = zip(*(draw_star(regime, seed, k) for k in numbers), strict=True)
     catalog = {
         "data": [{"files": "v2.csv", "kind": "table"}],
@@ -119,15 +113,29 @@ def reduce_batch(regime, seed, numbers, knows_errors):
         "jackknives": [],
     }
     catalog["data"][0]["columns"] = {key: key for key in tables[0].colnames}
-    if knows_errors:
-        catalog["systematics"] = {"default": true_priors()}
+    if systematics:
+        catalog["systematics"] = systematics
+    vstack(list(tables)).write(Path(folder, "v2.csv"))
+    Path(folder, "catalog.yaml").write_text(yaml.safe_dump(catalog))
+    run = corrpipe.run(Path(folder, "catalog.yaml"), Path(folder, "store"), workers=0)
+    if not run.ok:
+        raise RuntimeError("\n".join(map(str, run.failures)))
+    return run.store, Table(list(truths))
+
+
+def learned_priors(regime, seed, count):
+    """What `corrpipe systematics` learns from a survey of other stars of the regime."""
     with tempfile.TemporaryDirectory() as folder:
-        vstack(list(tables)).write(Path(folder, "v2.csv"))
-        Path(folder, "catalog.yaml").write_text(yaml.safe_dump(catalog))
-        run = corrpipe.run(Path(folder, "catalog.yaml"), Path(folder, "store"), workers=0)
-        if not run.ok:
-            raise RuntimeError("\n".join(map(str, run.failures)))
-        rows = join(corrpipe.Store(run.store).table("stars"), Table(list(truths)))
+        store, _ = reduce_stars(folder, regime, seed, range(10**6, 10**6 + count), None)
+        path = corrpipe.systematics(store, Path(folder, "priors.yaml"))
+        return yaml.safe_load(path.read_text())["systematics"]
+
+
+def reduce_batch(regime, seed, numbers, systematics):
+    """The rows of stars.ecsv, beside the truth."""
+    with tempfile.TemporaryDirectory() as folder:
+        store, truths = reduce_stars(folder, regime, seed, numbers, systematics)
+        rows = join(corrpipe.Store(store).table("stars"), truths)
     rows["regime"] = regime
     return rows
 
@@ -158,22 +166,25 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--stars", type=int, default=600, help="per regime")
     parser.add_argument("--regimes", nargs="+", choices=REGIMES, default=list(REGIMES))
-    parser.add_argument("--true-priors", action="store_true", help="in place of the built-in ones")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--processes", type=int, help="default: one per CPU")
     parser.add_argument("--output", help="also write every star to this ECSV file")
     options = parser.parse_args()
-    numbers = range(options.stars)
-    batches = [
-        (regime, options.seed, numbers[first : first + STARS_PER_BATCH], options.true_priors)
-        for regime in options.regimes
-        for first in range(0, options.stars, STARS_PER_BATCH)
-    ]
+    numbers, regimes, parts = range(options.stars), options.regimes, []
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        rows = vstack(list(pool.map(reduce_batch, *zip(*batches, strict=True))))
+        learn = partial(learned_priors, seed=options.seed, count=min(options.stars, LEARNING_STARS))
+        learned = list(pool.map(learn, regimes))
+        for name, priors in (("built-in", [None] * len(regimes)), ("learned", learned)):
+            batches = [
+                (regime, options.seed, numbers[first : first + STARS_PER_BATCH], systematics)
+                for regime, systematics in zip(regimes, priors, strict=True)
+                for first in range(0, options.stars, STARS_PER_BATCH)
+            ]
+            parts.append(vstack(list(pool.map(reduce_batch, *zip(*batches, strict=True)))))
+            parts[-1]["priors"] = name
+            print(f"\nWith {name} priors:\n\n{summarise(parts[-1])}", flush=True)
     if options.output:
-        rows.write(options.output, overwrite=True)
-    print(summarise(rows))
+        vstack(parts).write(options.output, overwrite=True)
 
 
 if __name__ == "__main__":
