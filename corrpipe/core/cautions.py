@@ -8,6 +8,7 @@ MEANINGS = {
     "unsettled": "the fit did not settle, so the diameter and its error are only rough",
     "incomplete": "a file that may hold its data, or its calibrators', could not be used",
     "nights_disagree": "its nights disagree beyond their errors, so the error may be too small",
+    "instruments_disagree": "its instruments disagree beyond their errors",
     "darkening_unconstrained": "the data cannot constrain the limb darkening that was to be fitted",
 }
 UNCHECKED = "An earlier release made these results, and gave no cautions. Run again to get them."

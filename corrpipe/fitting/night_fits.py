@@ -79,15 +79,11 @@ def fit_night(
     )
 
 
-def night_pulls(nights: Sequence[NightFit]) -> Array:
-    """Each night's θ² less the others' best estimate of it, in σ; NaN if there is no test.
+def _offset_pulls(nights: Sequence[NightFit], groups: Array) -> Array:
+    """The offset of each group of fitted nights from the rest, in σ. `groups` is (group, night).
 
-    With W the inverse covariance and P = W − W11ᵀW/1ᵀW1, the pulls are (Pθ²)ₖ/√Pₖₖ.
+    With W the inverse covariance and P = W − W11ᵀW/1ᵀW1, a row g has the pull gᵀPθ²/√(gᵀPg).
     """
-    pulls, fitted = np.full(len(nights), np.nan), [not night.fit.reason for night in nights]
-    nights = [night for night in nights if not night.fit.reason]
-    if len(nights) < 2:
-        return pulls
     causes = sorted({cause for night in nights for cause in night.other_shifts})
     inside = np.array([night.calibrator_shifts for night in nights])
     outside = np.array([[n.other_shifts.get(cause, 0.0) for cause in causes] for n in nights])
@@ -95,14 +91,22 @@ def night_pulls(nights: Sequence[NightFit]) -> Array:
     own = np.maximum(variances - (inside**2).sum(axis=1), _LEAST_OWN_SHARE * variances)
     weights = np.linalg.inv(np.diag(own) + inside @ inside.T + outside @ outside.T)
     sums = weights.sum(axis=1)
-    projector = weights - np.outer(sums, sums) / sums.sum()
+    rows = groups @ (weights - np.outer(sums, sums) / sums.sum())
     squared = np.array([night.fit.squared_mas2 for night in nights])
-    pulls[fitted] = projector @ (squared - squared.mean()) / np.sqrt(projector.diagonal())
+    return rows @ (squared - squared.mean()) / np.sqrt(np.vecdot(rows, groups))
+
+
+def night_pulls(nights: Sequence[NightFit]) -> Array:
+    """Each night's θ² less the others' best estimate of it, in σ; NaN if there is no test."""
+    pulls, fitted = np.full(len(nights), np.nan), [not night.fit.reason for night in nights]
+    nights = [night for night in nights if not night.fit.reason]
+    if len(nights) > 1:
+        pulls[fitted] = _offset_pulls(nights, np.eye(len(nights)))
     return pulls
 
 
 def largest_pull(count: int) -> float:
-    """The pull that one of so many nights exceeds for FALSE_ALARM_RATE of sound stars."""
+    """The pull that one of so many exceeds for FALSE_ALARM_RATE of sound stars."""
     tests = count if count > 2 else 1  # two nights have one pull between them
     return float(-special.ndtri((1 - (1 - FALSE_ALARM_RATE) ** (1 / tests)) / 2))
 
@@ -123,3 +127,21 @@ def discordant_nights(nights: Sequence[NightFit]) -> list[int]:
             return found + left
         found.append(left.pop(int(pulls.argmax())))
     return found
+
+
+def discordant_instruments(
+    nights: Sequence[NightFit], instruments: Sequence[str]
+) -> dict[str, float]:
+    """The pull of the instrument whose nights together disagree most, if it passes the limit.
+
+    Of two instruments, either may be at fault. With one night each, the nights' test is this one.
+    """
+    fitted = [k for k, night in enumerate(nights) if not night.fit.reason]
+    names, codes = np.unique([instruments[k] for k in fitted], return_inverse=True)
+    if not 1 < len(names) < len(fitted):
+        return {}
+    pulls = _offset_pulls([nights[k] for k in fitted], np.eye(len(names))[:, codes])
+    if np.abs(pulls).max() < largest_pull(len(names)):
+        return {}
+    worst = range(2) if len(names) == 2 else [int(np.abs(pulls).argmax())]
+    return {str(names[k]): float(pulls[k]) for k in worst}

@@ -22,6 +22,11 @@ def _nights_disagree(star: Finished) -> bool:
     return record is not None and any(night.flagged for night in record.nights)
 
 
+def _instruments_disagree(star: Finished) -> bool:
+    record = star.record(NIGHTS)
+    return record is not None and bool(record.flagged_instruments)
+
+
 # Each word, and the test of whether it applies to a star under an error model.
 CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
     "not_a_disc": lambda star, _: "not_a_disc" in star.fit(DEFAULT_MODEL).cautions,
@@ -30,6 +35,7 @@ CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
     ),
     "unsettled": lambda star, model: "unsettled" in star.fit(model).cautions,
     "nights_disagree": lambda star, _: _nights_disagree(star),
+    "instruments_disagree": lambda star, _: _instruments_disagree(star),
     "darkening_unconstrained": lambda star, _: any(c.is_unconstrained for c in star.coefficients()),
     "incomplete": lambda star, _: bool(star.lost_files),
 }

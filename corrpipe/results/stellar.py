@@ -142,6 +142,12 @@ def _night_warnings(star: Finished) -> Warnings:
                 night=flagged[0].night,
             ),
         )
+    if record and record.flagged_instruments:
+        listed = some(f"{name} ({pull:+.1f}σ)" for name, pull in record.flagged_instruments.items())
+        yield (
+            f"its instruments disagree, so its error may be too small: {listed}",
+            "See nights.ecsv. Check each one's wavelength scale, calibrators and limb darkening.",
+        )
 
 
 def stellar_warnings(star: Finished, catalog: Catalog) -> list[tuple[str, str]]:

@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.fitting.night_fits import NightFit, discordant_nights, fit_night, night_pulls
+from corrpipe.fitting.night_fits import (
+    NightFit,
+    discordant_instruments,
+    discordant_nights,
+    fit_night,
+    night_pulls,
+)
 from corrpipe.fitting.result import Fit
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.fit import FIT, FitJob, fit_cost_s, star_problem
@@ -32,6 +38,7 @@ class Night:
 @dataclass(frozen=True)
 class NightsRecord:
     nights: list[Night]  # none if the whole star has no fit
+    flagged_instruments: dict[str, float] = field(default_factory=dict)  # with their pulls
 
 
 _Part = tuple[list[str], NightFit] | None
@@ -72,7 +79,8 @@ class Nights(SplitStage[FitJob, NightsRecord]):
             Night(night, instruments, alone.fit, float(pulls[k]), k in flagged)
             for k, (night, (instruments, alone)) in enumerate(parts.items())
         ]
-        return Output(NightsRecord(nights))
+        names = ["+".join(night.instruments) for night in nights]
+        return Output(NightsRecord(nights, discordant_instruments(fits, names)))
 
     def provenance(self, job: FitJob) -> Any:
         return {"fit": job}

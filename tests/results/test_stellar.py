@@ -234,6 +234,18 @@ def test_two_instruments_may_differ_by_their_common_wavelength_errors(tmp_path):
     assert nights["pull"].tolist() == pytest.approx([-expected, expected], rel=0.03)
 
 
+def test_an_instrument_is_named_when_its_nights_disagree_only_together(tmp_path):
+    other = nights_of(*[3.0] * 4, *[3.045] * 4, insname="OTHER")[4:]
+    survey = survey_of(tmp_path, [*nights_of(*[3.0] * 4, insname="ONE"), *other])
+    survey.edit(wavelength_error_common=0)
+    (warning,) = (w for w in survey.run().warnings if "disagree" in w.message)
+    assert "ONE (-" in warning.message
+    assert "OTHER (+" in warning.message
+    assert result(survey.store_path)["cautions"] == "instruments_disagree"
+    survey.edit(wavelength_error_common=0.02).run()
+    assert not result(survey.store_path)["cautions"]
+
+
 def test_alpha_cen_a_as_kervella_et_al_2017_have_it(real_data, tmp_path):
     file = {"files": str(real_data / "alpha-cen-a/AlphaCenA.oifits"), "kind": "calibrated"}
     star = {"limb_darkening": {"law": "power", "value": "fit"}}
