@@ -69,9 +69,14 @@ def _calibration(
 def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
     misfit = details.misfit
     if "not_a_disc" in fit.cautions:
+        evidence = (
+            f"each baseline needs an offset of about {misfit.offsets:.0%} of its own V²"
+            if misfit.excessive == ["offsets"]
+            else f"beyond their noise, its baselines miss the best one by {misfit.scatter:.0%} "
+            f"rms, and by {misfit.level:+.0%} on average"
+        )
         yield (
-            f"it may not be a disc: beyond their noise, its baselines miss the best one by "
-            f"{misfit.scatter:.0%} rms, and by {misfit.level:+.0%} on average",
+            f"it may not be a disc: {evidence}",
             "Look at its residuals for a companion, dust or a bad calibrator.",
         )
     elif misfit.is_darker_at_limb:

@@ -70,16 +70,18 @@ class Misfit(NamedTuple):
         )
 
     @property
-    def is_no_disc(self) -> bool:
+    def excessive(self) -> list[str]:
+        """The names of the measures that pass their limits."""
         most_scatter = _SUSPECT_SCATTER if self.chi2_r > _SUSPECT_CHI2_R else _MOST_SCATTER
-        return any(
-            value > max(limit, _EXPECTED_SIGMAS * self.expected)
-            for value, limit in (
-                (abs(self.level), _MOST_LEVEL),
-                (self.scatter, most_scatter),
-                (self.offsets, _MOST_OFFSETS),
-            )
-        )
+        limits = {"level": _MOST_LEVEL, "scatter": most_scatter, "offsets": _MOST_OFFSETS}
+        least = _EXPECTED_SIGMAS * self.expected
+        return [
+            name for name, most in limits.items() if abs(getattr(self, name)) > max(most, least)
+        ]
+
+    @property
+    def is_no_disc(self) -> bool:
+        return bool(self.excessive)
 
     @property
     def is_gross(self) -> bool:

@@ -52,6 +52,11 @@ def test_giants_land_on_their_lobes(real_data, tmp_path, files, least, most):
     assert "other_lobe" in cautions(result(store, "VAR"))
 
 
+def test_a_warning_gives_the_measure_that_caused_it(real_data, tmp_path):
+    warnings = messages(fit(real_data, tmp_path, "giants/*del_Vir*").warnings)
+    assert "it may not be a disc: each baseline needs an offset of about" in warnings
+
+
 @pytest.mark.parametrize("files", ["chara/MIRCX*", "chara/MYSTIC*"])
 def test_hd_219134_is_a_disc(real_data, tmp_path, files):
     row = result(fit(real_data, tmp_path, files).store)
