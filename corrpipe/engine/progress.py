@@ -85,7 +85,7 @@ class Progress:
             finished = count and state.done == state.total
             if self._bars is not None:
                 self._bars.update(self._rows[stage], completed=state.done)
-            elif finished or now - state.logged_at >= _STAGE_INTERVAL_S:
+            elif finished or (state.done and now - state.logged_at >= _STAGE_INTERVAL_S):
                 state.logged_at = now
                 self.say(self._count(stage))
 
