@@ -12,8 +12,10 @@ demo: $(VENV)/installed
 	@$(BIN)/python workflows/compare_with_truth.py demo/store demo/truth.ecsv demo/raw/truth.ecsv
 	$(BIN)/corrpipe report demo/store
 
+# Tests start many processes, and under PYTHONDONTWRITEBYTECODE each would compile the package.
 test: lint
 	.ci/browser
+	$(BIN)/python -m compileall -q corrpipe
 	$(BIN)/pytest --numprocesses auto --dist worksteal
 
 lint: $(VENV)/installed-test
