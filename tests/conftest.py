@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -15,6 +16,11 @@ os.environ["MPLBACKEND"] = "Agg"
 # Tests run side by side, and threaded BLAS would then fight over the cores.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    """Spare each full garbage collection the walk over every imported module."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
