@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrpipe.calibration.noise import NoiseBuilder, Visibilities
+from corrpipe.calibration.noise import NoiseBuilder
+from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.calibration.transfer import Neighbours
 from corrpipe.core.threads import one_blas_thread
 from corrpipe.data.points import Points

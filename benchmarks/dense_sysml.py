@@ -6,7 +6,7 @@ It is for one instrument and uniform discs without smearing, and shares no algeb
 import numpy as np
 
 from benchmarks.direct import signed_disc
-from corrpipe.calibration.noise import Visibilities
+from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.sysml.terms import HIDDEN
 

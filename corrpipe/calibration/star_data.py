@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from corrpipe.calibration.covariance import covariance_of, single_covariance
-from corrpipe.calibration.noise import NoiseBuilder, NoiseModel, Visibilities
+from corrpipe.calibration.noise import NoiseBuilder
+from corrpipe.calibration.noise_model import NoiseModel, Visibilities
 from corrpipe.calibration.resample import spread
 from corrpipe.calibration.transfer import (
     ChannelBlocks,
@@ -142,10 +143,12 @@ class StarCalibrator:
             neighbours = self._neighbours.among(self.reference.calibrator != without)
             transfer = interpolate_transfer(neighbours, *self._measured, self._floors)
             cube = self._cube_without(without, transfer)
-        noise = self._noise.build(transfer.neighbours)
-        kept = raw.calibrated | ((transfer.value > 0) & np.isfinite(noise.v2))
+        # This rule is part of the published models' numbers. It asks only for the sign of T under
+        # both weightings, so nothing that SYS/ML does with its errors can take a point from them.
+        kept = raw.calibrated | ((transfer.value > 0) & self._noise.reaches(transfer.neighbours))
         if not kept.any():
             raise DataError("no point has a usable calibrator")
+        noise = self._noise.build(transfer.neighbours)
 
         level = np.where(raw.calibrated, 1, transfer.value)
         value = raw.value / level

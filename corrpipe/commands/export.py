@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
@@ -13,8 +14,8 @@ from corrpipe.data.names import suggestion
 from corrpipe.fitting.darkening_fit import Settled
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.result import NoFitError
-from corrpipe.fitting.sysml.default import summary_of
+from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.fitting.sysml.default import restore
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.oifits_rows import Target
 from corrpipe.sources.darkening import LimbDarkening
@@ -23,6 +24,8 @@ from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, star_internals
 from corrpipe.store.stars import read_closure_points, read_star
 
+_SAME_FIT_SIGMAS = 0.05
+
 
 def _darkening(store: Store, target: str, fitted: Artefact) -> Settled:
     if "darkening" in fitted.record:
@@ -30,6 +33,12 @@ def _darkening(store: Store, target: str, fitted: Artefact) -> Settled:
     # Release 1.0.0 had one fixed coefficient, which its results give.
     laws = dict(store.table("results").iterrows("target", "source_model"))
     return Settled(LimbDarkening.parse(laws[target]))
+
+
+def _is_repeated(stored: Fit, again: Fit) -> bool:
+    shift = stored.squared_mas2 - again.squared_mas2
+    widening = stored.squared_err_mas2 - again.squared_err_mas2
+    return math.hypot(shift, widening) < _SAME_FIT_SIGMAS * stored.squared_err_mas2
 
 
 def export(
@@ -43,7 +52,7 @@ def export(
     """Write a star's calibrated V² and closure phases as OIFITS 2, and return the path.
 
     VIS2ERR and OI_CORR hold the final covariance of `error_model`, systematics included, so that
-    a plain correlated least-squares fit of the file repeats that model's result.
+    a plain correlated least-squares fit of the file repeats that model's stored result.
 
     `target` is a star of the `store`, and `output` the file to write. `bin_channels` averages that
     many channels. By default they are averaged only if OI_CORR would be too large, with a warning.
@@ -72,9 +81,20 @@ def export(
     systematics = msgspec.convert(job.get("systematics", {"common_error": 0.0}), Systematics)
     problem = Problem(data, darkening.source, job["wavelength_error"], systematics=systematics)
     problem.held = darkening.held
+    stored = msgspec.convert(artefacts["fit"].record["fits"].get(name), Fit | None)
+    values: Sequence[float] = problem.held
     try:
         with one_blas_thread():
-            values = summary_of(problem).place.values if name == DEFAULT_MODEL else problem.held
+            if stored and stored.reason:
+                raise NoFitError(stored.reason)
+            if stored and name == DEFAULT_MODEL:
+                values = (artefacts["fit"].record.get("details") or {}).get("values", ())
+                restore(problem, stored, values)
+            elif stored and not _is_repeated(stored, ERROR_MODELS[name].fit(problem)):
+                raise UsageError(
+                    f"this release does not repeat the stored {name} fit of {star.name}; "
+                    "run its catalogue again"
+                )
     except NoFitError as error:
         raise UsageError(f"{star.name} has no fit under {name}: {error}") from None
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from corrpipe.calibration.noise import Visibilities
+from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.catalog.systematics import systematics_text
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread

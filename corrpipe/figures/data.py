@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.figures import style
 from corrpipe.figures.fitted_disc import FittedDisc
+from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.store.reader import Store
 
 _CURVES = {"VAR": "--", "COV/BL": "-.", "SYS": ":", "SYS/ML": "-"}
@@ -18,15 +19,25 @@ def _fits(store: Store, target: str) -> Any:
     return rows[style.is_fitted(rows)]
 
 
+def _as_fitted(store: Store, target: str) -> Any:
+    """The star's points, with the V² and errors that its leading error model was given."""
+    points, fits = store.star(target).points(), _fits(store, target)
+    if len(fits) and fits[-1]["error_model"] == DEFAULT_MODEL:
+        points["v2"], points["v2_err"] = points["ml_v2"], points["ml_v2_err"]
+    return points
+
+
 def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """V² against spatial frequency, with the fitted discs (Figure 4 of the 2019 paper).
+
+    The points are those that SYS/ML fitted, if it is among the error models.
 
     Args:
         store: an open `Store`.
         target: the star's name.
         ax: where to draw; by default, on a new figure.
     """
-    ax, points, fits = style.axes(ax), store.star(target).points(), _fits(store, target)
+    ax, points, fits = style.axes(ax), _as_fitted(store, target), _fits(store, target)
     frequency, v2 = np.asarray(points["frequency"]), np.asarray(points["v2"])
     style.by_stations(
         ax, points["stations"], frequency / 1e6, v2, points["v2_err"], points["night"]
@@ -56,14 +67,14 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
 
 def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """The data less the default model's disc, in units of each point's propagated error.
+    """The data less the default model's disc, in units of each point's error.
 
     Args:
         store: an open `Store`.
         target: the star's name.
         ax: where to draw; by default, on a new figure.
     """
-    ax, points, fits = style.axes(ax), store.star(target).points(), _fits(store, target)
+    ax, points, fits = style.axes(ax), _as_fitted(store, target), _fits(store, target)
     if not len(fits):
         return style.nothing(ax, "no fit")
     frequency = np.asarray(points["frequency"])

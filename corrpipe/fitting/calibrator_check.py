@@ -7,7 +7,8 @@ import numpy as np
 
 from corrpipe.calibration.binning import bin_channels
 from corrpipe.calibration.closure import asymmetry, calibrate_closure
-from corrpipe.calibration.noise import NoiseBuilder, Visibilities
+from corrpipe.calibration.noise import NoiseBuilder
+from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours, diameters_at
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import Calibrator, SetUp

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
+from corrpipe.calibration.noise_model import CALIBRATOR_DIAMETER
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
@@ -80,10 +81,12 @@ def _jackknife(records: Records, catalog: Catalog) -> Rows:
 def _budget(records: Records, _: Catalog) -> Rows:
     for star in records.stars.values():
         if (record := star.record(FIT)) and (budget := record.budget):
-            names = [f"diameter of {records.names[c.key]}" for c in star.subject.job.calibrators]
-            shares = budget.shares | dict(zip(names, budget.mode_shares, strict=False))
-            if unnamed := budget.mode_shares[len(names) :]:
-                shares["shared by the supplied bootstraps"] = sum(unnamed)
+            shares = defaultdict(float, budget.shares)
+            for shared, share in zip(budget.shared, budget.mode_shares, strict=True):
+                if shared.term == CALIBRATOR_DIAMETER:
+                    shares[f"diameter of {records.names[shared.name]}"] += share
+                else:
+                    shares[shared.term] += share
             error = star.fit(DEFAULT_MODEL).diameter_err_mas
             for term, share in shares.items():
                 yield star.name, term, share, error * math.sqrt(max(share, 0))
@@ -98,7 +101,9 @@ def _star_covariance(records: Records, _: Catalog) -> Rows:
         record, job = star.record(FIT), star.subject.job
         if fits[key].status == "ok" and record and (budget := record.budget):
             causes = [
-                ((0, c.key), s) for c, s in zip(job.calibrators, budget.mode_shifts, strict=False)
+                ((0, shared.name), shift)
+                for shared, shift in zip(budget.shared, budget.mode_shifts, strict=True)
+                if shared.scope == "survey"
             ]
             causes += [((1, job.setups[k].key), s) for k, s in budget.wavelength_shifts.items()]
             causes += [((1, f"all of {name}"), s) for name, s in budget.common_shifts.items()]

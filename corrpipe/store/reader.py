@@ -74,9 +74,18 @@ class Star:
         return GroupReader(self._artefacts["calibrate"])
 
     def points(self) -> "Table":
-        """A row per calibrated V², in the order of the cubes and the covariance."""
+        """A row per calibrated V², in the order of the cubes and the covariance.
+
+        ``v2`` and ``v2_err`` are what the published models fit. SYS/ML weights the calibrators in
+        its own way, and fits ``ml_v2``; ``ml_v2_err`` holds the scan noise and the calibrators'
+        diameters.
+        """
+        from corrpipe.store.stars import read_visibilities
+
         units = {"baseline": "", "night": "", **_PLACE, "v2": "", "v2_err": ""}
-        return _table(self._group, units)
+        table, noise = _table(self._group, units), read_visibilities(self._group).noise
+        table["ml_v2"], table["ml_v2_err"] = noise.v2, noise.errors()
+        return table
 
     def cube(self, stage: str = "calibrated") -> Array:
         """The ``"calibrated"``, ``"raw"`` or ``"transfer"`` bootstraps: (point, bootstrap).

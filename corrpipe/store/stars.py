@@ -5,10 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from corrpipe.calibration.covariance import covariance_of
-from corrpipe.calibration.noise import NoiseModel, Visibilities
+from corrpipe.calibration.noise_model import (
+    SUPPLIED_BOOTSTRAPS,
+    NoiseModel,
+    SharedError,
+    Visibilities,
+)
 from corrpipe.calibration.star_data import Calibration, StarCalibrator, StarData
 from corrpipe.core.arrays import Array, as_slice
 from corrpipe.core.limits import MAX_DENSE_POINTS
@@ -56,9 +62,11 @@ def _visibility_variables(visibilities: Visibilities, prefix: str = "") -> dict[
     for name in ("night", "instrument", "smearing"):
         values = np.array([getattr(setup, name) for setup in setups])[points.setup]
         variables[prefix + name] = Variable(row, values, is_coordinate=True)
+    causes = [msgspec.json.encode(error).decode() for error in noise.shared]
     return variables | {
         f"{prefix}ml_v2": Variable(row, noise.v2, "1"),
         f"{prefix}ml_modes": Variable((*row, "mode"), noise.modes, "1"),
+        f"{prefix}ml_mode_causes": Variable(("mode",), np.array(causes, dtype=str)),
         **sparse_variables(f"{prefix}ml_scan", noise.scan),
         **sparse_variables(f"{prefix}ml_transfer", noise.transfer),
     }
@@ -166,7 +174,12 @@ def read_visibilities(group: GroupReader, prefix: str = "") -> Visibilities:
         read_sparse(group, f"{prefix}ml_{n}", len(points)) for n in ("scan", "transfer")
     )
     v2, modes = (group.read(f"{prefix}ml_{name}") for name in ("v2", "modes"))
-    return Visibilities(points, NoiseModel(v2, scan, transfer, modes), setups)
+    if f"{prefix}ml_mode_causes" in group:
+        causes = group.read(f"{prefix}ml_mode_causes").tolist()
+        shared = tuple(msgspec.json.decode(cause, type=SharedError) for cause in causes)
+    else:  # releases before 1.2 did not name them
+        shared = (SUPPLIED_BOOTSTRAPS,) * modes.shape[1]
+    return Visibilities(points, NoiseModel(v2, scan, transfer, modes, shared), setups)
 
 
 def read_measured_calibrator(artefact: Artefact) -> Visibilities | None:

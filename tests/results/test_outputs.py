@@ -29,15 +29,15 @@ def read_export(path):
         cells = [
             (
                 np.hypot(row["UCOORD"], row["VCOORD"]) / wave,
-                row["VIS2DATA"][k],
-                row["VIS2ERR"][k],
+                np.ravel(row["VIS2DATA"])[k],
+                np.ravel(row["VIS2ERR"])[k],
                 row["CORRINDX_VIS2DATA"] + k,
             )
             for h in hdus
             if h.name == "OI_VIS2"
             for row in h.data
             for k, wave in enumerate(waves[h.header["INSNAME"]])
-            if not row["FLAG"][k]
+            if not np.ravel(row["FLAG"])[k]
         ]
     frequency, v2, error, index = map(np.array, zip(*cells, strict=True))
     return frequency, v2, correlation[index][:, index] * np.outer(error, error)

@@ -20,11 +20,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import corrpipe
+from benchmarks.direct import least_squares
 from corrpipe.store import lock
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group
 from tests.helpers import COMMAND, ROOT, Survey, cli, isolated, numbers, result, snapshot
+from tests.results.test_outputs import read_export
 
 
 def test_every_group_opens_in_xarray(reduced):
@@ -222,8 +224,18 @@ def test_stores_of_every_released_format_open(archive, tmp_path):
     assert corrpipe.verify(survey.store_path) == []
     star, stored = survey.store.star("SCI 01"), result(survey.store_path)
     np.testing.assert_allclose(star.covariance(), np.cov(star.cube(), bias=True), rtol=1e-6)
-    assert corrpipe.export(survey.store_path, "SCI 01", tmp_path / "a.fits").exists()
-    assert survey.edit(error_models=["SYS/ML"]).run().ok
+    path = corrpipe.export(survey.store_path, "SCI 01", tmp_path / "a.fits")
+    exported = least_squares(*read_export(path), stored["diameter_mas"])
+    assert exported.diameter == pytest.approx(stored["diameter_mas"], abs=0.01 * exported.error)
+    assert exported.error == pytest.approx(stored["diameter_err_mas"], rel=2e-3)
+
+    before = survey.store.table()
+    assert survey.run().ok
+    for old in before[before["error_model"] != "SYS/ML"]:
+        new = result(survey.store_path, old["error_model"])
+        assert new["n_points"] == old["n_points"]
+        for name in ("squared_mas2", "squared_err_mas2"):
+            assert new[name] == pytest.approx(old[name], abs=0.01 * old["squared_err_mas2"])
     assert result(survey.store_path)["diameter_mas"] == pytest.approx(
         stored["diameter_mas"], abs=stored["diameter_err_mas"]
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from corrpipe.calibration.noise_model import SharedError
 from corrpipe.fitting.sysml.solution import Solution
 from corrpipe.fitting.sysml.terms import NOISE, TERMS, WAVELENGTH
 
@@ -14,11 +15,12 @@ class Budget:
     """A shift is the change of θ² in mas² for +1σ in a cause."""
 
     shares: dict[str, float]  # of the variance; with `mode_shares` they add up to 1
-    mode_shares: list[float]  # per calibrator mode
+    mode_shares: list[float]  # for each of `shared`
     mode_shifts: list[float]
     wavelength_shifts: dict[int, float]  # by set-up
     common_shifts: dict[str, float]  # by instrument, for the wavelength error of all its nights
     parameter_shifts: list[float]  # for the prior of each of the source's parameters
+    shared: tuple[SharedError, ...] = ()
 
 
 def error_budget(solution: Solution) -> Budget:
@@ -54,4 +56,5 @@ def error_budget(solution: Solution) -> Budget:
         {int(k): float(wavelengths[k]) for k in np.unique(setup)},
         dict(zip(instruments, common.tolist(), strict=True)),
         shifts[1 : 1 + len(parameters)].tolist(),
+        structure.noise.shared,
     )

@@ -1,5 +1,6 @@
 """SYS/ML as an error model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,6 +39,22 @@ def solution_of(problem: Problem) -> Solution:
 def summary_of(problem: Problem) -> Summary:
     stored = problem.solution("SYS/ML", lambda: solution_of(problem).summary.to_array())
     return Summary.from_array(stored, problem.shared(_model))
+
+
+def restore(problem: Problem, stored: Fit, values: Sequence[float]) -> None:
+    """Make a `stored` fit, with its source's parameters, the problem's summary.
+
+    Today's code only supplies the hidden variances, so a fit of any release keeps its numbers.
+    """
+    model = problem.shared(_model)
+    near = model.start(stored.squared_mas2)._replace(values=np.array(values))
+    summary = solve(model, near).summary
+    summary = summary._replace(
+        squared_mas2=stored.squared_mas2,
+        variance=stored.squared_err_mas2**2,
+        place=summary.place._replace(values=near.values),
+    )
+    problem.solutions["SYS/ML"] = summary.to_array()
 
 
 def solve_subset(problem: Problem, kept: Array, common_error: float | None = None) -> Solution:

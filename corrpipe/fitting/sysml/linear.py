@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrpipe.calibration.noise import NoiseModel, Visibilities
+from corrpipe.calibration.noise_model import NoiseModel, Visibilities
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.sysml.factorisation import Factorisation, inverse_roots
 from corrpipe.fitting.sysml.priors import LogPriors, Systematics

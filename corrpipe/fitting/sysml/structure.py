@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from corrpipe.calibration.noise import NoiseModel
+from corrpipe.calibration.noise_model import NoiseModel
 from corrpipe.core.arrays import Array, Sparse, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from benchmarks.direct import disc
-from corrpipe.calibration.noise import NoiseModel, Visibilities
+from corrpipe.calibration.noise_model import NoiseModel, SharedError, Visibilities
 from corrpipe.data.points import Points
-from corrpipe.data.setups import SetUp
+from corrpipe.data.setups import Calibrator, SetUp
 from corrpipe.fitting.sysml.linear import Model
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.sources.discs import UNIFORM_DISC
@@ -63,9 +63,9 @@ def star(
         SetUp(str(k), f"night {k:03}", instrument=instruments[k % len(instruments)])
         for k in range(nights)
     ]
-    return Visibilities(
-        points, NoiseModel(v2, sparse.csr_array(scan), sparse.csr_array(transfer), modes), setups
-    )
+    shared = tuple(SharedError.of_calibrator(Calibrator(name, 0.5, 0.05)) for name in "AB")
+    known = NoiseModel(v2, sparse.csr_array(scan), sparse.csr_array(transfer), modes, shared)
+    return Visibilities(points, known, setups)
 
 
 def model_of(visibilities, source=UNIFORM_DISC, priors=(), wavelength=0.0035, common=0.0035):

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 from benchmarks.dense_sysml import FACTORS, MEDIANS, DenseStar
 from benchmarks.direct import least_squares
-from corrpipe.calibration.noise import NoiseModel
+from corrpipe.calibration.noise_model import NoiseModel
 from corrpipe.fitting.sysml.baselines import without_baselines
 from corrpipe.fitting.sysml.budget import error_budget
 from corrpipe.fitting.sysml.linear import Estimate, Linearised
@@ -145,7 +145,7 @@ def test_independent_errors_never_become_a_dense_matrix():
     size, rng = len(points), np.random.default_rng(0)
     v2 = np.tile(small.noise.v2, 10) + 0.01 * rng.normal(size=size)
     scan, none = sparse.csr_array(1e-4 * sparse.eye_array(size)), sparse.csr_array((size, size))
-    noise = NoiseModel(v2, scan, none, np.zeros((size, 0)))
+    noise = NoiseModel(v2, scan, none, np.zeros((size, 0)), ())
     tracemalloc.start()
     model = model_of(small._replace(points=points, noise=noise))
     solution = solve(model)

@@ -1,5 +1,7 @@
 """The average over the hidden errors, the wavelength floor, the lobe and the cautions."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -20,9 +22,7 @@ def with_v2(data, v2, errors=None):
     scan = data.noise.scan.copy()
     if errors is not None:
         scan.data[:] = errors**2
-    return data._replace(
-        noise=type(data.noise)(v2, scan, data.noise.transfer, 0 * data.noise.modes)
-    )
+    return data._replace(noise=replace(data.noise, v2=v2, scan=scan, modes=0 * data.noise.modes))
 
 
 @pytest.mark.parametrize(
