@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from corrpipe.data.measured import StarProperties
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.setups import Interpolation
+from corrpipe.data.sky import Position
 from corrpipe.fitting.models import ERROR_MODELS
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.calibrator_table import CalibratorTable
@@ -64,6 +65,7 @@ class Catalog:
     darkening: dict[str, DarkeningRule] = field(default_factory=dict)
     default_darkening: DarkeningRule | None = None
     aliases: dict[str, str] = field(default_factory=dict)
+    positions: dict[str, Position] = field(default_factory=dict)
 
     def star_key(self, name: str) -> str:
         return self.aliases.get(name_key(name), name_key(name))
@@ -90,6 +92,20 @@ class Catalog:
                 raise UsageError(f"{table.name}: {error}") from None
         return found
 
+    def position_of(self, name: str) -> Position | None:
+        """The catalogue's, else the first that a table of targets or of calibrators gives."""
+        star = self.star_key(name)
+        if star in self.positions:
+            return self.positions[star]
+        tables: list[TargetTable | CalibratorTable] = [*self.target_tables, *self.calibrator_tables]
+        for table in tables:
+            try:
+                if position := table.position(self.spellings(star)):
+                    return position
+            except DataError as error:
+                raise UsageError(f"{table.name}: {error}") from None
+        return None
+
     def darkening_of(self, star: str) -> DarkeningRule | None:
         return self.darkening.get(star, self.default_darkening)
 
@@ -101,7 +117,7 @@ def _subset(node: Node, choices: Iterable[str]) -> tuple[str, ...]:
 
 
 def read_catalog(path: Path) -> Catalog:
-    """Read and check a catalogue, and expand its globs. No data file is opened."""
+    """Read and check a catalogue, and expand its globs. Of the data, only PAVO's .ind are read."""
     root, folder = load_yaml(path), path.absolute().parent
     entries = root.mapping(_KEYS)
     values: dict[str, Any] = read_stars(entries, folder)
@@ -132,7 +148,9 @@ def read_catalog(path: Path) -> Catalog:
         values["bin_above_points"] = entries["bin_above_points"].integer(1, MAX_STAR_POINTS)
     values["exclusions"] = tuple(map(rules.Exclusion.parse, listed("exclude")))
     keywords = tuple(sorted(rules.header_keyword(item.text()) for item in listed("setup_keywords")))
-    catalog = Catalog(read_data(root.require(entries, "data"), folder, keywords), **values)
+    catalog = Catalog((), **values)
+    files = read_data(root.require(entries, "data"), folder, keywords, catalog.position_of)
+    catalog = replace(catalog, files=files)
     for star, name in catalog.targets.items():
         properties = catalog.properties_of(star)
         if star in catalog.darkening:

@@ -1,5 +1,6 @@
 """The catalogue's `data` entries: which files to read, and how."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from corrpipe.catalog import rules
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import KINDS
+from corrpipe.data.sky import Position
+from corrpipe.formats.pavo import pavo_options
 from corrpipe.formats.readers import ReadOptions, star_named_by
 from corrpipe.formats.table_columns import COLUMN_KEYS, TableOptions
 
@@ -78,7 +81,12 @@ def _selection(entries: dict[str, Node]) -> Selection:
     return Selection(**values)
 
 
-def read_data(data: Node, folder: Path, keywords: tuple[str, ...]) -> tuple[DataFile, ...]:
+def read_data(
+    data: Node,
+    folder: Path,
+    keywords: tuple[str, ...],
+    position_of: Callable[[str], Position | None],
+) -> tuple[DataFile, ...]:
     files: dict[str, DataFile] = {}
     for number, node in enumerate(data.items()):
         entries = node.mapping(_ENTRY_KEYS + _TABLE_KEYS)
@@ -90,9 +98,9 @@ def read_data(data: Node, folder: Path, keywords: tuple[str, ...]) -> tuple[Data
         patterns = node.require(entries, "files").items()
         for label in (label for pattern in patterns for label in pattern.files(folder)):
             table = _table_options(node, entries, label) if kind == "table" else None
-            file = DataFile(
-                folder / label, label, ReadOptions(kind, keywords, table), selection, number
-            )
+            pavo = pavo_options(folder / label, position_of) if kind == "pavo" else None
+            options = ReadOptions(kind, keywords, table, pavo)
+            file = DataFile(folder / label, label, options, selection, number)
             first = files.setdefault(label, file)
             if first is not file and replace(first, entry=number) != file:
                 raise node.error(f"{label} is also in data[{first.entry}], with other settings")

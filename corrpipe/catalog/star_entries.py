@@ -9,6 +9,7 @@ from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
 from corrpipe.data.names import clean_name, name_key, spelling_key
 from corrpipe.data.observation import StatedDiameter
+from corrpipe.data.sky import Position
 from corrpipe.formats.calibrator_table import BANDS_UM, CalibratorTable
 from corrpipe.formats.target_table import COLUMN_KEYS, TargetTable
 
@@ -20,6 +21,7 @@ _BANDS = (*BANDS_UM, "Ks")
 # Each key's property, and the factor to that property's unit.
 _PROPERTY_KEYS = {name: (name, 1.0) for name in POSSIBLE}
 _PROPERTY_KEYS["bolometric_flux_erg_s_cm2"] = "bolometric_flux_w_m2", 1e-3
+_POSITION_KEYS = ("ra_deg", "dec_deg")
 _NEED_ERRORS = ("parallax_mas", "bolometric_flux_w_m2")
 
 
@@ -103,6 +105,17 @@ def _properties(values: dict[str, Node]) -> StarProperties:
     return StarProperties(**found)
 
 
+def _note_position(
+    key: str, node: Node, values: dict[str, Node], positions: dict[str, Position]
+) -> None:
+    if not values.keys() & _POSITION_KEYS:
+        return
+    ra, dec = (node.require(values, k, ": a position needs both").filled() for k in _POSITION_KEYS)
+    position = Position(ra.number(0, 360), dec.number(-90, 90))
+    if positions.setdefault(key, position) != position:
+        raise node.error("this star has another position under 'calibrators'")
+
+
 def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
     """The fields of a `Catalog` that come from the STAR_KEYS among its top-level `entries`."""
 
@@ -111,10 +124,16 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
         return tuple(table for node in nodes for table in read(node, folder))
 
     sections = "calibrators", "calibrator_bands", "targets", "properties", "darkening", "aliases"
-    stars: dict[str, Any] = {section: {} for section in sections}
+    stars: dict[str, Any] = {section: {} for section in (*sections, "positions")}
+    stars["calibrator_tables"] = tables("calibrator_tables", _calibrator_tables)
     if "calibrators" in entries:
-        keys = "diameter_mas", "error_mas"
+        keys = "diameter_mas", "error_mas", *_POSITION_KEYS
         for name, node, values in _listed(entries["calibrators"], keys, stars["aliases"]):
+            _note_position(name_key(name), node, values, stars["positions"])
+            if values.keys() - {"aliases"} == set(_POSITION_KEYS):
+                spellings = [k for k, star in stars["aliases"].items() if star == name_key(name)]
+                if any(table.lists(k) for table in stars["calibrator_tables"] for k in spellings):
+                    continue
             by_band = _diameters(clean_name(name), node, values)
             stars["calibrators"][name_key(name)] = next(iter(by_band.values()))
             if "" not in by_band:
@@ -123,12 +142,14 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
     if "limb_darkening" in entries:
         stars["default_darkening"] = limb_darkening.read_rule(entries["limb_darkening"], grids)
     if "targets" in entries:
-        own = "limb_darkening", "system", *_PROPERTY_KEYS
-        for name, _, values in _listed(entries["targets"], own, stars["aliases"], may_be_list=True):
+        own = "limb_darkening", "system", *_POSITION_KEYS, *_PROPERTY_KEYS
+        for name, node, values in _listed(
+            entries["targets"], own, stars["aliases"], may_be_list=True
+        ):
             key = name_key(name)
+            _note_position(key, node, values, stars["positions"])
             stars["targets"][key], stars["properties"][key] = clean_name(name), _properties(values)
             if "limb_darkening" in values:
                 stars["darkening"][key] = limb_darkening.read_rule(values["limb_darkening"], grids)
-    stars["calibrator_tables"] = tables("calibrator_tables", _calibrator_tables)
     stars["target_tables"] = tables("target_tables", _target_tables)
     return stars

@@ -48,6 +48,8 @@ def _summary_lines(inventory: Inventory, base: Path) -> Iterator[str]:
         described = [info.mode.instrument, "-".join(sorted(info.stations))]
         described += [f"{keyword}={value}" for keyword, value in info.mode.settings]
         setups[info.mode.night, ", ".join(described)] += 1
+    for exposure in (holding.pavo for holding in inventory.holdings if holding.pavo):
+        setups[exposure.night, f"PAVO, {exposure.stations}"] += 1
     raw = Counter((h.exposure.night, h.exposure.kind) for h in inventory.holdings if h.exposure)
     yield "# Nights and set-ups:"
     for (night, kind), count in sorted(raw.items()):
@@ -72,6 +74,8 @@ def _data_lines(inventory: Inventory, base: Path) -> Iterator[str]:
         yield from (f"      - {quoted(pattern)}" for pattern in _globs(labels, base))
         hint = evidence if kind else f"averaged or calibrated: {evidence}"
         yield f"    kind: {kind or PLACEHOLDER}  # {hint}"
+        if kind == "pavo":
+            yield "    wavelength_range_um: [0.6, 0.8]  # observers leave out the longer channels"
     for table in (holding for holding in inventory.holdings if holding.kind == "table"):
         yield f"  - files: {quoted(table.label)}"
         yield "    kind: table"
@@ -91,20 +95,33 @@ def _star_lines(inventory: Inventory) -> Iterator[str]:
         marked |= holding.marked | {name_key(stated.name) for stated in holding.diameters}
         for stated in (stated for stated in holding.diameters if stated.error_mas > 0):
             roles[name_key(stated.name)] = f"{stated.diameter_mas:.4g} mas in {stated.source}"
+    unplaced = {name_key(h.pavo.visit.star) for h in inventory.holdings if h.pavo}
+    position = f"ra_deg: {PLACEHOLDER}, dec_deg: {PLACEHOLDER}"
+    if unplaced:
+        yield "# PAVO's files give no positions. Fill in each star once, as a calibrator or as a"
+        yield "# target, with its J2000 coordinates in degrees, unless a table has them."
     yield "calibrators:  # uniform-disc diameters; every other star is fitted"
     for key, name in sorted(names.items()):
         for label, table in inventory.calibrator_tables.items():
             if table.lists(key):
                 roles.setdefault(key, f"it is in {label}")
-        blank = f"{quoted(name)}: {{diameter_mas: {PLACEHOLDER}, error_mas: {PLACEHOLDER}}}"
+        values = f"diameter_mas: {PLACEHOLDER}, error_mas: {PLACEHOLDER}"
+        if key in unplaced:
+            values += f", {position}"
+        blank = f"{quoted(name)}: {{{values}}}"
         if key not in uncalibrated:
             yield f"  {_comment(f'{name}: science, as its data are calibrated')}"
         elif key in roles:
             yield f"  {_comment(f'{name}: calibrator ({roles[key]})')}"
+            if key in unplaced:
+                yield f"  # {quoted(name)}: {{{position}}}  # if that table has no position"
         elif key in marked:
             yield f"  {blank}  # its header marks it as a calibrator"
         else:
             yield f"  # {blank}  # science, unless you fill this in"
+    if unplaced:
+        yield from ("", "targets:")
+        yield from (f"  # {quoted(names[key])}: {{{position}}}" for key in sorted(unplaced))
 
 
 def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | None = None) -> Path:
@@ -148,6 +165,9 @@ def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | Non
         "transfer_function:",
         "  time_scale_h: 0.8  # shorter on unstable nights",
     ]
-    lines.append("wavelength_error: 0.0035  # PIONIER's; set your instrument's")
+    if all(holding.pavo for holding in inventory.holdings):
+        lines.append("wavelength_error: 0.005  # PAVO's")
+    else:
+        lines.append("wavelength_error: 0.0035  # PIONIER's; set your instrument's")
     write_atomically(path, ("\n".join(lines) + "\n").encode(errors="backslashreplace"))
     return path

@@ -12,7 +12,8 @@ import numpy as np
 from corrpipe.core.errors import DataError
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import ObservationInfo, StatedDiameter
-from corrpipe.formats import readers
+from corrpipe.data.sky import night_of
+from corrpipe.formats import pavo, readers
 from corrpipe.formats.calibrator_table import CalibratorTable, band_of
 from corrpipe.formats.fits import parse_fits, read_primary_header
 from corrpipe.formats.headers import marked_calibrators, stated_product
@@ -25,7 +26,7 @@ from corrpipe.store.layout import MARKER
 
 _NO_DATA = (".yaml", ".yml", ".pdf", ".png", ".jpg", ".ps", ".eps", ".log", ".sof", ".paf", ".i")
 # Of two reductions of one observation, the one that keeps more of the correlations comes first.
-_PREFERRED = ("raw", "scans", "pboot", "averaged", "calibrated")
+_PREFERRED = ("raw", "pavo", "scans", "pboot", "averaged", "calibrated")
 # Pipelines date a calibrated product by the middle of the exposures that they averaged.
 _SAME_VISIT_DAYS = 30 / 1440
 
@@ -41,6 +42,14 @@ class Visit(NamedTuple):
         return cls(info.target, band_of(centre_um) if centre_um > 0 else "", info.mjd)
 
 
+class PavoExposure(NamedTuple):
+    """What a PAVO file says without its star's position."""
+
+    visit: Visit
+    night: str
+    stations: str
+
+
 @dataclass
 class Holding:
     """A file of observations. `kind` is '' if it does not say whether they are calibrated."""
@@ -52,11 +61,14 @@ class Holding:
     diameters: list[StatedDiameter] = field(default_factory=list)
     marked: set[str] = field(default_factory=set)  # stars that its header calls calibrators
     exposure: Exposure | None = None  # of a raw file
+    pavo: PavoExposure | None = None
 
     @property
     def visits(self) -> list[Visit]:
         if self.exposure is not None and self.exposure.kind == "fringes":
             return [Visit(self.exposure.target, "H", self.exposure.mjd)]
+        if self.pavo is not None:
+            return [self.pavo.visit]
         return [Visit.of(info) for info in self.observations]
 
     @property
@@ -111,6 +123,17 @@ def _raw(path: Path, label: str) -> Holding:
     return Holding(label, "raw", "PIONIER's frames", marked=marked, exposure=exposure)
 
 
+def _pavo(path: Path, label: str) -> Holding:
+    frames = pavo.read_frames(readers.load(path, readers.ReadOptions("pavo")))
+    star, mjd = pavo.star_in_name(path.name), float(frames.mjd.mean())
+    if not star:
+        raise DataError(pavo.UNNAMED)
+    visit = Visit(star, band_of(1e6 * frames.wavelength_m[[0, -1]].mean()), mjd)
+    night = night_of(mjd, pavo.CHARA.longitude_deg)
+    exposure = PavoExposure(visit, night, "-".join(frames.stations))
+    return Holding(label, "pavo", "PAVO's frames", pavo=exposure)
+
+
 def _oifits(path: Path, label: str) -> Holding:
     content = readers.load(path, readers.ReadOptions("calibrated"))
     (kind, evidence), named = propose_kind(content), product_named(path.name)
@@ -135,7 +158,15 @@ def _examine(path: Path, label: str, inventory: Inventory) -> None:
         except DataError as error:
             inventory.skipped[label] = str(error)
         return
+    if pavo.is_by_product(path.name):
+        # An .ind file is read with its exposure.
+        if ".ind" not in path.suffixes:
+            inventory.skipped[label] = "PAVO's pipeline made it from the .pav files"
+        return
     try:
+        if pavo.is_pavo_name(path.name):
+            inventory.holdings.append(_pavo(path, label))
+            return
         if not readers.is_fits(path):
             inventory.holdings.append(_table(path, label))
             return
@@ -186,7 +217,8 @@ def _keep_one_reduction(inventory: Inventory) -> None:
             for info in holding.observations
             for row in info.rows
         }
-        copies += [holding] if rows <= seen and not holding.diameters else []
+        if rows and rows <= seen and not holding.diameters:
+            copies.append(holding)
         seen |= rows
     inventory.set_aside(copies, "its rows are also in another file")
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
 
-KINDS = ("raw", "scans", "averaged", "pboot", "calibrated", "table")
+KINDS = ("raw", "pavo", "scans", "averaged", "pboot", "calibrated", "table")
 # Wavelengths that differ by less than this share of themselves differ only in their rounding.
 SAME_CHANNELS = 4e-4
 # What an instrument averages over a channel: V², or V.

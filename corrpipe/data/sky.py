@@ -18,6 +18,13 @@ class Site(NamedTuple):
     latitude_deg: float
 
 
+class Position(NamedTuple):
+    """A star's J2000 coordinates."""
+
+    ra_deg: float
+    dec_deg: float
+
+
 PARANAL = Site(-70.405, -24.627)
 
 

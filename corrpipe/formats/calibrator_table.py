@@ -1,18 +1,16 @@
 """Calibrator diameters from VizieR, SearchCal or a spreadsheet."""
 
-import functools
 import math
-import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
-from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
 from corrpipe.data.names import suggestion
 from corrpipe.data.observation import StatedDiameter
-from corrpipe.data.sky import unit_vectors
+from corrpipe.data.sky import Position, unit_vectors
 from corrpipe.formats import units
 from corrpipe.formats.any_table import (
     NAME_TITLES,
@@ -24,6 +22,7 @@ from corrpipe.formats.any_table import (
 )
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
 from corrpipe.formats.headers import stated_diameters
+from corrpipe.formats.table_positions import TablePositions
 from corrpipe.formats.text import Column, TextTable, column_key
 
 BANDS_UM = {"B": 0.44, "V": 0.55, "R": 0.66, "I": 0.81, "J": 1.25, "H": 1.65, "K": 2.2}
@@ -33,8 +32,6 @@ _ERROR_FORMS = ("e{}", "{}err", "{}error", "err{}", "{}e", "sigma{}", "{}sigma",
 _ERRORS = ("error", "err", "sigma", "uncertainty")
 # Limb-darkened diameters, whose error JSDC, MDFC and SearchCal give for every band's uniform disc.
 _DARKENED = ("lddest", "ldd", "lddiam", "diammean", "diamvk")
-_RIGHT_ASCENSIONS = ("RAJ2000", "RA_ICRS", "RAdeg", "RA")
-_DECLINATIONS = ("DEJ2000", "DECJ2000", "DE_ICRS", "DEdeg", "Dec", "DE")
 
 
 def band_of(wavelength_um: float) -> str:
@@ -52,16 +49,6 @@ def _diameter_titles(band: str) -> list[str]:
 
 def _error_titles(*stems: str) -> list[str]:
     return _with_unit([form.format(stem) for stem in stems for form in _ERROR_FORMS])
-
-
-def _degrees(cell: str, in_hours: bool) -> float:
-    """A coordinate in degrees or in sexagesimal parts; NaN if it is neither."""
-    try:
-        parts = [abs(float(part)) for part in re.split(r"[\s:hdms]+", cell.strip(" s"))[:3]]
-    except ValueError:
-        return math.nan
-    angle = sum(part / 60**k for k, part in enumerate(parts)) * (-1 if cell[0] == "-" else 1)
-    return angle * 15 if in_hours and len(parts) > 1 else angle
 
 
 def _from_pndrs(diameters: list[StatedDiameter]) -> TextTable:
@@ -100,6 +87,7 @@ class CalibratorTable:
         self._diameter_column, self._error_column = diameter_column, error_column
         names = self._named(name_column) if name_column else None
         self._rows = rows_by_star(self._table, names, "name_column")
+        self._positions = TablePositions(self._table)
         # Checks the columns now, before any work.
         bands = [b for b in BANDS_UM if self._table.find(*_diameter_titles(b)) is not None]
         self._columns(band or (bands[0] if bands else ""))
@@ -177,23 +165,13 @@ class CalibratorTable:
         rows = self._rows.get(key, ())
         return [self._stated(key, row, self.band or band_of(wavelength_um)) for row in rows]
 
-    @functools.cached_property
-    def _directions(self) -> Array | None:
-        keys = [column.key for column in self._table.columns]
-        ra, dec = (
-            [keys.index(key) for key in map(column_key, titles) if key in keys]
-            for titles in (_RIGHT_ASCENSIONS, _DECLINATIONS)
-        )
-        if not ra or not dec:
-            return None
-        angles = [(_degrees(r[ra[0]], True), _degrees(r[dec[0]], False)) for r in self._table.rows]
-        return unit_vectors(*np.nan_to_num(angles, nan=np.nan, posinf=np.nan, neginf=np.nan).T)
+    def position(self, keys: Iterable[str]) -> Position | None:
+        """The position of the star that has these name keys, if the table gives it."""
+        return self._positions.of_rows(row for key in keys for row in self._rows.get(key, ()))
 
     def name_at(self, ra_deg: float, dec_deg: float, radius_arcsec: float) -> str:
         """What the table calls the star nearest a position, or '' if none is within the radius."""
-        if self._directions is None:
-            return ""
-        cosine = np.nan_to_num(self._directions @ unit_vectors(ra_deg, dec_deg))
+        cosine = np.nan_to_num(self._positions.directions @ unit_vectors(ra_deg, dec_deg))
         row = int(cosine.argmax())
         if cosine[row] < math.cos(math.radians(radius_arcsec / 3600)):
             return ""

@@ -10,6 +10,7 @@ from corrpipe.data.names import clean_name
 from corrpipe.data.observation import FileContent
 from corrpipe.formats.fits import looks_like_fits, parse_fits, read_bytes
 from corrpipe.formats.oifits import read_oifits
+from corrpipe.formats.pavo import IDL_SIGNATURES, PavoOptions, read_pavo
 from corrpipe.formats.table_columns import TableOptions
 from corrpipe.formats.visibility_table import read_visibility_table
 
@@ -23,6 +24,7 @@ class ReadOptions:
     kind: str
     setup_keywords: tuple[str, ...] = ()
     table: TableOptions | None = None
+    pavo: PavoOptions | None = None
 
 
 def is_fits(path: Path) -> bool:
@@ -47,6 +49,10 @@ def load(path: Path, options: ReadOptions) -> bytes:
 
 
 def parse(content: bytes, options: ReadOptions) -> FileContent:
+    if options.kind == "pavo":
+        return read_pavo(content, options.pavo or PavoOptions())
+    if content.startswith(IDL_SIGNATURES):
+        raise DataError("it is an IDL save file; PAVO's frames need a catalogue, with kind 'pavo'")
     if options.kind != "table":
         return read_oifits(content, options.kind, options.setup_keywords)
     if looks_like_fits(io.BytesIO(content)) and any(

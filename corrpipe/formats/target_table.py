@@ -1,4 +1,4 @@
-"""Tables of targets: parallaxes, bolometric fluxes and atmospheres."""
+"""Tables of targets: positions, parallaxes, bolometric fluxes and atmospheres."""
 
 import math
 import re
@@ -11,7 +11,9 @@ from pathlib import Path
 from corrpipe.core.errors import DataError
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
 from corrpipe.data.names import suggestion
+from corrpipe.data.sky import Position
 from corrpipe.formats.any_table import NAME_TITLES, read_table, rows_by_star
+from corrpipe.formats.table_positions import DEC_TITLES, RA_TITLES, TablePositions
 from corrpipe.formats.text import Column, column_key
 
 # Each property's titles, its unit, and whether a column must state a unit.
@@ -29,7 +31,11 @@ _ERROR_FORMS = (
     *("{}{}e", "{}{}err", "{}{}error", "{}{}unc"),
 )
 _SHORT = {name: titles[0] for name, (titles, _, _) in _PROPERTIES.items()}
-COLUMN_KEYS = ("name", "system", *_SHORT.values(), *(f"{key}_error" for key in _SHORT.values()))
+COLUMN_KEYS = (
+    *("name", "system", "ra", "dec"),
+    *_SHORT.values(),
+    *(f"{key}_error" for key in _SHORT.values()),
+)
 
 
 def _titles(name: str, forms: Iterable[str] = ("{}{}",)) -> dict[str, str]:
@@ -63,11 +69,14 @@ class TargetTable:
     def __init__(self, path: Path, named: dict[str, str], flux_unit: str = "") -> None:
         self.name, self._named = path.name, named
         titles = [t for name in _PROPERTIES for t in _titles(name, ("{}{}", *_ERROR_FORMS))]
+        titles += [*RA_TITLES, *DEC_TITLES]
         known = set(map(column_key, [*titles, *NAME_TITLES, "system", *named.values()]))
         table = read_table(path, lambda columns: sum(_whole(c).key in known for c in columns))
         self._table = replace(table, columns=[_whole(column) for column in table.columns])
         self._rows = rows_by_star(self._table, self._find("name", {})[0], "columns: {name: …}")
         self._system = self._find("system", {"system": ""})[0]
+        ra, dec = (self._find(key, {})[0] for key in ("ra", "dec"))
+        self._positions = TablePositions(self._table, ra, dec)
         self._columns: dict[str, list[tuple[int, float]]] = {}
         for name, (_, wanted, must_state) in _PROPERTIES.items():
             value, unit = self._find(_SHORT[name], _titles(name))
@@ -77,10 +86,10 @@ class TargetTable:
             unit = unit or (flux_unit if must_state else wanted)
             found = [(value, unit)] + ([] if error is None else [(error, error_unit or unit)])
             self._columns[name] = [(c, self._scale(c, u, wanted)) for c, u in found]
-        if not self._columns:
+        if not self._columns and not self._positions.columns:
             raise DataError(
-                "found no column of parallaxes, bolometric fluxes, Teff, log g or [Fe/H] among "
-                f"{self._table.titles()}; name them under 'columns'"
+                "found no column of parallaxes, bolometric fluxes, Teff, log g, [Fe/H] or "
+                f"positions among {self._table.titles()}; name them under 'columns'"
             )
 
     def _find(self, key: str, titles: dict[str, str]) -> tuple[int | None, str]:
@@ -127,6 +136,14 @@ class TargetTable:
     def _properties(self, row: int) -> StarProperties:
         system = None if self._system is None else self._table.text(row, self._system) or None
         return StarProperties(**{n: self._measured(row, n) for n in self._columns}, system=system)
+
+    @property
+    def has_only_positions(self) -> bool:
+        return not self._columns
+
+    def position(self, keys: Iterable[str]) -> Position | None:
+        """The position of the star that has these name keys, if the table gives it."""
+        return self._positions.of_rows(row for key in keys for row in self._rows.get(key, ()))
 
     def look_up(self, keys: Iterable[str]) -> StarProperties:
         """The properties of the star that has these name keys; none if it is not listed."""

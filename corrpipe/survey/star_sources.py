@@ -72,7 +72,8 @@ def source_of(
     else:
         ends = sorted({end for span in spans for end in span})
         source, warnings = rule.source(name, properties, ends), []
-    if catalog.target_tables and properties == StarProperties():
+    expected = any(not table.has_only_positions for table in catalog.target_tables)
+    if expected and properties == StarProperties():
         advice = "If they spell it differently, add that spelling to its 'aliases'."
         warnings.append(Notice(name, "the tables of targets give nothing for it", advice))
     if bands := _over_far_bands(source, spans):
