@@ -72,6 +72,10 @@ class Header:
     def __str__(self) -> str:
         return f"HDU {self.position} ({self.name})" if self.name else f"HDU {self.position}"
 
+    @property
+    def keywords(self) -> list[str]:
+        return list(self._cards)
+
     def text(self, keyword: str) -> str:
         """A keyword's value as written, or ''. HIERARCH keywords go without that word."""
         return _value(self._cards.get(keyword, ""))
@@ -132,6 +136,10 @@ class Hdu:
         self._header, self.data = header, data
         self.name, self.position = header.name, header.position
         self.text, self.number = header.text, header.number
+
+    @property
+    def keywords(self) -> list[str]:
+        return self._header.keywords
 
     def __str__(self) -> str:
         return str(self._header)

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
+from corrpipe.data.names import clean_name
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import PARANAL, Site
 from corrpipe.formats.fits import Hdu
@@ -12,7 +13,11 @@ from corrpipe.formats.instruments import INSTRUMENTS, Instrument, Product
 # Keywords of exported files: the error model that their covariance holds, and its source model.
 ERROR_MODEL_KEYWORD = "ERRMODEL"
 SOURCE_MODEL_KEYWORD = "SRCMODEL"
+# Of a table of scans that is one exposure: its rows. Merging tables changes their number, and
+# so voids the claim, even if the header is copied.
+EXPOSURE_ROWS_KEYWORD = "NS_NROWS"
 _CALIBRATOR = re.compile(r"\bCALIB(\b|_)|(SINGLE|DUAL|OIFITS)_CAL(\b|_)")
+_CALIBRATOR_KEYWORD = re.compile(r"(PRO CAL\d+) (NAME|DIAMETER|DIAM ERR)")
 
 SITES = {
     "VLTI": PARANAL,
@@ -77,12 +82,16 @@ def stated_product(primary: Hdu) -> Product | None:
     """What the header says that the file holds; None if it does not say."""
     if primary.text(ERROR_MODEL_KEYWORD):
         return Product.CALIBRATED
+    # The SPICA survey calibrates MIRC-X's and MYSTIC's files too, and leaves their FILETYPE.
+    survey_category = primary.text("PRO CATG").upper()
+    if survey_category in ("TARGET_CAL_INT", "CALIB_CAL_INT"):
+        return Product.CALIBRATED
     for known in INSTRUMENTS:
         if category := primary.text(known.category_keyword).upper():
             for pattern, product in known.categories:
                 if re.fullmatch(pattern, category):
                     return product
-    words = re.split(r"[\W_]", primary.text("ESO PRO CATG").upper())
+    words = re.split(r"[\W_]", primary.text("ESO PRO CATG").upper() or survey_category)
     if "RAW" in words or "UNCALIBRATED" in words:
         return Product.UNCALIBRATED
     return Product.CALIBRATED if "CALIBRATED" in words else None
@@ -96,7 +105,7 @@ def holds_systematics(primary: Hdu) -> bool:
 def marked_calibrators(hdus: Sequence[Hdu]) -> list[str]:
     """The stars that OI_TARGET or the header calls calibrators."""
     names = []
-    said = [hdus[0].text(key) for key in ("ESO DPR CATG", "ESO PRO CATG", "FILETYPE")]
+    said = [hdus[0].text(key) for key in ("ESO DPR CATG", "ESO PRO CATG", "PRO CATG", "FILETYPE")]
     marked = bool(_CALIBRATOR.search(" ".join(said).upper()))
     for table in (hdu for hdu in hdus if hdu.name == "OI_TARGET"):
         targets = table.strings("TARGET")
@@ -107,6 +116,20 @@ def marked_calibrators(hdus: Sequence[Hdu]) -> list[str]:
             if category.upper() == "CAL" or (marked and (len(targets) == 1 or "_CAL_" in said[1]))
         ]
     return names
+
+
+def stated_calibrators(primary: Hdu, notes: list[str]) -> list[StatedDiameter]:
+    """A calibrated file's calibrators, as the SPICA survey lists them; NaN for what it lacks."""
+    matches = (_CALIBRATOR_KEYWORD.fullmatch(keyword) for keyword in primary.keywords)
+    found = []
+    for prefix in dict.fromkeys(match[1] for match in matches if match):
+        if name := clean_name(primary.text(f"{prefix} NAME")):
+            diameter, error = (primary.number(f"{prefix} {k}") for k in ("DIAMETER", "DIAM ERR"))
+            # Pipelines write 0 for a diameter that they did not find.
+            found.append(StatedDiameter(name, diameter or math.nan, error, "the header"))
+        else:
+            notes.append(f"its header has no {prefix} NAME, so that calibrator's error is not used")
+    return found
 
 
 def stated_diameters(hdus: Sequence[Hdu], observed: Sequence[str]) -> list[StatedDiameter]:

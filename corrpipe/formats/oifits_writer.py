@@ -19,6 +19,7 @@ from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S, date_of
 from corrpipe.formats.files import write_atomically
 from corrpipe.formats.fits import BLOCK, to_ascii
+from corrpipe.formats.headers import EXPOSURE_ROWS_KEYWORD
 from corrpipe.formats.oifits_rows import Target
 from corrpipe.version import __version__
 
@@ -106,7 +107,7 @@ class OifitsBuilder:
         mjd: Array,
         columns: Mapping[str, Array],
         duration_s: float = 0.0,
-        **keywords: str,
+        **keywords: Any,
     ) -> None:
         """Add an OI_VIS2 or OI_T3 table; `columns` ends with FLAG."""
         self._targets.setdefault(target.name, target)
@@ -229,7 +230,8 @@ def _add_scans(builder: OifitsBuilder, scans: Scans) -> None:
     if scans.norm is not None:
         columns["NS_VIS2NORM"] = _shaped(scans, "norm", *v2.shape).reshape(-1, channels)
     columns["FLAG"] = ~np.isfinite(columns["VIS2DATA"])
-    builder.add("OI_VIS2", insname, target, pairs * n, np.repeat(mjd, len(pairs)), columns, step_s)
+    times, whole = np.repeat(mjd, len(pairs)), {EXPOSURE_ROWS_KEYWORD: n * len(pairs)}
+    builder.add("OI_VIS2", insname, target, pairs * n, times, columns, step_s, **whole)
     if scans.bispectrum is None:
         return
 
