@@ -22,8 +22,9 @@ from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.setups import Interpolation
 from corrpipe.data.sky import Position
 from corrpipe.fitting.models import ERROR_MODELS
-from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.fitting.sysml.priors import Prior, Systematics
 from corrpipe.formats.calibrator_table import CalibratorTable
+from corrpipe.formats.instruments import current_family
 from corrpipe.formats.target_table import TargetTable
 from corrpipe.sources.bandpass import SMEARINGS
 
@@ -116,6 +117,24 @@ def _subset(node: Node, choices: Iterable[str]) -> tuple[str, ...]:
     return tuple(name for name in options if name in chosen or "all" in chosen)
 
 
+def _by_current_family(systematics: Systematics) -> Systematics:
+    """Priors that release 1.1.0 took under a spectrograph's name, as its instrument's.
+
+    Of rivals for one term, the instrument's own wins, else the largest. Those that differ from it
+    keep their name, so the run warns that they match nothing.
+    """
+    chosen: dict[tuple[str, str], Prior] = {}
+    rivals = []
+    for prior in sorted(
+        systematics.priors, key=lambda p: (p.instrument != current_family(p.instrument), -p.median)
+    ):
+        renamed = prior._replace(instrument=current_family(prior.instrument))
+        first = chosen.setdefault((renamed.instrument.upper(), prior.term), renamed)
+        if (first.median, first.factor) != (prior.median, prior.factor):
+            rivals.append(prior)
+    return replace(systematics, priors=tuple(sorted([*chosen.values(), *rivals])))
+
+
 def read_catalog(path: Path) -> Catalog:
     """Read and check a catalogue, and expand its globs. Of the data, only PAVO's .ind are read."""
     root, folder = load_yaml(path), path.absolute().parent
@@ -135,7 +154,7 @@ def read_catalog(path: Path) -> Catalog:
     if "wavelength_error" in entries:
         values["wavelength_error"] = entries["wavelength_error"].number(0, 0.1)
     own_error = values.get("wavelength_error", Catalog.wavelength_error)
-    values["systematics"] = read_systematics(entries, own_error, folder)
+    values["systematics"] = _by_current_family(read_systematics(entries, own_error, folder))
     if "smearing" in entries:
         values["smearing"] = entries["smearing"].choice(("auto", *SMEARINGS))
     if "error_models" in entries:

@@ -21,6 +21,7 @@ _ENTRY_KEYS = (
     "files",
     "kind",
     "calibrated",
+    "calibrators",
     "instrument",
     "wavelength_range_um",
     "bin_channels",
@@ -48,6 +49,7 @@ class DataFile:
     options: ReadOptions
     selection: Selection = Selection()
     entry: int = 0
+    calibrators: tuple[str, ...] | None = None  # that calibrated it; None leaves it to the header
 
 
 def _table_options(node: Node, entries: dict[str, Node], label: str) -> TableOptions:
@@ -81,6 +83,17 @@ def _selection(entries: dict[str, Node]) -> Selection:
     return Selection(**values)
 
 
+def _calibrators(node: Node, kind: str, selection: Selection) -> tuple[str, ...]:
+    if kind not in ("calibrated", "table", "pboot") or selection.calibrated is False:
+        raise node.error(
+            "applies only to data that are already calibrated; to choose among the calibrators "
+            "of others, use 'exclude'"
+        )
+    if node.is_mapping or node.is_empty:
+        raise node.error("expected a list of names, whose diameters are under the top-level key")
+    return tuple(clean_name(item.filled().text()) for item in node.items())
+
+
 def read_data(
     data: Node,
     folder: Path,
@@ -95,12 +108,14 @@ def read_data(
             if key in entries and kind != only:
                 raise entries[key].error(f"applies only to the kind '{only}'")
         selection = _selection(entries)
+        named = entries.get("calibrators")
+        calibrators = None if named is None else _calibrators(named, kind, selection)
         patterns = node.require(entries, "files").items()
         for label in (label for pattern in patterns for label in pattern.files(folder)):
             table = _table_options(node, entries, label) if kind == "table" else None
             pavo = pavo_options(folder / label, position_of) if kind == "pavo" else None
             options = ReadOptions(kind, keywords, table, pavo)
-            file = DataFile(folder / label, label, options, selection, number)
+            file = DataFile(folder / label, label, options, selection, number, calibrators)
             first = files.setdefault(label, file)
             if first is not file and replace(first, entry=number) != file:
                 raise node.error(f"{label} is also in data[{first.entry}], with other settings")

@@ -80,9 +80,11 @@ def wavelength_range_um(node: Node) -> tuple[float, float]:
 
 
 def instrument_matches(pattern: str, mode: Mode) -> bool:
-    """Whether the pattern is in INSNAME; GRAVITY_FT also finds the older SPECTRO_FT."""
+    """Whether the pattern is the family, or is in INSNAME; GRAVITY_FT also finds SPECTRO_FT."""
     names = mode.instrument.upper(), f"GRAVITY_{mode.arm}" if mode.arm[:2] in ("SC", "FT") else ""
     wanted = pattern.upper()
+    if wanted == mode.family:
+        return True
     return any(wanted in name or fnmatch.fnmatchcase(name, wanted) for name in names)
 
 

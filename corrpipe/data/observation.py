@@ -125,6 +125,7 @@ class FileContent:
     observations: list[Observation] = field(default_factory=list)
     correlations: dict[str, Correlations] = field(default_factory=dict)
     diameters: list[StatedDiameter] = field(default_factory=list)
+    calibrated_with: list[StatedDiameter] = field(default_factory=list)  # as its header says
     limb_darkening: str = ""  # the law under which an exported file was fitted
     n_flagged: int = 0  # V² points that the file itself marks as bad
     notes: list[str] = field(default_factory=list)  # each becomes a warning

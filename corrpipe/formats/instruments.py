@@ -174,10 +174,16 @@ _NIGHTLY = re.compile(
 )
 
 
-def identify(insname: str, instrume: str, wavelength_um: float) -> Instrument:
+def current_family(name: str) -> str:
+    """NPOI for a name like 6WAY_OB01, which is an output beam of its combiner; else the name."""
+    return "NPOI" if re.fullmatch(r"(\dWAY|NPOI)[\W_]*(OB|TR)\d+", name.upper()) else name
+
+
+def identify(insname: str, instrume: str, wavelength_um: float, array: str = "") -> Instrument:
     """The instrument that a table or its file names, and that works at that wavelength.
 
     An unknown one is named after `insname`, without what changes from night to night.
+    NPOI's files name the spectrograph instead, and all of those are one instrument.
     """
     named = [
         known
@@ -188,7 +194,9 @@ def identify(insname: str, instrume: str, wavelength_um: float) -> Instrument:
     if named:
         return next((k for k in named if k.band_um[0] <= wavelength_um < k.band_um[1]), named[0])
     names = (_NIGHTLY.sub("", name[:80].upper()).strip() for name in (insname, instrume))
-    family = next(filter(None, names), "UNKNOWN")
+    family = current_family(next(filter(None, names), "UNKNOWN"))
+    if "NPOI" in array.upper() and "VISION" not in f"{insname} {instrume}".upper():
+        family = "NPOI"
     return Instrument(family, "", (0, 0), settings=_ANY_SETTINGS, ignored_if=_ANY_IGNORED)
 
 

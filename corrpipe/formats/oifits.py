@@ -135,7 +135,8 @@ def _observation(
         # A star is observed within hours of the meridian, which is enough to tell night from day.
         longitude = float(np.nan_to_num(wrap_deg(ra - sidereal_deg(mjd, 0))))
     usable = table.wavelength_m[table.wavelength_m > 0]
-    instrument = identify(table.insname, primary.text("INSTRUME"), float(usable.mean() * 1e6))
+    centre_um = float(usable.mean() * 1e6)
+    instrument = identify(table.insname, primary.text("INSTRUME"), centre_um, table.array)
     mode = Mode(
         night=night_of(mjd, longitude),
         instrument=table.insname,
@@ -177,6 +178,8 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     v2, closure = Resolver(hdus, result, kind == "pboot").all_rows()
     observed = sorted({target.name for table in v2 for target in table.targets})
     result.diameters = headers.stated_diameters(hdus, observed)
+    if kind in ("calibrated", "pboot"):
+        result.calibrated_with = headers.stated_calibrators(hdus[0], result.notes)
     if not v2:
         if any(hdu.name == "IMAGING_DATA" for hdu in hdus):
             raise DataError("it holds raw frames; list it in a catalogue, under the kind 'raw'")

@@ -13,11 +13,12 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Note, Notice
 from corrpipe.data.names import some
 from corrpipe.formats.instruments import Product, product_named
+from corrpipe.survey.calibrated_with import assign_calibrated_with
 from corrpipe.survey.duplicates import drop_duplicates
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.index import FileRecord, observation_key
 from corrpipe.survey.namesakes import find_namesakes
-from corrpipe.survey.roles import Roles, assign_roles
+from corrpipe.survey.roles import Roles, absent_stars, assign_roles
 from corrpipe.survey.setup_groups import assign_setups
 
 Files = Sequence[tuple[DataFile, FileRecord]]
@@ -129,6 +130,10 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     survey.roles = assign_roles(catalog, observed, stated, ignored)
     survey.warnings += survey.roles.warnings + find_namesakes(catalog, observed, survey.roles)
     _settle_pboot(survey)
+    in_headers = {file.label: record.calibrated_with for file, record in files}
+    names, warnings = assign_calibrated_with(catalog, survey.entries, in_headers)
+    survey.roles.names |= {star: name for star, name in names.items() if star not in observed}
+    survey.warnings += warnings + absent_stars(catalog, survey.roles)
     for entry in survey.entries:
         entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated
     survey.setups, warnings = assign_setups(catalog, survey.entries)

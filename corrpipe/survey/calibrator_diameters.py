@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.errors import DataError, UsageError
@@ -47,23 +47,26 @@ def _candidates(
     return {band: found[band] or for_other_bands[band] for band in bands}
 
 
-def _is_usable(stated: StatedDiameter) -> bool:
+def is_usable(stated: StatedDiameter) -> bool:
     return 0 <= stated.diameter_mas < math.inf and 0 < stated.error_mas < math.inf
 
 
-def _conflicts(found: Sequence[StatedDiameter]) -> Iterator[str]:
+def conflict_warnings(name: str, found: Sequence[StatedDiameter]) -> list[Notice]:
+    """A warning if the first of a star's diameters, which is used, differs from the others."""
     chosen = found[0]
     others = {
         other.diameter_mas: other.source
         for other in found
         if abs(other.diameter_mas - chosen.diameter_mas) > _CONFLICT_SIGMAS * chosen.error_mas
     }
-    if others:
-        listing = some(f"{value:g} mas in {source}" for value, source in others.items())
-        yield (
-            f"conflicting diameters: using {chosen.diameter_mas:g} mas from "
-            f"{chosen.source}, not {listing}"
-        )
+    if not others:
+        return []
+    listing = some(f"{value:g} mas in {source}" for value, source in others.items())
+    message = (
+        f"conflicting diameters: using {chosen.diameter_mas:g} mas from "
+        f"{chosen.source}, not {listing}"
+    )
+    return [Notice(name, message, "Put the right one under 'calibrators'.")]
 
 
 def choose_diameters(
@@ -81,7 +84,7 @@ def choose_diameters(
             f"diameters only for {some(catalog.calibrator_bands[star])}"
         )
     given = {band: options[0] for band, options in found.items() if options}
-    usable = {band: stated for band, stated in given.items() if _is_usable(stated)}
+    usable = {band: stated for band, stated in given.items() if is_usable(stated)}
     if not given:
         return {}, []
     if not usable:
@@ -95,8 +98,8 @@ def choose_diameters(
         band: usable[min(usable, key=lambda b: abs(math.log(BANDS_UM[b] / BANDS_UM[band])))]
         for band in bands
     }
-    conflicts = dict.fromkeys(text for band in usable for text in _conflicts(found[band]))
-    warnings = [Notice(name, text, "Put the right one under 'calibrators'.") for text in conflicts]
+    conflicts = (notice for band in usable for notice in conflict_warnings(name, found[band]))
+    warnings = list(dict.fromkeys(conflicts))
     for source in dict.fromkeys(stated.source for stated in chosen.values()):
         if len(served := [band for band in bands if chosen[band].source == source]) > 1:
             message = f"one diameter, from {source}, serves the bands {', '.join(served)}"

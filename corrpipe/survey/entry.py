@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from corrpipe.catalog.catalog import DataFile
 from corrpipe.data.observation import ObservationInfo
-from corrpipe.data.setups import SetUp
+from corrpipe.data.setups import Calibrator, SetUp
 
 
 @dataclass(eq=False)
@@ -18,6 +18,7 @@ class Entry:
     setup: SetUp = field(default_factory=lambda: SetUp("", ""))
     is_calibrator: bool = False
     repeated: set[str] = field(default_factory=set)  # pairs that another file also holds
+    calibrated_with: tuple[Calibrator, ...] = ()  # if it came calibrated; sorted by key
 
     @property
     def pairs(self) -> list[str]:

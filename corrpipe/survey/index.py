@@ -37,13 +37,16 @@ class FileRecord:
     raw: RawRecord | None = None
     stored: str = ""  # the artefact that holds a raw file's observations
     remarks: tuple[str, ...] = ()
+    calibrated_with: tuple[StatedDiameter, ...] = ()
 
     @classmethod
     def of(cls, sha256: str, found: FileContent) -> FileRecord:
         infos = tuple(observation.info for observation in found.observations)
         notes, diameters = tuple(found.notes), tuple(found.diameters)
         record = cls(sha256, infos, diameters, notes, found.n_flagged, found.limb_darkening)
-        return replace(record, remarks=tuple(found.remarks))
+        return replace(
+            record, remarks=tuple(found.remarks), calibrated_with=tuple(found.calibrated_with)
+        )
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> FileRecord:
@@ -53,6 +56,7 @@ class FileRecord:
             diameters=tuple(StatedDiameter(*item) for item in data["diameters"]),
             notes=tuple(data["notes"]),
             remarks=tuple(data.get("remarks", ())),
+            calibrated_with=tuple(StatedDiameter(*c) for c in data.get("calibrated_with", ())),
             raw=RawRecord.from_json(data["raw"]) if data.get("raw") else None,
         )
 

@@ -14,8 +14,12 @@ from corrpipe.survey.calibrator_diameters import band_of_mode, choose_diameters
 
 @dataclass
 class Roles:
-    """By star key. Of a calibrator's diameters `by_band`, `diameters` has the shortest band's."""
+    """By star key. Of a calibrator's diameters `by_band`, `diameters` has the shortest band's.
 
+    `names` also has the calibrators of calibrated files, which need not be among the `observed`.
+    """
+
+    observed: set[str] = field(default_factory=set)
     names: dict[str, str] = field(default_factory=dict)
     diameters: dict[str, StatedDiameter] = field(default_factory=dict)
     by_band: dict[str, dict[str, StatedDiameter]] = field(default_factory=dict)
@@ -54,7 +58,7 @@ def assign_roles(
     in_files: Iterable[StatedDiameter],
     ignored: Collection[str],
 ) -> Roles:
-    roles = Roles()
+    roles = Roles(set(observed))
     from_files = defaultdict(list)
     for stated in sorted(in_files):
         from_files[catalog.star_key(stated.name)].append(stated)
@@ -71,13 +75,18 @@ def assign_roles(
         roles.warnings += warnings
         if by_band:
             roles.by_band[star], roles.diameters[star] = by_band, next(iter(by_band.values()))
+    return roles
 
+
+def absent_stars(catalog: Catalog, roles: Roles) -> list[Notice]:
+    """Warnings for the catalogue's stars that no data are of, or were calibrated with."""
     named = catalog.targets | {key: stated.name for key, stated in catalog.calibrators.items()}
+    listed = {catalog.star_key(name) for file in catalog.files for name in file.calibrators or ()}
+    used = (roles.names.keys() | listed) - catalog.targets.keys()
+    warnings = []
     for star, name in named.items():
-        if star not in observed:
+        if star not in roles.observed and star not in used:
             hint = star_suggestion(name, (n for key, n in roles.names.items() if key not in named))
             advice = "If the files spell it differently, add that spelling to its 'aliases'."
-            roles.warnings.append(
-                Notice(name, f"is in the catalogue but not in the data{hint}", advice)
-            )
-    return roles
+            warnings.append(Notice(name, f"is in the catalogue but not in the data{hint}", advice))
+    return warnings

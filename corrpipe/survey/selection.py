@@ -159,6 +159,7 @@ class Selector:
                 e.info.calibrated,
                 *cuts,
                 e.file.selection.wavelength_scale,
+                e.calibrated_with,
             )
             for setup, e, cuts in used
         )

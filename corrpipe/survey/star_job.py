@@ -17,6 +17,8 @@ class Member(NamedTuple):
     without_um: tuple[tuple[float, float], ...] = ()  # after the scale
     largest_v2_error: float | None = None
     wavelength_scale: float = 1.0
+    # The calibrators of an observation that came calibrated, in its band, sorted by key.
+    calibrated_with: tuple[Calibrator, ...] = ()
 
 
 @dataclass(frozen=True)
