@@ -32,6 +32,7 @@ test-slurm-slow: $(VENV)/installed-test
 
 validate: $(VENV)/installed
 	$(BIN)/python workflows/split_test.py
+	$(BIN)/python -m benchmarks.real_calibrators
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python workflows/validate_stars.py
 	$(BIN)/python workflows/validate.py

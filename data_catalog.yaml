@@ -4,7 +4,7 @@
 
 data:
   - files: demo/nights/*/*.fits  # a glob or a list of globs; ** descends into folders
-    kind: scans                  # raw | scans | averaged | pboot | calibrated | table
+    kind: scans                  # raw | pavo | scans | averaged | pboot | calibrated | table
   - files: demo/raw/nights/*/*.fits
     kind: raw                    # PIONIER's frames, with their darks, kappa and lamp files
 
@@ -40,6 +40,7 @@ transfer_function:
     # - {night: 2024-01-02, time_scale_h: 0.3}
 
 wavelength_error: 0.0035  # relative, per set-up; this is PIONIER's
+scale_error: 0.02         # of V², shared by all of a star's nights with one instrument
 smearing: auto            # how a channel averages: power, amplitude or none
 error_models: all         # or a list such as [VAR, SYS, SYS/ML]
 

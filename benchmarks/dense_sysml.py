@@ -11,6 +11,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.fitting.sysml.terms import HIDDEN
 
 WAVELENGTH_ERROR = COMMON_ERROR = 0.0035
+SCALE_ERROR = 0.02
 MEDIANS, FACTORS, MOST = np.array([(t.median, t.factor, t.most) for t in HIDDEN]).T
 
 
@@ -46,7 +47,7 @@ class DenseStar:
         relative = np.outer(model.clip(max=1), model.clip(max=1))
         stretch = np.outer(self.gradient, self.gradient) * (2 * squared_mas2) ** 2
         colour = 2 * offset / (low + high)
-        self.known = relative * (noise.modes @ noise.modes.T)
+        self.known = relative * (noise.modes @ noise.modes.T + SCALE_ERROR**2)
         self.known += stretch * (WAVELENGTH_ERROR**2 * setup + COMMON_ERROR**2)
         terms = {
             "noise_factor": noise.scan.toarray() + relative * noise.transfer.toarray(),

@@ -129,5 +129,5 @@ def show_growth(work: str, large: Run, other: str, small: Run) -> None:
         work,
         f"{in_seconds(large.seconds)}, {large.peak_gib:.2f} GiB",
         f"{other}, {in_seconds(small.seconds)}, {small.peak_gib:.2f} GiB",
-        f"{large.seconds / small.seconds:.1f}×, {large.peak_gib / small.peak_gib:.1f}×",
+        f"{large.seconds / small.seconds:.3g}×, {large.peak_gib / small.peak_gib:.3g}×",
     )

@@ -73,4 +73,4 @@ def problem_maker(star: corrpipe.Star) -> Callable[[], Problem]:
     data = read_star(star_internals(star)[0]["calibrate"])
     if not data.sample.points.exact().any():
         _ = data.covariance
-    return lambda: Problem(data, UNIFORM_DISC, 0.0035)
+    return lambda: Problem(data, UNIFORM_DISC)

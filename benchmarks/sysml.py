@@ -15,7 +15,6 @@ from benchmarks.harness import (
     Run,
     command,
     empty_store,
-    in_seconds,
     median_runs,
     show,
     show_growth,
@@ -23,15 +22,15 @@ from benchmarks.harness import (
 from corrpipe.fitting.sysml.solution import solve
 from tests.fitting.sysml.stars import model_of, star
 
-FIRST_RELEASE = "287006c"
+LAST_RELEASE, LAST_COMMIT = "1.1.0", "486a81d"
 
 
 @contextlib.contextmanager
-def _first_release() -> Iterator[None]:
+def _last_release() -> Iterator[None]:
     """`python -m corrpipe` prefers the package of the folder that it starts in."""
-    folder = SCRATCH / "release-1.0.0"
+    folder = SCRATCH / f"release-{LAST_RELEASE}"
     folder.mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "corrpipe"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", LAST_COMMIT, "corrpipe"], cwd=ROOT)
     subprocess.run(["tar", "x", "-C", os.fspath(folder)], input=archive, check=True)
     with contextlib.chdir(folder):
         yield
@@ -44,16 +43,11 @@ def release() -> None:
         return command("run", catalog, "--store", empty_store(), "--workers", 0, cores=1)
 
     def then() -> Run:
-        with _first_release():
+        with _last_release():
             return now()
 
     ours, old = median_runs(now, then)
-    show(
-        "paper-size survey, one core",
-        in_seconds(ours.seconds),
-        f"release 1.0.0, {in_seconds(old.seconds)}",
-        f"{ours.seconds / old.seconds:.2f}×",
-    )
+    show_growth("paper-size survey, one core", ours, f"release {LAST_RELEASE}", old)
 
 
 def unbinned() -> None:

@@ -3,8 +3,8 @@
     python workflows/split_test.py ../shared/data
 
 Pull k is night k against the weighted mean of those before it, in θ². True errors give pulls of 1
-rms. The wavelength error common to all nights cancels, so it is set to 0. The test can prove
-errors too small, but never large enough.
+rms. The wavelength and scale errors that all nights share cancel, so they are set to 0. The test
+can prove errors too small, but never large enough.
 """
 
 import argparse
@@ -47,7 +47,7 @@ def fit_nights(folder: Path, files: str, law: str, table: dict) -> dict[str, np.
     """By error model, each night's θ² and its error: (night, 2)."""
     entry = {"files": str(folder.absolute() / files), "kind": "table" if table else "calibrated"}
     settings = {"data": [entry | table], "bootstraps": 10, "jackknives": []}
-    settings |= {"error_models": MODELS, "wavelength_error_common": 0}
+    settings |= {"error_models": MODELS, "wavelength_error_common": 0, "scale_error": 0}
     with tempfile.TemporaryDirectory() as scratch:
 
         def run(**changes: object) -> corrpipe.Store:

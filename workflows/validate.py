@@ -39,6 +39,10 @@ REGIMES = {
     "4 mas, smeared": {"smallest_mas": 4.0, "largest_mas": 4.0} | _SMEARED,
     "6 mas, smeared": {"smallest_mas": 6.0, "largest_mas": 6.0, "additive_noise": 0} | _SMEARED,
     BAD: {"bad_baseline": 0.18},
+    "2% scale, twelve nights": {"scale_error": 0.02, "nights": 12, "pointings": 1},
+    "calibrators err too": {"calibrator_systematic": 0.03, "baseline_systematic": 0.03},
+    "calibrated file": {"calibrated": 1, "calibrators": 2, "calibrator_error": 0.3},
+    "10% common to the calibrators": {"calibrator_error_common": 0.1, "calibrator_error": 0.05},
 }
 BASE = {"smallest_mas": 0.7, "largest_mas": 0.7, "stars_per_night": 1, "file_per_star": True}
 STARS_PER_BATCH = 10
@@ -46,7 +50,15 @@ FLAGS = {
     "any_flag": "a flagged baseline",
     "calibrator_flag": "a flagged calibrator",
     "night_flag": "a flagged night",
+    "outlier_flag": "an outlier",
+    "exposure_flag": "a doubtful calibration",
 }
+
+
+def as_simulated(regime: str) -> dict[str, float]:
+    """The errors that no data can measure, which the fit is therefore told."""
+    keys = "wavelength_error_common", "scale_error", "calibrator_error_common"
+    return {key: REGIMES[regime].get(key, 0) for key in keys}
 
 
 def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
@@ -54,7 +66,7 @@ def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
     with tempfile.TemporaryDirectory() as folder:
         catalog = corrpipe.simulate(folder, seed=seed, stars=stars, **BASE | REGIMES[regime])
         settings = f"seed: {seed}\nbootstraps: {bootstraps}\njackknives: [baseline]\n"
-        settings += "wavelength_error_common: 0\n"  # as simulated
+        settings += "".join(f"{key}: {value}\n" for key, value in as_simulated(regime).items())
         catalog.write_text(catalog.read_text() + settings)
         store = corrpipe.Store(corrpipe.run(catalog, Path(folder, "store"), workers=0).store)
         truth = Table.read(Path(folder, "truth.ecsv"))["target", "diameter_mas", "bad_baseline"]
@@ -65,6 +77,9 @@ def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
     users = {star for star, used in weights.iterrows("target", "calibrator") if used in suspects}
     rows["calibrator_flag"] = [name in users for name in rows["target"]]
     rows["night_flag"] = ["nights_disagree" in str(words) for words in rows["cautions"]]
+    named = {notice.subject for notice in store.warnings() if "has outliers" in notice.message}
+    rows["outlier_flag"] = [name in named for name in rows["target"]]
+    rows["exposure_flag"] = ["doubtful_calibration" in str(words) for words in rows["cautions"]]
     flagged = set(jackknife[jackknife["flagged"]].iterrows("target", "left_out"))
     rows["any_flag"] = [any(star == name for star, _ in flagged) for name in rows["target"]]
     rows["found"] = [pair in flagged for pair in rows.iterrows("target", "bad_baseline")]

@@ -108,6 +108,7 @@ def reduce_stars(folder, regime, seed, numbers, systematics):
         "data": [{"files": "v2.csv", "kind": "table"}],
         "targets": {truth["target"]: entry for truth, entry in zip(truths, entries, strict=True)},
         "wavelength_error": WAVELENGTH,
+        "scale_error": 0,  # as simulated
         "error_models": ["SYS/ML"],
         "bootstraps": 100,
         "jackknives": [],

@@ -5,12 +5,15 @@ calibration's errors are held as fractions, to be scaled by a model; scan errors
 and a calibrator's weight does not follow the noise in its own T.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy import linalg, sparse
 
+from corrpipe.calibration.band_means import Interpolator, band_means, rows_of
 from corrpipe.calibration.covariance import centred
 from corrpipe.calibration.noise_model import SUPPLIED_BOOTSTRAPS, NoiseModel, SharedError
 from corrpipe.calibration.scan_noise import (
@@ -77,8 +80,73 @@ def _from_calibrated_bootstraps(sample: Sample, index: Array) -> tuple[Sparse, S
     return sparse.diags_array(additive), block_matrix(size, blocks), modes
 
 
+class MeasuredTransfer:
+    """T on the calibrators' points, and the errors by which SYS/ML weights them."""
+
+    def __init__(
+        self,
+        observed: Sample,
+        calibrators: Sequence[Calibrator],
+        setups: Sequence[SetUp],
+        large_setups: Array,
+    ) -> None:
+        self.points, self.calibrators = observed.points, calibrators
+        points = observed.points
+        disc, self.disc_spread = _disc_moments(points, calibrators, setups)
+        self.value = points.value / disc
+        scale = sparse.diags_array(1 / disc)
+        covariance = scan_covariance(observed, noise_pools(points, large_setups))
+        self.covariance = sparse.csr_array(scale @ covariance @ scale)
+        self.means, self.row = band_means(points, self.value, self.covariance, self.disc_spread)
+
+        # Errors are relative to the night's mean T, or to the point's own where it truly differs.
+        noise = np.sqrt(self.covariance.diagonal())
+        typical, limit = group_mean(points.channels(), self.value), SMOOTHING_SIGMAS * noise
+        level = np.abs(typical.clip(self.value - limit, self.value + limit))
+        with np.errstate(divide="ignore"):
+            relative = np.hypot(noise / level, self.disc_spread).clip(max=1e6)
+        self.weight_error = np.maximum(relative, error_floors(points, setups))
+
+
+def _applied_calibrators(
+    points: Points, applied: Mapping[int, Sequence[Calibrator]], setups: Sequence[SetUp]
+) -> list[tuple[SharedError, Array]]:
+    """The modes of the calibrators that the pipeline of a calibrated file has `applied`.
+
+    Their weights and baselines are unknown, so they are taken as equal, and as the star's own.
+    """
+    observations = defaultdict(list)
+    for observation, calibrators in applied.items():
+        observations[tuple(calibrators)].append(observation)
+    modes = []
+    for calibrators, numbers in observations.items():
+        own = np.isin(points.observation, numbers) & points.exact() & ~points.has_systematics
+        as_calibrator = replace(points[own], calibrator=np.zeros(own.sum(), dtype=int))
+        for calibrator in calibrators if own.any() else ():
+            mode = np.zeros(len(points))
+            mode[own] = _disc_moments(as_calibrator, [calibrator], setups)[1] / len(calibrators)
+            modes.append((SharedError.of_calibrator(calibrator), mode))
+    return modes
+
+
+def _with_modes(noise: NoiseModel, more: Sequence[tuple[SharedError, Array]]) -> NoiseModel:
+    """A calibrator has one mode, however many files or bands it served."""
+    shared, modes = list(noise.shared), list(noise.modes.T)
+    for error, mode in more:
+        names = [other.name for other in shared]
+        if error.name in names:
+            modes[names.index(error.name)] = modes[names.index(error.name)] + mode
+        else:
+            shared.append(error)
+            modes.append(mode)
+    return replace(noise, modes=np.column_stack(modes), shared=tuple(shared)) if more else noise
+
+
 class NoiseBuilder:
-    """Builds the noise model of a star, with any of its calibrator points."""
+    """Builds the noise model of a star, with any of its calibrator points.
+
+    `applied` has the calibrators of each observation that came calibrated, where they are known.
+    """
 
     def __init__(
         self,
@@ -86,44 +154,49 @@ class NoiseBuilder:
         observed: Sample,
         calibrators: Sequence[Calibrator],
         setups: Sequence[SetUp],
+        applied: Mapping[int, Sequence[Calibrator]] | None = None,
     ) -> None:
-        large = large_setups(science.points)
-        self._science, self._pools = science, noise_pools(science.points, large)
+        points, large = science.points, large_setups(science.points)
+        self._science, self._pools = science, noise_pools(points, large)
         self._scan = scan_covariance(science, self._pools)
-        self._shared = tuple(map(SharedError.of_calibrator, calibrators))
-        disc, disc_spread = _disc_moments(observed.points, calibrators, setups)
-        self._measured = observed.points.value / disc
+        self._applied = _applied_calibrators(points, applied or {}, setups)
+        self.measured = measured = MeasuredTransfer(observed, calibrators, setups, large)
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
-        self._shifts = own * (self._measured * disc_spread)[:, None]
-        scale = sparse.diags_array(1 / disc)
-        covariance = scan_covariance(observed, noise_pools(observed.points, large))
-        self._covariance = sparse.csr_array(scale @ covariance @ scale)
+        self._shifts = own * (measured.value * measured.disc_spread)[:, None]
+        self._places = np.column_stack([observed.points.observation, observed.points.channels()])
+        means, self._row = rows_of(points)
+        self._means = means.followed_by(measured.means)
 
-        # Errors are relative to the night's mean T, or to the point's own where it truly differs.
-        points, noise = observed.points, np.sqrt(self._covariance.diagonal())
-        channel = points.channels()
-        self._places = np.column_stack([points.observation, channel])
-        typical, limit = group_mean(channel, self._measured), SMOOTHING_SIGMAS * noise
-        level = np.abs(typical.clip(self._measured - limit, self._measured + limit))
-        with np.errstate(divide="ignore"):
-            relative = np.hypot(noise / level, disc_spread).clip(max=1e6)
-        self._weight_error = np.maximum(relative, error_floors(points, setups))
+    def weights(self, neighbours: Neighbours) -> Sparse:
+        """The unbiased weights: (star's point, calibrator point)."""
+        return neighbours.weights(self.measured.weight_error)
+
+    def _interpolator(self, weights: Sparse) -> Interpolator | None:
+        if not weights.nnz:
+            return None
+        entries, size = weights.tocoo(), len(self._means.level)
+        rows, first_calibrator_row = self._row[entries.row], self._row.max() + 1
+        columns = first_calibrator_row + self.measured.row[entries.col]
+        shares = entries.data / np.bincount(rows, entries.data)[rows]
+        by_row = sparse.csr_array((shares, (rows, columns)), (size, size))
+        return Interpolator(self._means, by_row, self._row)
 
     def reaches(self, neighbours: Neighbours) -> Array:
         """The points at which the transfer function is positive under the unbiased weights."""
-        return neighbours.weights(self._weight_error) @ self._measured > 0
+        return self.weights(neighbours) @ self.measured.value > 0
 
     def build(self, neighbours: Neighbours) -> NoiseModel:
         """The model for all the star's points; `v2` is NaN where calibration fails."""
-        points = self._science.points
-        weights = neighbours.weights(self._weight_error)
-        transfer = np.where(points.calibrated, 1.0, weights @ self._measured)
+        points, measured = self._science.points, self.measured
+        weights = self.weights(neighbours)
+        transfer = np.where(points.calibrated, 1.0, weights @ measured.value)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
         relative = sparse.diags_array(inverse) @ weights
-        from_calibrators = propagate(relative, self._covariance, self._pools, self._places)
+        from_calibrators = propagate(relative, measured.covariance, self._pools, self._places)
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + from_calibrators.diagonal()
-        modes, shared = relative @ self._shifts, self._shared
+        modes = relative @ self._shifts
+        shared = tuple(map(SharedError.of_calibrator, measured.calibrators))
 
         ready = points.calibrated & (points.n_scans > 0)
         scale = sparse.diags_array(inverse * ~ready)
@@ -139,4 +212,5 @@ class NoiseBuilder:
         # In the order that the store returns, so that sums over them are the same to the bit.
         scan = sparse.csr_array(scan).sorted_indices()
         from_calibrators = sparse.csr_array(from_calibrators).sorted_indices()
-        return NoiseModel(v2, scan, from_calibrators, modes, shared)
+        noise = NoiseModel(v2, scan, from_calibrators, modes, shared, self._interpolator(weights))
+        return _with_modes(noise, self._applied)

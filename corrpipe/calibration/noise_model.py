@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from corrpipe.calibration.band_means import Interpolator
 from corrpipe.core.arrays import Array, Sparse
 from corrpipe.data.points import Points
 from corrpipe.data.setups import Calibrator, SetUp
@@ -40,21 +41,35 @@ SUPPLIED_BOOTSTRAPS = SharedError("shared by the supplied bootstraps", "star")
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """For a model μ, the covariance of `v2` is scan + (μ μᵀ) ∘ (transfer + modes modesᵀ)."""
+    """For a model μ, the covariance of `v2` is
+
+        scan + faint_bias + (μ μᵀ) ∘ (transfer + interpolation + modes modesᵀ).
+
+    `interpolation` and `faint_bias` depend on priors: the fit makes them from the `interpolator`.
+    """
 
     v2: Array  # (point,) calibrated with the unbiased weights
     scan: Sparse  # (point, point) the star's own noise, or what its file states
     transfer: Sparse  # (point, point) the calibrators' scan noise, relative
     modes: Array  # (point, shared error) ΔV²/V² for +1σ in each
     shared: tuple[SharedError, ...]
+    interpolator: Interpolator | None = None  # None for data that came calibrated
+    interpolation: Sparse | None = None  # (point, point) relative
+    faint_bias: Sparse | None = None  # (point, point) in V²
 
     def __getitem__(self, mask: Array) -> Self:
+        def part(matrix: Sparse | None) -> Sparse | None:
+            return None if matrix is None else matrix[mask][:, mask]
+
         return replace(
             self,
             v2=self.v2[mask],
-            scan=self.scan[mask][:, mask],
-            transfer=self.transfer[mask][:, mask],
+            scan=part(self.scan),
+            transfer=part(self.transfer),
             modes=self.modes[mask],
+            interpolator=self.interpolator and self.interpolator[mask],
+            interpolation=part(self.interpolation),
+            faint_bias=part(self.faint_bias),
         )
 
     def errors(self) -> Array:

@@ -1,7 +1,7 @@
 """From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3)."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from corrpipe.calibration.covariance import covariance_of, single_covariance
 from corrpipe.calibration.noise import NoiseBuilder
 from corrpipe.calibration.noise_model import NoiseModel, Visibilities
 from corrpipe.calibration.resample import spread
+from corrpipe.calibration.suspects import Suspect, weighed_suspects
 from corrpipe.calibration.transfer import (
     ChannelBlocks,
     Interpolated,
@@ -89,7 +90,8 @@ class Calibration:
 class StarCalibrator:
     """Calibrates one star's `science` points on the `observed` calibrator points.
 
-    The cube of `observed` is overwritten, because it is the largest array of a run.
+    The cube of `observed` is overwritten, because it is the largest array of a run. `applied` has
+    the calibrators of each observation that came calibrated, where they are known.
     """
 
     def __init__(
@@ -99,13 +101,14 @@ class StarCalibrator:
         calibrators: Sequence[Calibrator],
         setups: Sequence[SetUp],
         seed: int,
+        applied: Mapping[int, Sequence[Calibrator]] | None = None,
     ) -> None:
         self.science, self.reference, self._setups = science, observed.points, setups
         self._measured = measure_transfer(observed.points, calibrators)
         self._floors = error_floors(observed.points, setups)
         self._neighbours = Neighbours.find(science.points, observed.points, setups)
         self._blocks = ChannelBlocks(self._neighbours)
-        self._noise = NoiseBuilder(science, observed, calibrators, setups)
+        self._noise = NoiseBuilder(science, observed, calibrators, setups, applied)
         divide_by_discs(observed, calibrators, seed)
         self._cube = observed.cube
         self._transfer = interpolate_transfer(self._neighbours, *self._measured, self._floors)
@@ -113,6 +116,11 @@ class StarCalibrator:
         self.transfer_cube = np.ones_like(science.cube)
         for rows, columns, block in self._blocks.of(self._transfer.weights):
             self.transfer_cube[rows] = block @ self._cube[columns]
+
+    def suspects(self) -> list[Suspect]:
+        return weighed_suspects(
+            self._noise.measured, self._noise.weights(self._transfer.neighbours)
+        )
 
     def _cube_without(self, calibrator: int, transfer: Interpolated) -> Array:
         """The V² bootstraps. Taking one calibrator out of T spares reading all the others."""

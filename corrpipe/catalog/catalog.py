@@ -12,7 +12,7 @@ from corrpipe.catalog import rules
 from corrpipe.catalog.data_entries import DataFile, read_data
 from corrpipe.catalog.limb_darkening import DarkeningRule
 from corrpipe.catalog.star_entries import STAR_KEYS, read_stars
-from corrpipe.catalog.systematics import read_systematics
+from corrpipe.catalog.systematics import SYSTEMATICS_KEYS, read_systematics
 from corrpipe.catalog.yaml_nodes import Node, load_yaml
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.limits import MAX_BOOTSTRAPS, MAX_DENSE_POINTS, MAX_STAR_POINTS, MIN_BOOTSTRAPS
@@ -31,9 +31,9 @@ from corrpipe.sources.bandpass import SMEARINGS
 JACKKNIVES = ("baseline", "calibrator")
 _KEYS = (
     *("seed", "bootstraps", "block_length", "data", *STAR_KEYS),
-    *("transfer_function", "wavelength_error", "error_models", "jackknives"),
+    *("transfer_function", "error_models", "jackknives"),
     *("exclude", "setup_keywords", "bin_above_points"),
-    *("wavelength_error_common", "smearing", "systematics"),
+    *("smearing", *SYSTEMATICS_KEYS),
 )
 INTEGERS = {
     "seed": (0, 2**63),
@@ -51,7 +51,6 @@ class Catalog:
     interpolation: Interpolation = field(default_factory=Interpolation)
     overrides: tuple[rules.Override, ...] = ()
     exclusions: tuple[rules.Exclusion, ...] = ()
-    wavelength_error: float = 0.0035
     systematics: Systematics = field(default_factory=Systematics)
     smearing: str = "auto"
     error_models: tuple[str, ...] = tuple(ERROR_MODELS)
@@ -151,10 +150,7 @@ def read_catalog(path: Path) -> Catalog:
         values["interpolation"] = Interpolation(**rules.interpolation_values(transfer))
         if "overrides" in transfer:
             values["overrides"] = tuple(map(rules.Override.parse, transfer["overrides"].items()))
-    if "wavelength_error" in entries:
-        values["wavelength_error"] = entries["wavelength_error"].number(0, 0.1)
-    own_error = values.get("wavelength_error", Catalog.wavelength_error)
-    values["systematics"] = _by_current_family(read_systematics(entries, own_error, folder))
+    values["systematics"] = _by_current_family(read_systematics(entries, folder))
     if "smearing" in entries:
         values["smearing"] = entries["smearing"].choice(("auto", *SMEARINGS))
     if "error_models" in entries:

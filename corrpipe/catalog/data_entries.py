@@ -83,8 +83,10 @@ def _selection(entries: dict[str, Node]) -> Selection:
     return Selection(**values)
 
 
-def _calibrators(node: Node, kind: str, selection: Selection) -> tuple[str, ...]:
-    if kind not in ("calibrated", "table", "pboot") or selection.calibrated is False:
+def _calibrators(node: Node, kind: str) -> tuple[str, ...]:
+    if kind == "pboot":
+        raise node.error("a pboot file's bootstraps already hold its calibrators' errors")
+    if kind not in ("calibrated", "table"):
         raise node.error(
             "applies only to data that are already calibrated; to choose among the calibrators "
             "of others, use 'exclude'"
@@ -109,7 +111,7 @@ def read_data(
                 raise entries[key].error(f"applies only to the kind '{only}'")
         selection = _selection(entries)
         named = entries.get("calibrators")
-        calibrators = None if named is None else _calibrators(named, kind, selection)
+        calibrators = None if named is None else _calibrators(named, kind)
         patterns = node.require(entries, "files").items()
         for label in (label for pattern in patterns for label in pattern.files(folder)):
             table = _table_options(node, entries, label) if kind == "table" else None

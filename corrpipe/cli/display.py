@@ -125,6 +125,8 @@ def _notices(kind: str, notices: Sequence["Notice"], most: int | None = None) ->
 
 def show_run(result: "RunResult") -> None:
     blocks = [] if result.explanation else _results(result.store)
+    if result.self_test:
+        blocks.append(f"self-test: {result.self_test}")
     if result.roles:
         roles = [[role["star"], role["role"], role["reason"]] for role in result.roles]
         blocks.append(_columns([["star", "role", "reason"], *roles]))

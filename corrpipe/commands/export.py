@@ -21,7 +21,7 @@ from corrpipe.formats.oifits_rows import Target
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.groups import GroupReader
-from corrpipe.store.reader import Store, star_internals
+from corrpipe.store.reader import Store, star_internals, store_state
 from corrpipe.store.stars import read_closure_points, read_star
 
 _SAME_FIT_SIGMAS = 0.05
@@ -72,14 +72,9 @@ def export(
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
         raise UsageError(f"{star.name} was not fitted: {entry['failure']}")
-    data, job = (
-        read_star(artefacts["calibrate"]),
-        artefacts["fit"].manifest["provenance"]["job"]["fit"],
-    )
     darkening = _darkening(opened, star.name, artefacts["fit"])
-    # Release 1.0.0 knew no wavelength error common to all nights.
-    systematics = msgspec.convert(job.get("systematics", {"common_error": 0.0}), Systematics)
-    problem = Problem(data, darkening.source, job["wavelength_error"], systematics=systematics)
+    systematics = Systematics.from_settings(store_state(opened)["settings"])
+    problem = Problem(read_star(artefacts["calibrate"]), darkening.source, systematics)
     problem.held = darkening.held
     stored = msgspec.convert(artefacts["fit"].record["fits"].get(name), Fit | None)
     values: Sequence[float] = problem.held

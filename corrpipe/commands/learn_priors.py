@@ -2,10 +2,13 @@
 
 import functools
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from corrpipe.calibration.band_means import BandMeans
 from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.catalog.systematics import systematics_text
 from corrpipe.core.errors import UsageError
@@ -13,10 +16,11 @@ from corrpipe.core.threads import one_blas_thread
 from corrpipe.data.names import some
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
-from corrpipe.fitting.sysml.learning import Load, learn_priors
+from corrpipe.fitting.sysml.learning import Load, learn_priors, learn_transfer_priors
 from corrpipe.fitting.sysml.linear import Linearised, Model, Place
 from corrpipe.fitting.sysml.peak import find_peak
-from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.fitting.sysml.priors import Prior, Systematics
+from corrpipe.fitting.sysml.transfer_errors import calibrators_by_setup
 from corrpipe.formats.files import write_atomically
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.discs import UNIFORM_DISC, Source
@@ -24,13 +28,14 @@ from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.groups import GroupReader
-from corrpipe.store.reader import Store, store_state
-from corrpipe.store.stars import read_measured_calibrator, read_visibilities
+from corrpipe.store.reader import Store, setups_of, store_state
+from corrpipe.store.stars import read_interpolator, read_measured_calibrator, read_visibilities
 
 # Stars are kept in memory up to so many points, and the rest are read again at each step.
 _KEPT_POINTS = 150_000
 # Enough to settle what calibrators can say; they only inform the science stars' own result.
 _MOST_CALIBRATORS = 200
+_MOST_SETUPS = 300
 
 
 class _Sample(NamedTuple):
@@ -74,18 +79,38 @@ def _calibrators(store: Store) -> Iterator[_Sample]:
         )
 
 
-class _Pool:
-    """The stars that can be learned from, each linearised under the default priors."""
+def _transfer_priors(store: Store) -> list[Prior]:
+    """From the calibrators of each set-up, as the star that used the most of them saw them."""
+    found: dict[str, dict[str, BandMeans]] = defaultdict(dict)
+    for entry in store_state(store)["stars"].values():
+        if "calibrate" not in entry["artefacts"]:
+            continue
+        artefact = Artefact(store.path, "calibrate", entry["artefacts"]["calibrate"])
+        interpolator = read_interpolator(GroupReader(artefact))
+        for number, means in calibrators_by_setup(interpolator).items() if interpolator else ():
+            key = setups_of(artefact)[number].key
+            own = found[store_state(store)["setups"][key]["family"]]
+            if key not in own or len(means.level) > len(own[key].level):
+                own[key] = means
+    priors = []
+    for instrument, by_setup in sorted(found.items()):
+        setups = list(by_setup.values())
+        priors += learn_transfer_priors(instrument, setups[:: len(setups) // _MOST_SETUPS + 1])
+    return priors
 
-    def __init__(self, wavelength_error: float) -> None:
-        self._wavelength_error, self._points = wavelength_error, 0
+
+class _Pool:
+    """The stars that can be learned from, each linearised under the `known` systematics."""
+
+    def __init__(self, known: Systematics) -> None:
+        self._known, self._points = known, 0
         self.instruments: set[str] = set()
         self.left_out: list[str] = []
 
     def _model(self, sample: _Sample) -> Model:
         visibilities = sample.read()
         assert visibilities is not None
-        return Model.of(visibilities, sample.source, self._wavelength_error, Systematics())
+        return Model.of(visibilities, sample.source, self._known)
 
     def _again(self, sample: _Sample, place: Place) -> Linearised:
         return Linearised(self._model(sample), place)
@@ -123,19 +148,22 @@ def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -
     settings = store_state(opened)["settings"]
     if "systematics" not in settings:
         raise UsageError(f"{opened.path} was made by an earlier release; run its catalogue again")
-    pool = _Pool(settings["wavelength_error"])
     with one_blas_thread():
+        # First, so that the stars' own terms take only what the calibrators leave unexplained.
+        transfer_priors = _transfer_priors(opened)
+        known = replace(Systematics.from_settings(settings), priors=tuple(transfer_priors))
+        pool = _Pool(known)
         stars, calibrators = pool.add(_stars(opened)), pool.add(_calibrators(opened))
-        if not stars and not calibrators:
+        if not (stars or calibrators or transfer_priors):
             raise UsageError(
                 f"{opened.path} has no star to learn from: each is flagged or no disc, "
                 "or has a covariance that already holds its systematics"
             )
-        priors = learn_priors(stars, calibrators, pool.instruments, settings["wavelength_error"])
+        priors = learn_priors(stars, calibrators, pool.instruments, known.wavelength_error)
     comments = [f"Learned from {len(stars)} stars and {len(calibrators)} calibrators."]
     if pool.left_out:
         comments.append(
             f"Left out, as flagged, unsettled or far from a disc: {some(pool.left_out, 50)}."
         )
-    write_atomically(Path(output), systematics_text(priors, comments).encode())
+    write_atomically(Path(output), systematics_text(priors + transfer_priors, comments).encode())
     return Path(output)

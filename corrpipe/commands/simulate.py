@@ -7,12 +7,15 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
 from corrpipe.formats.ecsv import Schema, ecsv_text
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.oifits_writer import write_scans
 from corrpipe.formats.raw_writer import encode_raw
+from corrpipe.simulation.calibrated import CalibratedObservation, calibrate_night
 from corrpipe.simulation.design import PRESETS, Design
 from corrpipe.simulation.observing import SimulatedSurvey
 from corrpipe.simulation.raw_design import RawDesign
@@ -27,15 +30,14 @@ _TRUTH: Schema = {
 }
 
 
-def _describe(root: Path, kind: str, stars: Iterable[Any], calibrator_error: float) -> Path:
-    """Write the truth and the catalogue, and return the catalogue's path."""
-    lines = [
-        "# A simulated survey. The true diameters are in truth.ecsv.",
-        "data:",
-        "  - files: nights/*/*.fits",
-        f"    kind: {kind}",
-        "calibrators:",
-    ]
+def _all_files(kind: str) -> list[str]:
+    return ["  - files: nights/*/*.fits", f"    kind: {kind}"]
+
+
+def _describe(root: Path, data: list[str], stars: Iterable[Any], calibrator_error: float) -> Path:
+    """Write the truth, and the catalogue with those lines of `data`; return its path."""
+    lines = ["# A simulated survey. The true diameters are in truth.ecsv.", "data:", *data]
+    lines.append("calibrators:")
     rows = []
     for star in stars:
         name, stated = star.name, star.catalog_mas
@@ -61,7 +63,7 @@ def _write_raw(root: Path, nights: RawNights) -> Path:
     for date, exposure in nights.exposures():
         path = _night_folder(root, date) / exposure.file_name
         write_atomically(path, encode_raw(exposure), durable=False)
-    return _describe(root, "raw", nights.stars, CALIBRATOR_ERROR)
+    return _describe(root, _all_files("raw"), nights.stars, CALIBRATOR_ERROR)
 
 
 def _write_scans(root: Path, survey: SimulatedSurvey, file_per_star: bool) -> Path:
@@ -76,7 +78,39 @@ def _write_scans(root: Path, survey: SimulatedSurvey, file_per_star: bool) -> Pa
             write_scans(folder / f"{name}.fits", listed)
     # A short schedule does not reach all of a star's calibrators.
     stars = [star for star in survey.stars if star.name in observed]
-    return _describe(root, "scans", stars, survey.design.calibrator_error)
+    return _describe(root, _all_files("scans"), stars, survey.design.calibrator_error)
+
+
+def _table_text(observations: list[CalibratedObservation], with_stations: bool) -> str:
+    schema: Schema = {"target": (str, ""), "instrument": (str, ""), "MJD": (float, "")}
+    schema |= {"B": (float, "m"), "wavelength": (float, "m"), "V2": (float, "")}
+    schema |= {"V2_err": (float, "")} | ({"stations": (str, "")} if with_stations else {})
+    rows = []
+    for scans, length_m, v2, error, _ in observations:
+        mjd = np.asarray(scans.mjd).mean()
+        for (pair, channel), value in np.ndenumerate(v2):
+            place = mjd, length_m[pair], np.asarray(scans.wavelength_m)[channel]
+            row = scans.target, scans.instrument, *place, value, error[pair, channel]
+            rows.append((*row, "-".join(scans.pairs[pair])) if with_stations else row)
+    return ecsv_text(schema, rows)
+
+
+def _write_tables(root: Path, survey: SimulatedSurvey) -> Path:
+    """A calibrated table for each star and night, whose entry names its calibrators."""
+    data, used = [], set()
+    for date, observations in survey.nights():
+        by_star = defaultdict(list)
+        for observation in calibrate_night(observations, survey.catalog_diameters_mas):
+            by_star[observation.scans.target].append(observation)
+        for star, own in by_star.items():
+            path = _night_folder(root, date) / f"{star.replace(' ', '_')}.ecsv"
+            write_atomically(path, _table_text(own, survey.design.calibrated == 1).encode())
+            names = sorted({name for observation in own for name in observation.calibrators})
+            label, listed = path.relative_to(root).as_posix(), ", ".join(names)
+            data.append(f"  - {{files: {label}, kind: table, calibrators: [{listed}]}}")
+            used |= {star, *names}
+    stars = [star for star in survey.stars if star.name in used]
+    return _describe(root, data, stars, survey.design.calibrator_error)
 
 
 def simulate(
@@ -115,4 +149,6 @@ def simulate(
         raise UsageError(f"{root} already holds a survey or is a file; choose a new folder")
     if isinstance(design, RawDesign):
         return _write_raw(root, RawNights(design))
+    if design.calibrated:
+        return _write_tables(root, SimulatedSurvey(design))
     return _write_scans(root, SimulatedSurvey(design), file_per_star)

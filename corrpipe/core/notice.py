@@ -1,8 +1,9 @@
 """A warning, a note or a failure, as the user will read it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,17 @@ def quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
-def exclusion_advice(reason: str, **conditions: str) -> str:
+def _flow(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_flow(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def rules_advice(reason: str, rules: Sequence[Mapping[str, Any]]) -> str:
     """Advice that ends with catalogue lines to paste."""
-    rule = ", ".join(f"{key}: {quoted(value)}" for key, value in conditions.items())
-    return f"{reason}, by adding to the catalogue:\nexclude:\n  - {{{rule}}}"
+    lines = dict.fromkeys(f"\n  - {_flow(rule)}" for rule in rules)
+    return f"{reason}, by adding to the catalogue:\nexclude:{''.join(lines)}"
+
+
+def exclusion_advice(reason: str, **conditions: str) -> str:
+    return rules_advice(reason, [conditions])

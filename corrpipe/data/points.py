@@ -9,6 +9,7 @@ import numpy as np
 from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.data.exposures import exposures_of
 
+UNKNOWN_STATIONS = "?-?"
 _DEFAULTS: dict[str, Any] = {
     "stations": "",
     "channel": 0,

@@ -1,15 +1,18 @@
 """A calibrator measured as if it were a science star, against the others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from corrpipe.calibration.binning import bin_channels
 from corrpipe.calibration.closure import asymmetry, calibrate_closure
-from corrpipe.calibration.noise import NoiseBuilder
+from corrpipe.calibration.noise import MeasuredTransfer, NoiseBuilder
 from corrpipe.calibration.noise_model import Visibilities
+from corrpipe.calibration.suspects import Suspect, find_suspects
 from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours, diameters_at
+from corrpipe.core.arrays import Array, members
+from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import Calibrator, SetUp
 from corrpipe.fitting.result import Fit, NoFitError
@@ -18,6 +21,19 @@ from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.discs import UNIFORM_DISC
 
+_MOST_CHANNELS = 32
+
+
+@dataclass(frozen=True)
+class NightTest:
+    """The calibrator on one night of one instrument: a row of the self-test."""
+
+    night: str
+    instrument: str
+    fit: Fit
+    adopted_mas2: float
+    pull: float
+
 
 @dataclass(frozen=True)
 class CalibratorCheck:
@@ -25,21 +41,49 @@ class CalibratorCheck:
     deviation_sigma: float = np.nan  # of θ² from the adopted value, counting both errors
     closure_rms_deg: float = np.nan
     closure_chance: float = 1.0
+    nights: list[NightTest] = field(default_factory=list)
+    lost_exposures: list[Suspect] = field(default_factory=list)  # no fit here includes them
 
 
-def _one_channel(sample: Sample, n_setups: int) -> Sample:
-    return bin_channels(sample, np.full(n_setups, np.iinfo(np.int32).max))
+def needs_spectrum(points: Points, n_setups: int) -> Array:
+    """The set-ups of a lone baseline, where much of a diameter comes from the slope in the band."""
+    first = np.unique(points.baselines(), return_index=True)[1]
+    lone = np.bincount(points.setup[first], minlength=n_setups) == 1
+    return lone & (np.bincount(points.setup, points.channel, n_setups) > 0)
+
+
+def find_sound_points(
+    index: int, v2: Sample, calibrators: Sequence[Calibrator], setups: Sequence[SetUp]
+) -> tuple[Array, list[Suspect]]:
+    """A mask of the points by which to judge calibrator `index`; and all the lost exposures.
+
+    A lost exposure says nothing of a diameter, and would have a sound star blamed.
+    """
+    points = v2.points
+    sound, lost = np.ones(len(points), dtype=bool), []
+    for suspect, own in find_suspects(MeasuredTransfer(v2, calibrators, setups, np.empty(0))):
+        # A star's own null measures its diameter well.
+        sound[own] = suspect.cause == "near_null" and points.calibrator[own[0]] == index
+        if suspect.cause == "outlier":
+            lost.append(suspect)
+    return sound, lost
 
 
 def as_science_star(
-    index: int, v2: Sample, calibrators: Sequence[Calibrator], setups: Sequence[SetUp]
+    index: int,
+    v2: Sample,
+    calibrators: Sequence[Calibrator],
+    setups: Sequence[SetUp],
+    spectral: Array | bool = False,
 ) -> Visibilities:
     """Calibrator `index`, calibrated by the others in `v2`; no points if none is near.
 
-    Only the points' errors are needed, not their bootstraps: with the channels averaged, the
-    hidden errors take up what correlations remain.
+    Channels are averaged, except in the set-ups that are `spectral`. The averages need no
+    bootstraps: the hidden errors take up what correlations remain.
     """
-    v2 = _one_channel(v2, len(setups))
+    channels = np.ones(len(setups), dtype=int)
+    np.maximum.at(channels, v2.points.setup, v2.points.channel + 1)
+    v2 = bin_channels(v2, np.where(spectral, -(-channels // _MOST_CHANNELS), channels))
     own = v2.points.calibrator == index
     star, others = v2[own], v2[~own]
     neighbours = Neighbours.find(star.points, others.points, setups)
@@ -52,28 +96,55 @@ def as_science_star(
     return Visibilities(points, noise, setups).only(kept)
 
 
+def _fit(model: Model, near_mas2: float | None = None) -> Fit:
+    try:
+        return solve(model, None if near_mas2 is None else model.start(near_mas2)).fit()
+    except NoFitError as error:
+        return Fit(reason=str(error))
+
+
+def _pull(fit: Fit, calibrator: Calibrator) -> float:
+    """The fitted θ² less the adopted one, over both their errors."""
+    diameter = calibrator.diameter_mas
+    # θ² of a Gaussian θ has a long upper tail, so take its slope between the two values.
+    slope = diameter + max(diameter, np.sqrt(max(fit.squared_mas2, 0)))
+    error_mas2 = np.hypot(fit.squared_err_mas2, slope * calibrator.error_mas)
+    return float((fit.squared_mas2 - diameter**2) / error_mas2)
+
+
+def _night_tests(model: Model, calibrator: Calibrator) -> list[NightTest]:
+    night, adopted_mas2, tests = model.structure.sharing.night, calibrator.diameter_mas**2, []
+    for own in members(night):
+        setup = model.setups[model.structure.points.setup[own[0]]]
+        fit = _fit(model.only(night == night[own[0]]), adopted_mas2)
+        pull = _pull(fit, calibrator)
+        tests.append(NightTest(setup.night, setup.instrument, fit, adopted_mas2, pull))
+    return tests
+
+
 def check_calibrator(
     index: int,
     visibilities: Visibilities,
+    with_spectra: Visibilities | None,
     closure: Sample,
     calibrators: Sequence[Calibrator],
-    wavelength_error: float,
     systematics: Systematics,
 ) -> CalibratorCheck:
-    """Fit calibrator `index` under SYS/ML, and test its closure phases against the others'."""
+    """Fit calibrator `index` under SYS/ML, whole and by night, and test its closure phases.
+
+    The whole fit tests the level of its V², by which it calibrates. The nights test the errors of
+    a science star, so they use the data `with_spectra`, where those matter.
+    """
     own = closure.points.calibrator == index
     phases = calibrate_closure(closure[own], closure[~own], calibrators, visibilities.setups)
     rms_deg, chance = asymmetry(phases.points)
-    result = CalibratorCheck(Fit(reason="no other calibrator is near"), np.nan, rms_deg, chance)
     if not len(visibilities.points):
-        return result
+        return CalibratorCheck(Fit(reason="no other calibrator is near"), np.nan, rms_deg, chance)
     try:
-        fit = solve(Model.of(visibilities, UNIFORM_DISC, wavelength_error, systematics)).fit()
+        model = Model.of(visibilities, UNIFORM_DISC, systematics)
+        by_night = Model.of(with_spectra, UNIFORM_DISC, systematics) if with_spectra else model
     except NoFitError as error:
-        return replace(result, fit=Fit(reason=str(error)))
-
-    diameter, error_mas = calibrators[index].diameter_mas, calibrators[index].error_mas
-    # θ² of a Gaussian θ has a long upper tail, so take its slope between the two values.
-    slope = diameter + max(diameter, np.sqrt(max(fit.squared_mas2, 0)))
-    deviation = (fit.squared_mas2 - diameter**2) / np.hypot(fit.squared_err_mas2, slope * error_mas)
-    return replace(result, fit=fit, deviation_sigma=float(deviation))
+        return CalibratorCheck(Fit(reason=str(error)), np.nan, rms_deg, chance)
+    fit, calibrator = _fit(model), calibrators[index]
+    nights = _night_tests(by_night, calibrator)
+    return CalibratorCheck(fit, _pull(fit, calibrator), rms_deg, chance, nights)

@@ -95,9 +95,7 @@ def jackknife_calibrator(
     """
 
     def refit(data: StarData) -> dict[str, Fit]:
-        return fit_models(
-            Problem(data, whole.source, whole.wavelength_error, whole, whole.systematics), names
-        )
+        return fit_models(Problem(data, whole.source, whole.systematics, whole), names)
 
     try:
         data = calibrator.calibrate(without=left_out).data

@@ -1,8 +1,8 @@
 """Each of a star's nights fitted alone under SYS/ML, and tested against the others.
 
-A night's fit holds the limb darkening at the whole star's, and has no common wavelength error:
-neither can make one instrument's nights differ. Between instruments and bands they can, and nights
-that share calibrators tend to agree, so the test takes the covariance of all three.
+A night's fit holds the limb darkening at the whole star's, and has no scale error and no common
+wavelength error: none of them can make one instrument's nights differ. Between instruments and
+bands they can, and nights that share calibrators tend to agree, so the test takes all into account.
 """
 
 from collections.abc import Sequence
@@ -14,8 +14,9 @@ from scipy import special
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit, NoFitError
+from corrpipe.fitting.sysml.default import model_of
 from corrpipe.fitting.sysml.details import Details
-from corrpipe.fitting.sysml.linear import Estimate, Model
+from corrpipe.fitting.sysml.linear import Estimate
 from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.darkening import LimbDarkening
 
@@ -56,26 +57,25 @@ def fit_night(
     problem: Problem, kept: Array, source: LimbDarkening, whole: Details, squared_mas2: float
 ) -> NightFit:
     """The points of the mask `kept` alone, on the lobe of the whole star's `squared_mas2`."""
-    systematics = replace(problem.systematics, common_error=0.0)
     try:
-        model = Model.of(
-            problem.data.visibilities.only(kept),
-            source.held(whole.values),
-            problem.wavelength_error,
-            systematics,
-        )
+        with_all = replace(model_of(problem).only(kept), source=source.held(whole.values))
+        model = with_all.without_instrument_errors()
         solution = solve(model, near=model.start(squared_mas2))
         fit, estimate = solution.fit(), solution.reference
     except NoFitError as error:
         return NightFit(Fit(n_points=int(kept.sum()), reason=str(error)))
     structure, linear = model.structure, estimate.linear
     stretch = estimate.gain * linear.amplitudes[-1] * ~structure.points.has_systematics
-    common = problem.systematics.common_error * np.bincount(structure.sharing.instrument, stretch)
+    common = with_all.common_errors * np.bincount(structure.sharing.instrument, stretch)
+    others = dict(zip(structure.sharing.instruments, common.tolist(), strict=True))
+    noise, relative_gain = with_all.structure.noise, estimate.gain * linear.v2
+    for shared, shift in zip(noise.shared, relative_gain @ noise.modes, strict=True):
+        if shared.scope == "instrument":
+            others[f"{shared.term}, {shared.name}"] = float(shift)
     return NightFit(
         fit,
-        ((estimate.gain * linear.v2) @ structure.noise.modes).tolist(),
-        dict(zip(structure.sharing.instruments, common.tolist(), strict=True))
-        | _darkening_shifts(estimate, source, whole),
+        (relative_gain @ structure.noise.modes).tolist(),
+        others | _darkening_shifts(estimate, source, whole),
     )
 
 

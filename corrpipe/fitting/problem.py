@@ -16,7 +16,7 @@ _DEFAULT_SYSTEMATICS = Systematics()
 
 
 class Problem:
-    """A star's data, its source, the relative wavelength error, and the priors of SYS/ML.
+    """A star's data, its source, and what is known of its systematics.
 
     If the data lack a calibrator, `whole` is the problem with it, whose answers are first guesses.
     `solutions` holds the small arrays that the full fit leaves for its jackknives.
@@ -26,12 +26,11 @@ class Problem:
         self,
         data: StarData,
         source: Source,
-        wavelength_error: float,
-        whole: "Problem | None" = None,
         systematics: Systematics = _DEFAULT_SYSTEMATICS,
+        whole: "Problem | None" = None,
     ) -> None:
         self.whole, self.systematics = whole, systematics
-        self.data, self.source, self.wavelength_error = data, source, wavelength_error
+        self.data, self.source = data, source
         self.points = data.sample.points
         self.scale = phase_squared(self.points.frequency)
         self.baseline = self.points.baselines()

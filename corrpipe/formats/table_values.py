@@ -8,12 +8,11 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
-from corrpipe.data.points import Points
+from corrpipe.data.points import UNKNOWN_STATIONS, Points
 from corrpipe.data.sky import JD_MINUS_MJD
 from corrpipe.formats import units
 from corrpipe.formats.table_columns import Columns, TableOptions
 
-UNKNOWN_STATIONS = "?-?"
 # Wide enough for any optical interferometer, and narrow enough to show a wrong prefix.
 _POSSIBLE = {"wavelength": (1e-7, 1e-4), "baseline": (0, 1e4), "frequency": (1e3, 1e11)}
 

@@ -13,14 +13,14 @@ from corrpipe.core.keys import content_key
 from corrpipe.data.exposures import exposures_of
 from corrpipe.data.names import name_key, some
 from corrpipe.data.observation import FileContent, Measurements, Mode
-from corrpipe.data.points import NO_POINTS, Points
+from corrpipe.data.points import NO_POINTS, UNKNOWN_STATIONS, Points
 from corrpipe.data.sky import night_of
 from corrpipe.formats.any_table import parse_table
 from corrpipe.formats.headers import SITES, arm_of
 from corrpipe.formats.instruments import Instrument, identify
 from corrpipe.formats.observations import make_observation
 from corrpipe.formats.table_columns import Columns, TableOptions, known_titles
-from corrpipe.formats.table_values import UNKNOWN_STATIONS, flags, measurements
+from corrpipe.formats.table_values import flags, measurements
 from corrpipe.formats.text import TextTable, is_summary
 from corrpipe.formats.units import is_error, is_impossible
 

@@ -53,8 +53,12 @@ def _losers(file: DataFile, driver: Driver, plan: Plan, near: set[str]) -> Itera
                 yield key
     elif named := _mentioned(file, driver, plan):
         yield from named & plan.stars.keys()
+        # A calibrator whose files all failed is in no star's job.
+        never_read = (named & catalog.calibrators.keys()) - diameters.keys()
         for key in near:
-            if any(calibrator.key in named for calibrator in plan.stars[key].job.calibrators):
+            if never_read or any(
+                calibrator.key in named for calibrator in plan.stars[key].job.calibrators
+            ):
                 yield key
     else:
         yield from near

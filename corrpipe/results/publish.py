@@ -20,6 +20,7 @@ from corrpipe.fitting.result import FALSE_ALARM_RATE
 from corrpipe.formats.ecsv import ecsv_text
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
+from corrpipe.results.self_test import judge_self_test
 from corrpipe.results.tables import result_tables
 from corrpipe.results.warnings import warnings_of
 from corrpipe.stages.subject import Subject
@@ -32,11 +33,12 @@ CODE = "corrpipe's code or libraries"
 def fingerprints(subject: Subject) -> dict[str, str]:
     """Keys of the parts of a job, by which a dry run names what changed."""
     job = subject.job
+    applied = dict.fromkeys(c for member in job.members for c in member.calibrated_with)
     parts: dict[str, Any] = {
         "observations or bootstrap settings": [member.key for member in job.members],
         "exclusions": [member[4:7] for member in job.members if any(member[4:7])],
         "wavelength scale": sorted({member.wavelength_scale for member in job.members}),
-        "calibrators": job.calibrators,
+        "calibrators": [*job.calibrators, *applied],
         "transfer-function settings": sorted(
             {tuple(vars(s.interpolation).values()) for s in job.setups}
         ),
@@ -59,7 +61,7 @@ def roles_of(catalog: Catalog, plan: Plan) -> list[dict[str, str]]:
     gone = [
         name
         for key, name in roles.names.items()
-        if key not in plan.stars and key not in plan.calibrators
+        if key in roles.observed and key not in plan.stars and key not in plan.calibrators
     ]
     return listed + [
         {"star": name, "role": "excluded", "reason": "by the catalogue"} for name in gone
@@ -115,10 +117,8 @@ def _finite(value: Any) -> Any:
 def _settings(catalog: Catalog) -> dict[str, Any]:
     return vars(catalog.resampling) | {
         "transfer_function": vars(catalog.interpolation) | {"overrides": catalog.overrides},
-        "wavelength_error": catalog.wavelength_error,
-        "wavelength_error_common": catalog.systematics.common_error,
+        **catalog.systematics.settings(),
         "smearing": catalog.smearing,
-        "systematics": [prior._asdict() for prior in catalog.systematics.priors],
         "error_models": catalog.error_models,
         "jackknives": catalog.jackknives,
         "bin_above_points": catalog.bin_above_points,
@@ -130,7 +130,8 @@ def _settings(catalog: Catalog) -> dict[str, Any]:
 def publish(driver: Driver, plan: Plan) -> RunResult:
     started, root, catalog, log = time.perf_counter(), driver.root, driver.catalog, driver.log
     records, file_failures = Records(driver, plan), driver.index.failures
-    warnings = plan.warnings + warnings_of(records, catalog)
+    self_test = judge_self_test(records)
+    warnings = plan.warnings + warnings_of(records, catalog) + self_test.warnings
     warnings += [Notice(c.name, c.failure) for c in records.calibrators.values() if c.failure]
     failures = [Notice(label, cause) for label, cause in sorted(file_failures.items())]
     failures += [Notice(star.name, star.failure) for star in records.stars.values() if star.failure]
@@ -192,6 +193,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         "flagged_points": {
             file.label: record.n_flagged for file, record in plan.files if record.n_flagged
         },
+        "self_test": self_test.summary,
         "warnings": warnings,
         "notes": notes,
         "failures": failures,
@@ -199,4 +201,6 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
     texts = {f"{name}.ecsv": text for name, text in tables.items()}
     texts[layout.RUN] = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
     publish_files(root, state, {k: t.encode(errors="backslashreplace") for k, t in texts.items()})
-    return RunResult(root, stages, roles, warnings, failures, notes=notes)
+    return RunResult(
+        root, stages, roles, warnings, failures, notes=notes, self_test=self_test.summary
+    )

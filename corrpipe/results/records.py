@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from corrpipe.calibration.suspects import Suspect
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit
+from corrpipe.fitting.sysml.details import Details
 from corrpipe.results.lost_files import lost_files
 from corrpipe.sources.darkening import Coefficient
 from corrpipe.stages.calibrate import CALIBRATE
@@ -23,6 +25,7 @@ from corrpipe.store.artefact import Artefact
 CLOSURE_CHANCE = 1e-3
 # A calibrator's fault shows in its neighbours too, only less; one this much worse takes the blame.
 _BLAME_RATIO = 1.15
+_WEIGHTY_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,15 @@ class Finished:
         if not ((record := self.record(FIT)) and (details := record.details)):
             return []
         return record.darkening.source.coefficients(details.values, np.array(details.covariance))
+
+    def weighty_suspects(self) -> list[Suspect]:
+        """The doubtful calibrator exposures that have a part in its calibration."""
+        record = self.record(CALIBRATE)
+        return [s for s in record.suspects if s.share > _WEIGHTY_SHARE] if record else []
+
+    def details(self) -> Details | None:
+        record = self.record(FIT)
+        return record.details if record else None
 
     def influential_calibrators(self) -> list[str]:
         record = self.record(CALIBRATE)

@@ -12,7 +12,7 @@ class RunResult:
 
     `stages` gives each stage's ``computed`` and ``reused`` counts, as in run.json. After a dry
     run they are what would be done, and `explanation` says why. `warnings` call for action, and
-    `notes` are only information.
+    `notes` are only information. `self_test` says whether the errors held on the calibrators.
     """
 
     store: Path
@@ -22,6 +22,7 @@ class RunResult:
     failures: list[Notice] = field(default_factory=list)
     explanation: str = ""
     notes: list[Notice] = field(default_factory=list)
+    self_test: str = ""
 
     @property
     def ok(self) -> bool:

@@ -27,6 +27,16 @@ def _instruments_disagree(star: Finished) -> bool:
     return record is not None and bool(record.flagged_instruments)
 
 
+def _has_outliers(star: Finished) -> bool:
+    details = star.details()
+    return details is not None and details.outliers_matter
+
+
+def _lacks_baselines(star: Finished) -> bool:
+    details = star.details()
+    return details is not None and details.lacks_baselines
+
+
 # Each word, and the test of whether it applies to a star under an error model.
 CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
     "not_a_disc": lambda star, _: "not_a_disc" in star.fit(DEFAULT_MODEL).cautions,
@@ -34,6 +44,9 @@ CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
         "other_lobe" in star.fit(DEFAULT_MODEL).cautions or _on_another_lobe(star, model)
     ),
     "unsettled": lambda star, model: "unsettled" in star.fit(model).cautions,
+    "outliers": lambda star, _: _has_outliers(star),
+    "doubtful_calibration": lambda star, _: bool(star.weighty_suspects()),
+    "no_baselines": lambda star, _: _lacks_baselines(star),
     "nights_disagree": lambda star, _: _nights_disagree(star),
     "instruments_disagree": lambda star, _: _instruments_disagree(star),
     "darkening_unconstrained": lambda star, _: any(c.is_unconstrained for c in star.coefficients()),

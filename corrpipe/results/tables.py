@@ -13,6 +13,7 @@ from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
 from corrpipe.formats.ecsv import Schema
 from corrpipe.results.records import Finished, Records, Verdict
+from corrpipe.results.self_test import SELF_TEST_COLUMNS, self_test_rows
 from corrpipe.results.star_cautions import cautions_of
 from corrpipe.results.stellar import STELLAR_TABLES
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
@@ -92,6 +93,25 @@ def _budget(records: Records, _: Catalog) -> Rows:
                 yield star.name, term, share, error * math.sqrt(max(share, 0))
 
 
+def _hidden_terms(records: Records, _: Catalog) -> Rows:
+    for star in records.stars.values():
+        details = star.details()
+        for sigma in details.sigmas if details else ():
+            night = short_key = ""
+            if sigma.setup is not None:
+                setup = star.subject.job.setups[sigma.setup]
+                night, short_key = setup.night, setup.short_key
+            yield (
+                star.name,
+                sigma.instrument,
+                night,
+                short_key,
+                sigma.term,
+                sigma.fitted,
+                sigma.prior,
+            )
+
+
 def _star_covariance(records: Records, _: Catalog) -> Rows:
     """Each shared cause moves two diameters together: cov = Σ (∂θ₁/∂cause)(∂θ₂/∂cause)."""
     fits = {key: star.fit(DEFAULT_MODEL) for key, star in records.stars.items()}
@@ -168,6 +188,12 @@ _TABLES: dict[str, tuple[Any, Schema]] = {
         _budget,
         {"target": _TEXT, "term": _TEXT, "share": _NUMBER, "error_mas": (float, "mas")},
     ),
+    "hidden_terms": (
+        _hidden_terms,
+        dict.fromkeys(("target", "instrument", "night", "setup", "term"), _TEXT)
+        | {"sigma": _NUMBER, "prior_sigma": _NUMBER},
+    ),
+    "self_test": (self_test_rows, SELF_TEST_COLUMNS),
     "star_covariance": (
         _star_covariance,
         {

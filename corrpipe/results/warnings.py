@@ -8,18 +8,22 @@ from collections.abc import Iterator
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Note, Notice, exclusion_advice, quoted
 from corrpipe.data.names import some
+from corrpipe.data.sky import MAS_RAD
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL, headline_model
 from corrpipe.fitting.result import UNRESOLVED_SIGMAS, Fit
 from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.learning import contradictions
-from corrpipe.fitting.sysml.priors import EVERY_INSTRUMENT
+from corrpipe.fitting.sysml.priors import BY_INSTRUMENT, EVERY_INSTRUMENT
+from corrpipe.results.exposure_warnings import outlier_warnings, suspect_warnings
 from corrpipe.results.records import CLOSURE_CHANCE, Finished, Records
 from corrpipe.results.stellar import stellar_warnings
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE, BaselineJackknifeRecord
 from corrpipe.stages.calibrate import CALIBRATE, CalibrateRecord
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
+
+_FIRST_NULL = 1.22  # θB/λ
 
 
 def _counts(counts: dict[str, int]) -> str:
@@ -96,6 +100,11 @@ def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
             f"its {DEFAULT_MODEL} fit did not settle, so its diameter and error are only rough",
             "Look at its residuals, and exclude the data that no disc can fit.",
         )
+    if details.lacks_baselines:
+        yield (
+            "its table does not tell its baselines apart, so their offsets may pass for the disc",
+            "Add a column of stations; or of times, with each row's baseline length or wavelength.",
+        )
     if not fit.cautions and fit.squared_mas2 < -UNRESOLVED_SIGMAS * fit.squared_err_mas2:
         yield (
             "its V² are significantly above 1, so its upper limit cannot be trusted",
@@ -139,6 +148,18 @@ def _calibration_notes(record: CalibrateRecord, catalog: Catalog) -> Iterator[tu
         )
 
 
+def _unknown_calibrators(fit: Fit, record: CalibrateRecord) -> Iterator[tuple[str, str]]:
+    """Before the first null, a calibrator's error passes for the star's own θ²."""
+    if not record.lacks_calibrators or fit.status != "ok":
+        return
+    if fit.diameter_mas * MAS_RAD * record.longest_frequency < _FIRST_NULL:
+        yield (
+            "its calibrators are not known, so its error lacks about θc σc/θ: "
+            f"{0.5 * 0.025 / fit.diameter_mas:.3f} mas for a calibrator of 0.5 ± 0.025 mas",
+            "List them as 'calibrators' of the catalogue's data entry.",
+        )
+
+
 def _idle_error_limits(records: Records, catalog: Catalog) -> Iterator[Notice]:
     """Only the calibration sees the errors, so planning cannot tell that such a rule is idle."""
     cut: Counter[str] = Counter()
@@ -167,14 +188,17 @@ def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
             f"the survey contradicts the priors of {DEFAULT_MODEL}: {terms}",
             "Learn better ones with 'corrpipe systematics', and add them to the catalogue.",
         )
-    for name in dict.fromkeys(prior.instrument for prior in catalog.systematics.priors):
+    named = [("systematics", prior.instrument) for prior in catalog.systematics.priors]
+    for key in BY_INSTRUMENT:
+        named += [(key, name) for name, _ in getattr(catalog.systematics, key).own]
+    unknown: dict[str, str] = {}
+    for key, name in named:
         if name.upper() not in instruments and records.stars:
-            known = some(sorted(instruments - {EVERY_INSTRUMENT.upper()}))
-            yield Notice(
-                f"systematics.{name}",
-                f"matches no instrument of the stars ({known})",
-                "Check its spelling.",
-            )
+            unknown.setdefault(name, key)
+    known = some(sorted(instruments - {EVERY_INSTRUMENT.upper()}))
+    for name, key in unknown.items():
+        message = f"matches no instrument of the stars ({known})"
+        yield Notice(f"{key}.{name}", message, "Check its spelling.")
 
 
 def _jackknife(
@@ -201,15 +225,18 @@ def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[
     serves = f"; it calibrates {some(served)}" if served else ""
     if verdict.wrong_diameter:
         fit = check.fit
-        measured = (
-            f"{fit.diameter_mas:.3f} ± {fit.diameter_err_mas:.3f}"
-            if fit.status == "ok"
-            else f"under {fit.upper_limit_mas:.3f}"
-        )
+        known = f"{adopted.diameter_mas:g} ± {adopted.error_mas:g}"
+        if fit.status == "ok":
+            found = (
+                f"they give it {fit.diameter_mas:.3f} ± {fit.diameter_err_mas:.3f} mas, not {known}"
+            )
+        elif fit.squared_mas2 >= 0:
+            found = f"they give it under {fit.upper_limit_mas:.3f} mas, not {known}"
+        else:
+            found = "its fringes are stronger than theirs allow for any disc"
         yield (
             "this calibrator disagrees with the others by "
-            f"{abs(check.deviation_sigma):.1f}σ: they give "
-            f"it {measured} mas, not {adopted.diameter_mas:g} ± {adopted.error_mas:g}{serves}",
+            f"{abs(check.deviation_sigma):.1f}σ: {found}{serves}",
             f"Check the diameter of {quoted(name)} and of its neighbours, or {advice}",
         )
     if verdict.asymmetric:
@@ -221,11 +248,12 @@ def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[
 
 
 def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
-    warnings: list[tuple[str, str]] = []
+    warnings = list(outlier_warnings(star))
     notes: list[tuple[str, str]] = []
     if calibration := star.record(CALIBRATE):
         warnings += _calibration(star, calibration, catalog)
         notes += _calibration_notes(calibration, catalog)
+        notes += _unknown_calibrators(star.fit(DEFAULT_MODEL), calibration)
     if (fit := star.record(FIT)) and fit.details:
         warnings += _cautions(star.fit(DEFAULT_MODEL), fit.details)
     warnings += stellar_warnings(star, catalog)
@@ -248,7 +276,8 @@ def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
 
 def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     """The warnings, and among them the notes."""
-    notices = [item for star in records.stars.values() for item in _star(star, records, catalog)]
+    notices = list(suspect_warnings(records))
+    notices += [item for star in records.stars.values() for item in _star(star, records, catalog)]
     for key, calibrator in records.calibrators.items():
         if check := calibrator.record(CHECK):
             notices += [Notice(calibrator.name, *item) for item in _calibrator(key, check, records)]

@@ -40,6 +40,15 @@ class Design:
     baseline_systematic: float = _option(0.018, "hidden offset of each baseline", most=0.2)
     telescope_systematic: float = _option(0.0, "the same for each telescope of a night", most=0.2)
     night_systematic: float = _option(0.0, "the same for all baselines of a night", most=0.2)
+    calibrator_systematic: float = _option(
+        0.0,
+        "hidden offset of each calibrator on each baseline, as the science stars have",
+        most=0.2,
+    )
+    scale_error: float = _option(0.0, "hidden factor on all of a star's nights", most=0.2)
+    calibrator_error_common: float = _option(
+        0.0, "error that all the catalogue diameters share", most=0.2
+    )
     band_shapes: float = _option(
         0.0, "hidden tilt of each baseline at the band's edge; its curves are a third", most=0.2
     )
@@ -53,12 +62,19 @@ class Design:
     lost_fringes: float = _option(
         0.0, "share of observations in which a telescope loses fringes for a while", most=1
     )
+    lost_exposures: float = _option(
+        0.0, "share of observations that keep only a tenth of their signal", most=1
+    )
+    wild_points: float = _option(0.0, "share of the science points that read half", most=1)
     bad_baseline: float = _option(
         0.0, "share of the signal lost on one baseline of each star", most=1
     )
     bad_calibrator: float = _option(0.0, "how much larger the first calibrator really is", most=100)
     binary_calibrator: float = _option(
         0.0, "flux ratio of a companion to the first calibrator", most=1
+    )
+    calibrated: int = _option(
+        0, "1 to write calibrated tables instead of scans; 2 for tables without stations", most=2
     )
 
     def __post_init__(self) -> None:

@@ -84,6 +84,8 @@ class _Night:
         self.true_wavelength_m *= 1 + design.wavelength_error_common * common
         spacing = design.channel_spacing * self._rarer.normal()
         self.true_wavelength_m += spacing * (self.wavelength_m - self.wavelength_m.mean())
+        self._faults = random_stream(design.seed, "faults", group, index)
+        self._identity = group, index
         self.level = rng.uniform(0.5, 0.8, (6, 1)) * rng.uniform(0.95, 1.05, (6, design.channels))
         self.closure_offset = rng.uniform(-math.pi, math.pi, (4, 1))
         # Random waves give a smooth drift for each pair, and a seventh that all pairs share.
@@ -111,6 +113,18 @@ class _Night:
         sizes = design.band_shapes * rng.normal(size=(4, 6)) * [[0], [1], [1 / 3], [1 / 3]]
         return 1 + level[:, None] + np.polynomial.legendre.legval(place, sizes)
 
+    def calibrator_offsets(self, star: SimulatedStar) -> Array:
+        """A calibrator's hidden factors for this night: (pair, 1)."""
+        rng = random_stream(self.design.seed, "calibrator offsets", star.name, *self._identity)
+        return 1 + self.design.calibrator_systematic * rng.normal(size=(6, 1))
+
+    def _losses(self, star: SimulatedStar) -> Array:
+        """The factors of a lost exposure and of wild points: (pair, channel)."""
+        design, rng = self.design, self._faults
+        exposure = 0.1 if rng.random() < design.lost_exposures else 1.0
+        wild = rng.random((6, design.channels)) < design.wild_points
+        return exposure * np.where(wild & (not star.is_calibrator), 0.5, 1.0)
+
     def _smeared(self, star: SimulatedStar, u_m: Array, v_m: Array) -> tuple[Array, Array]:
         """V and V² of each (pair, channel), averaged over the channel's wavenumbers."""
         spread = np.outer(self.bandwidth_m / self.wavelength_m, _CHANNEL_NODES)
@@ -136,6 +150,7 @@ class _Night:
         kept = self._fringes_kept()
         hidden = design.scatter * (rng.normal(size=(6, 1)) + rng.normal(size=(6, channels)))
         mean = kept * power * self.transfer(mjd.mean()) * systematic * (1 + hidden)
+        mean *= self._losses(star)
 
         # Of the variance, 40% belongs to the two telescopes, 30% to the pair, 30% to the channel.
         shared = math.sqrt(0.2) * self._noise(rng, 4) @ _TELESCOPES.T
@@ -191,11 +206,12 @@ class SimulatedSurvey:
         def transiting(turn: float) -> float:
             return float(sidereal_deg(start + turn * design.turn_days, PARANAL.longitude_deg))
 
-        pool = []
+        pool, zero_point = [], random_stream(design.seed, "zero point").normal()
         for k in range(stride * (size - 1) + design.calibrators):
             number = sum(star.is_calibrator for star in self.stars) + 1
             catalog = round(rng.uniform(0.25, 0.5), 3)
             true = catalog * abs(1 + design.calibrator_error * rng.normal())
+            true *= 1 + design.calibrator_error_common * zero_point
             position = transiting((k + 0.5) / stride - 0.5), dec + rng.uniform(-4, 4)
             star = SimulatedStar(f"CAL {number:02d}", true, *position, catalog)
             if number == 1:
@@ -219,6 +235,10 @@ class SimulatedSurvey:
             turns.append((star, pool[stride * k : stride * k + design.calibrators]))
         return turns
 
+    @property
+    def catalog_diameters_mas(self) -> dict[str, float]:
+        return {star.name: star.catalog_mas for star in self.stars if star.is_calibrator}
+
     def nights(self) -> Iterator[tuple[str, list[Scans]]]:
         """Each night's date and observations, in calibrator–star–calibrator sequences."""
         for (group, turns), index in itertools.product(
@@ -235,9 +255,12 @@ class SimulatedSurvey:
                 systematic = 1 + design.baseline_systematic * rng.normal(size=6)
                 systematic[labels == star.bad_baseline] *= 1 - design.bad_baseline
                 systematic = systematic[:, None] * night.systematics()
+                scale = random_stream(design.seed, "scale", star.name).normal()
+                systematic *= 1 + design.scale_error * scale
                 for step in range(2 * design.pointings + 1):
                     calibrator = calibrators[(index + step // 2) % len(calibrators)]
-                    seen, factor = (star, systematic) if step % 2 else (calibrator, np.ones(1))
+                    seen = star if step % 2 else calibrator
+                    factor = systematic if step % 2 else night.calibrator_offsets(calibrator)
                     observations += [
                         night.observe(seen, mjd + k * design.observation_days, factor, rng)
                         for k in range(design.observations)

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from corrpipe.calibration.closure import asymmetry, calibrate_closure
 from corrpipe.calibration.star_data import Calibration, StarCalibrator, StarData
+from corrpipe.calibration.suspects import Suspect
 from corrpipe.calibration.transfer import FAR_CLOSENESS
 from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
@@ -83,6 +84,8 @@ class CalibrateRecord:
     autocorrelated: int  # observations
     autocorrelation: float
     imprecise: dict[str, int]  # points of it or its calibrators, by the largest error that cut them
+    suspects: list[Suspect] = field(default_factory=list)  # among its calibrators' exposures
+    lacks_calibrators: bool = False  # some points came calibrated, and it is not known by what
 
 
 def _loader(task: Task[Any], job: StarJob, cache: Cache) -> Loader:
@@ -99,7 +102,8 @@ def star_calibrator(task: Task[Any], job: StarJob, cache: Cache) -> StarCalibrat
 
     def load() -> StarCalibrator:
         raw, observed = _loader(task, job, cache).samples("v2")
-        return StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed)
+        applied = {k: m.calibrated_with for k, m in enumerate(job.members) if m.calibrated_with}
+        return StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed, applied)
 
     return cache.get("calibrator", load)
 
@@ -153,6 +157,11 @@ def _poorly_calibrated(raw: Points, calibration: Calibration) -> tuple[Array, Ar
     far = interpolated & (pairing.total(near) == 0)
     before, after = (pairing.total(near & (sign * pairing.hours >= 0)) > 0 for sign in (-1, 1))
     return far, interpolated & ~far & ~(before & after)
+
+
+def _lacks_calibrators(job: StarJob, points: Points) -> bool:
+    observations = np.unique(points.observation[points.exact() & ~points.has_systematics])
+    return any(not job.members[number].calibrated_with for number in observations)
 
 
 def _autocorrelated(autocorrelations: Array) -> Array:
@@ -231,6 +240,8 @@ class Calibrate(SplitStage[StarJob, CalibrateRecord]):
             autocorrelated=len(correlations),
             autocorrelation=float(correlations.mean()) if len(correlations) else 0.0,
             imprecise={f"{limit:g}": count for limit, count in loader.imprecise.items()},
+            suspects=calibrator.suspects(),
+            lacks_calibrators=_lacks_calibrators(job, points),
         )
         return Output(record, encode_star(job.star, calibrator, calibration, closure, job.setups))
 

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from corrpipe.calibration.transfer import measure_transfer
-from corrpipe.fitting.calibrator_check import CalibratorCheck, as_science_star, check_calibrator
+from corrpipe.fitting.calibrator_check import (
+    CalibratorCheck,
+    as_science_star,
+    check_calibrator,
+    find_sound_points,
+    needs_spectrum,
+)
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
@@ -23,7 +29,6 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class CheckJob:
     star: StarJob
-    wavelength_error: float
     systematics: Systematics
 
 
@@ -33,8 +38,10 @@ class Check(Stage[CheckJob, CalibratorCheck]):
 
     def plan(self, calibrator: Subject, catalog: Catalog, packs: list[str]) -> None:
         systematics = catalog.systematics.only({s.instrument for s in calibrator.job.setups})
-        job = CheckJob(calibrator.job, catalog.wavelength_error, systematics)
-        cost_s = 0.02 + 2e-4 * len(calibrator.entries)
+        # An error that all the calibrators share cannot make them disagree.
+        systematics = replace(systematics, calibrator_error_common=0.0)
+        job = CheckJob(calibrator.job, systematics)
+        cost_s = 0.04 + 4e-4 * len(calibrator.entries)
         calibrator.add(self.task(job, packs=packs, parts={WHOLE: cost_s}))
 
     def run(self, task: Task[CheckJob], cache: Cache) -> Output:
@@ -42,17 +49,18 @@ class Check(Stage[CheckJob, CalibratorCheck]):
         loader = Loader(job, task.inputs(cache.root, BOOTSTRAP))
         v2, closure = (loader.samples(name, with_bootstraps=False)[1] for name in ("v2", "closure"))
         index = [calibrator.key for calibrator in job.calibrators].index(job.star)
-        measured = as_science_star(index, v2, job.calibrators, job.setups)
+        sound, lost = find_sound_points(index, v2, job.calibrators, job.setups)
+        measured = as_science_star(index, v2[sound], job.calibrators, job.setups)
+        spectral, with_spectra = needs_spectrum(v2.points, len(job.setups)), None
+        if spectral.any():
+            drawn = loader.samples("v2")[1][sound]
+            with_spectra = as_science_star(index, drawn, job.calibrators, job.setups, spectral)
         record = check_calibrator(
-            index,
-            measured,
-            closure,
-            job.calibrators,
-            task.job.wavelength_error,
-            task.job.systematics,
+            index, measured, with_spectra, closure, job.calibrators, task.job.systematics
         )
         own = v2.points[v2.points.calibrator == index]
         transfer, error = measure_transfer(own, job.calibrators)
+        record = replace(record, lost_exposures=lost)
         return Output(record, encode_calibrator(own, transfer, error, measured))
 
 

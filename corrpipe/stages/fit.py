@@ -16,7 +16,7 @@ from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.budget import Budget
-from corrpipe.fitting.sysml.default import solution_of
+from corrpipe.fitting.sysml.default import outliers_of, solution_of
 from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.sources.darkening import LimbDarkening
@@ -40,7 +40,6 @@ class FitJob:
     """All that decides a fit, besides the calibrated data. The jackknives have the same."""
 
     source: LimbDarkening
-    wavelength_error: float
     systematics: Systematics
     error_models: tuple[str, ...]
 
@@ -81,7 +80,7 @@ def fit_cost_s(family: str, size: Size) -> float:
 def _settled_problem(task: Task[Any], job: FitJob, cache: Cache) -> tuple[Problem, Settled]:
     def problem_with(source: LimbDarkening) -> Problem:
         data = star_data(task, cache)
-        return Problem(data, source, job.wavelength_error, systematics=job.systematics)
+        return Problem(data, source, job.systematics)
 
     def build() -> tuple[Problem, Settled]:
         if task.stage.name == FIT.name:
@@ -111,7 +110,7 @@ class FitStage(SplitStage[FitJob, FitRecord]):
 
     def plan(self, star: Subject, catalog: Catalog, calibrated: Task[Any]) -> Task[FitJob]:
         systematics = catalog.systematics.only({setup.instrument for setup in star.job.setups})
-        job = FitJob(star.source, catalog.wavelength_error, systematics, catalog.error_models)
+        job = FitJob(star.source, systematics, catalog.error_models)
         parts = {f: fit_cost_s(f, star.size) for f in families(job.error_models + _ALWAYS)}
         return star.add(self.task(job, [calibrated], parts=parts))
 
@@ -119,7 +118,9 @@ class FitStage(SplitStage[FitJob, FitRecord]):
         problem, settled = _settled_problem(task, task.job, cache)
         fits = fit_models(problem, part.split())
         fitted = [name for name, fit in fits.items() if not fit.reason]
-        details = Details.of(solution_of(problem)) if DEFAULT_MODEL in fitted else None
+        details = None
+        if DEFAULT_MODEL in fitted:
+            details = Details.of(solution_of(problem), problem.shared(outliers_of))
         refits = {
             name: ERROR_MODELS[name].bootstrap_fits(problem)
             for name in fitted

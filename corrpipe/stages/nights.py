@@ -64,8 +64,8 @@ class Nights(SplitStage[FitJob, NightsRecord]):
         if not instruments:
             return None
         if kept.all() and len(instruments) == 1 and not record.details.values:
-            # An only night is the whole star, whose common wavelength error just adds to the rest.
-            common = sum(shift**2 for shift in record.details.budget.common_shifts.values())
+            # An only night is the whole star, whose instrument's errors just add to the rest.
+            common = record.details.budget.instrument_variance
             error = math.sqrt(max(whole.squared_err_mas2**2 - common, 0))
             return instruments, NightFit(replace(whole, squared_err_mas2=error))
         source = record.darkening.source

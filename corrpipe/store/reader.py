@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 TABLES = (
     *("results", "stars", "limb_darkening", "nights", "jackknife", "budget", "star_covariance"),
-    *("calibrators", "weights"),
+    *("calibrators", "weights", "hidden_terms", "self_test"),
 )
 _CUBES = {"calibrated": "v2_bootstraps", "raw": "raw_bootstraps", "transfer": "transfer_bootstraps"}
 _PLACE = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}
@@ -201,7 +201,7 @@ class Store:
 
         Args:
             name: results, stars, limb_darkening, nights, jackknife, budget, star_covariance,
-                calibrators or weights.
+                calibrators, weights, hidden_terms or self_test.
         """
         if name not in TABLES:
             raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")

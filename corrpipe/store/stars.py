@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from corrpipe.calibration.band_means import BandMeans, Interpolator
 from corrpipe.calibration.covariance import covariance_of
 from corrpipe.calibration.noise_model import (
     SUPPLIED_BOOTSTRAPS,
@@ -55,6 +56,26 @@ def coordinates(points: Points, names: dict[str, str], prefix: str = "") -> dict
     }
 
 
+def _interpolator_variables(
+    interpolator: Interpolator, name: str, point: tuple[str]
+) -> dict[str, Variable]:
+    columns = vars(interpolator.means).items()
+    return {
+        **{f"{name}_{key}": Variable((f"{name}_mean",), column) for key, column in columns},
+        **sparse_variables(f"{name}_weights", interpolator.weights),
+        f"{name}_row": Variable(point, interpolator.row),
+    }
+
+
+def read_interpolator(group: GroupReader, prefix: str = "") -> Interpolator | None:
+    name = f"{prefix}ml_band"
+    if f"{name}_row" not in group:
+        return None
+    means = BandMeans(*(group.read(f"{name}_{column.name}") for column in fields(BandMeans)))
+    weights = read_sparse(group, f"{name}_weights", len(means.level))
+    return Interpolator(means, weights, group.read(f"{name}_row"))
+
+
 def _visibility_variables(visibilities: Visibilities, prefix: str = "") -> dict[str, Variable]:
     points, noise, setups = visibilities
     row = (f"{prefix}point",)
@@ -62,6 +83,8 @@ def _visibility_variables(visibilities: Visibilities, prefix: str = "") -> dict[
     for name in ("night", "instrument", "smearing"):
         values = np.array([getattr(setup, name) for setup in setups])[points.setup]
         variables[prefix + name] = Variable(row, values, is_coordinate=True)
+    if noise.interpolator:
+        variables |= _interpolator_variables(noise.interpolator, f"{prefix}ml_band", row)
     causes = [msgspec.json.encode(error).decode() for error in noise.shared]
     return variables | {
         f"{prefix}ml_v2": Variable(row, noise.v2, "1"),
@@ -179,7 +202,8 @@ def read_visibilities(group: GroupReader, prefix: str = "") -> Visibilities:
         shared = tuple(msgspec.json.decode(cause, type=SharedError) for cause in causes)
     else:  # releases before 1.2 did not name them
         shared = (SUPPLIED_BOOTSTRAPS,) * modes.shape[1]
-    return Visibilities(points, NoiseModel(v2, scan, transfer, modes, shared), setups)
+    noise = NoiseModel(v2, scan, transfer, modes, shared, read_interpolator(group, prefix))
+    return Visibilities(points, noise, setups)
 
 
 def read_measured_calibrator(artefact: Artefact) -> Visibilities | None:

@@ -55,11 +55,6 @@ def assign_calibrated_with(
     for entry in entries:
         listed = entry.file.calibrators
         if not entry.info.calibrated:
-            if listed:
-                raise UsageError(
-                    f"data[{entry.file.entry}].calibrators: applies only to calibrated data, and "
-                    f"{entry.file.label} is not; if it is, set 'calibrated: true'"
-                )
             continue
         header = {catalog.star_key(stated.name): stated for stated in in_headers[entry.file.label]}
         own = [stated.name for stated in header.values()] if listed is None else listed

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from corrpipe.calibration.noise import _propagate
+from corrpipe.calibration.scan_noise import propagate
 
 
 @pytest.mark.parametrize("ties", ["none", "observations", "nights"])
@@ -27,5 +27,5 @@ def test_propagation_is_the_plain_product(ties, seed, missing):
     covariance = np.cov(rng.normal(size=(len(night), 60))) * (group[:, None] == group)
 
     places = np.column_stack([observation, channel])
-    found = _propagate(sparse.csr_array(weights), sparse.csr_array(covariance), pools, places)
+    found = propagate(sparse.csr_array(weights), sparse.csr_array(covariance), pools, places)
     np.testing.assert_allclose(found.toarray(), weights @ covariance @ weights.T, atol=1e-12)

@@ -150,7 +150,8 @@ def test_unresolved_star_gets_an_upper_limit(tmp_path):
     for row in corrpipe.Store(store).table():
         assert row["status"] == "unresolved"
         assert np.isnan(row["diameter_mas"])
-        assert 0.03 < row["upper_limit_mas"] < 0.25
+        # SYS/ML also allows for a 2% scale of V².
+        assert 0.03 < row["upper_limit_mas"] < (0.3 if row["error_model"] == "SYS/ML" else 0.25)
 
 
 @pytest.mark.parametrize("law", ["linear:0.5", "power:0.3"])

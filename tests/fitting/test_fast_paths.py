@@ -53,13 +53,13 @@ def test_calibrator_jackknife_is_a_cold_fit_in_float64(regime, tmp_path, monkeyp
     # With this, T is interpolated anew and not updated.
     monkeypatch.setattr(calibration, "_LEAST_SHARE_LEFT", 2)
     for whole, calibrator, index, fits in seen:
-        problem = Problem(calibrator.calibrate(index).data, whole.source, whole.wavelength_error)
+        problem = Problem(calibrator.calibrate(index).data, whole.source, whole.systematics)
         plains, summary = fit_models(problem, ERROR_MODELS), summary_of(whole)
         # SYS/ML keeps the whole star's hidden variances, unless it moves by over 1σ.
         cold = plains["SYS/ML"]
         assert abs(fits["SYS/ML"].squared_mas2 - cold.squared_mas2) < 0.3 * cold.squared_err_mas2
         assert fits["SYS/ML"].squared_err_mas2 == pytest.approx(cold.squared_err_mas2, rel=leeway)
-        fresh = Model.of(problem.data.visibilities, whole.source, 0.0035, whole.systematics)
+        fresh = Model.of(problem.data.visibilities, whole.source, whole.systematics)
         estimate = refit(fresh, summary.place, summary.variances)[0]
         held = summary.moved(estimate.squared_mas2, estimate.variance, 0, 2)
         if (held.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:

@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 
 import corrpipe
+from corrpipe.fitting.sysml.terms import TRANSFER_TERMS
 from tests.helpers import Survey, bintable, fit_files, messages, oifits, rebuilt, result
 
 DATA = ("OI_VIS2", "OI_T3")
@@ -375,7 +376,10 @@ def as_pboot(path, target, points, cube):
     hdus.writeto(path)
 
 
-def test_calibrated_pboot_is_used_as_it_is(reduced, tmp_path):
+def test_calibrated_pboot_is_used_as_it_is(survey, tmp_path):
+    # A calibrated file cannot show what its calibrators measured of the transfer function.
+    reduced = survey.edit(systematics={"default": {term.name: 1e-10 for term in TRANSFER_TERMS}})
+    reduced.run()
     star = reduced.store.star("SCI 01")
     points, cube = star.points(), star.cube()
     for k in range(0, len(points), 18):

@@ -119,8 +119,9 @@ def _with_systematics(problem: Problem, v2: Array) -> Prescription:
     fixed, lacks_systematics = with_scatter(problem).fixed, ~problem.points.has_systematics
     if not lacks_systematics.any():
         return Prescription(fixed)
+    errors = problem.systematics.wavelength_error.at(s.instrument for s in problem.data.setups)
     wavelength = _correlated(
-        2 * problem.wavelength_error * (1 - v2) * lacks_systematics, problem.points.setup
+        2 * errors[problem.points.setup] * (1 - v2) * lacks_systematics, problem.points.setup
     )
     return Prescription(
         Terms(fixed.variances + wavelength.variances, wavelength.shared, fixed.sigma),

@@ -7,10 +7,18 @@ import numpy as np
 from scipy import special
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.sysml.peak import Peak, log_likelihood_along
-from corrpipe.fitting.sysml.proposal import CENTRES, ROUNDS, WIDTHS, Proposal, normalised
+from corrpipe.fitting.sysml.peak import Peak
+from corrpipe.fitting.sysml.proposal import (
+    CENTRES,
+    ROUNDS,
+    WIDTHS,
+    Proposal,
+    descending,
+    normalised,
+)
 from corrpipe.fitting.sysml.reduced import Fits, Reduced
 from corrpipe.fitting.sysml.terms import NOISE, TERMS
+from corrpipe.fitting.sysml.variances import log_likelihood_along
 
 _ENOUGH_DRAWS, _FEWEST_DRAWS = 120, 20  # effective ones
 _CHAINS = 64
@@ -52,7 +60,7 @@ def _worth_varying(peak: Peak, shares: Array, shifts: Array) -> Array:
     modes = np.bincount(structure.owner, minlength=structure.n_owners)
     modes[NOISE :: len(TERMS)] = points
     chosen, used = [], np.zeros(len(points))
-    for k in np.argsort(-effect / modes[hidden], kind="stable"):
+    for k in descending((effect / modes[hidden]).clip(min=1e-300)):
         owner, instrument = hidden[k], hidden[k] // len(TERMS)
         cheap = used[instrument] + modes[owner] <= _MOST_MODES or points[instrument] <= _FEW_POINTS
         if effect[k] > _LEAST_EFFECT and cheap:

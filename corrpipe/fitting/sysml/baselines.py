@@ -4,18 +4,15 @@ Nights are independent but for a few unknowns, so the n-th baseline of every nig
 once, and the cost grows linearly with the nights.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
 
-from corrpipe.core.arrays import Array, Sparse, members
+from corrpipe.core.arrays import Array, members
 from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit
-from corrpipe.fitting.sysml.averaging import average
 from corrpipe.fitting.sysml.factorisation import Factorisation
 from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
-from corrpipe.fitting.sysml.peak import find_peak
+from corrpipe.fitting.sysml.outliers import offset_scores, rough_chance, with_free_offset
 from corrpipe.fitting.sysml.solution import Summary
 
 _MOST_OUTLIERS = 3
@@ -62,43 +59,29 @@ def without_baselines(model: Model, summary: Summary) -> list[Fit]:
     return [fits[baseline] for baseline in range(len(night))]
 
 
-def _offset_scores(estimate: Estimate) -> Array:
-    """The square of each baseline's offset from the others' fit, in units of its error."""
-    model, v2 = estimate.linear.model, estimate.linear.v2
-    point, turn = np.arange(len(v2)), _turns(model)[1][model.baseline]
-    patterns = np.zeros((len(v2), turn.max() + 1))
-    patterns[point, turn] = v2
-    sums: Sparse = sparse.csr_array((v2, (model.baseline, point)))
-    precision = sums @ estimate.within.solve(patterns)[point, turn]
-    precision -= ((sums @ estimate.correction) ** 2).sum(axis=1)
-    return (sums @ estimate.weighted_residual) ** 2 / precision.clip(min=1e-3)
-
-
 class BadBaseline(NamedTuple):
     baseline: int
     offset: float  # from the others' fit, as a fraction of V²
 
 
-def find_bad_baselines(model: Model, summary: Summary) -> list[BadBaseline]:
+def find_bad_baselines(estimate: Estimate) -> list[BadBaseline]:
     """The baselines that are offset by more than the others' scatter allows, worst first.
 
     A bad baseline inflates σ_sys and so hides itself. The worst one is therefore given a free
     offset, and judged by that offset's posterior, with a Bonferroni correction. This is repeated
     for the next worst, so that two bad baselines cannot hide each other.
     """
+    model = estimate.linear.model
     count, suspects, n_flagged = model.baseline.max() + 1, list[BadBaseline](), 0
-    estimate = Estimate(Linearised(model, summary.place), summary.variances)
     while len(suspects) < _MOST_OUTLIERS and count - len(suspects) >= _LEAST_BASELINES:
-        scores, freedom = _offset_scores(estimate), count - len(suspects) - 2.0
+        scores, left = offset_scores(estimate, model.baseline), count - len(suspects)
         scores[[suspect.baseline for suspect in suspects]] = 0
         worst = int(scores.argmax())
         # The variances have grown to hold the worst, so it is compared with the other scores.
-        square = scores[worst] / np.clip(scores.sum() / (freedom + 2), 0.3, 1)
-        rough = np.sqrt(square * freedom / max(freedom + 1 - square, 1e-3))
-        if 2 * count * special.stdtr(freedom, -rough) > _SUSPECT_CHANCE:
+        square = scores[worst] / np.clip(scores.sum() / left, 0.3, 1)
+        if rough_chance(square, left) > _SUSPECT_CHANCE:
             break
-        model = replace(model, freed=(*model.freed, model.baseline == worst))
-        posterior = average(find_peak(model, estimate.linear.place, estimate.variances))
+        posterior = with_free_offset(estimate, model.baseline == worst)
         suspects.append(BadBaseline(worst, float(posterior.mean[-1])))
         if count * posterior.chance_of_zero(-1) < FALSE_ALARM_RATE:
             n_flagged = len(suspects)

@@ -7,7 +7,7 @@ import numpy as np
 
 from corrpipe.calibration.noise_model import SharedError
 from corrpipe.fitting.sysml.solution import Solution
-from corrpipe.fitting.sysml.terms import NOISE, TERMS, WAVELENGTH
+from corrpipe.fitting.sysml.terms import NOISE, TERMS, TRANSFER_LINE, WAVELENGTH
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,13 @@ class Budget:
     parameter_shifts: list[float]  # for the prior of each of the source's parameters
     shared: tuple[SharedError, ...] = ()
 
+    @property
+    def instrument_variance(self) -> float:
+        """The part of the variance of θ² that all the nights of an instrument have in common."""
+        shifts = zip(self.shared, self.mode_shifts, strict=True)
+        scales = [shift for error, shift in shifts if error.scope == "instrument"]
+        return sum(shift**2 for shift in (*scales, *self.common_shifts.values()))
+
 
 def error_budget(solution: Solution) -> Budget:
     """Split aᵀCa over the terms of C, where a = ∂θ²/∂V², at the variances of the reference."""
@@ -35,6 +42,8 @@ def error_budget(solution: Solution) -> Budget:
     variances: dict[str, float] = defaultdict(float)
     variances[TERMS[NOISE].budget_line] = own @ (structure.noise.scan @ own)
     variances["calibrator scan noise"] = relative @ (structure.noise.transfer @ relative)
+    if structure.fixed:
+        variances[TRANSFER_LINE] = gain @ estimate.within.fixed_times(gain)
     by_term = np.bincount(
         structure.owner % len(TERMS), estimate.within.loads(gain) ** 2, len(TERMS)
     )
@@ -47,7 +56,8 @@ def error_budget(solution: Solution) -> Budget:
     for parameter, shift in zip(parameters, shifts[1:], strict=False):
         variances[parameter.name] = shift**2
     stretch = gain * linear.amplitudes[-1] * ~structure.points.has_systematics
-    wavelengths = np.bincount(setup, stretch) * np.sqrt(estimate.variances[WAVELENGTH])
+    errors = np.sqrt(estimate.variances[WAVELENGTH :: len(TERMS)])[structure.sharing.instrument]
+    wavelengths = np.bincount(setup, stretch * errors)
     total = sum(variances.values()) + modes @ modes
     return Budget(
         {line: float(variance / total) for line, variance in variances.items()},

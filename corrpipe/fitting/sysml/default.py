@@ -1,7 +1,7 @@
 """SYS/ML as an error model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,20 +15,23 @@ from corrpipe.fitting.sysml.baselines import (
     find_bad_baselines,
     without_baselines,
 )
-from corrpipe.fitting.sysml.linear import Model
+from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
 from corrpipe.fitting.sysml.matrix import plain_covariance
+from corrpipe.fitting.sysml.outliers import Outliers, find_outliers
 from corrpipe.fitting.sysml.peak import refit
 from corrpipe.fitting.sysml.solution import Solution, Summary, solve
 
 
 def _model(problem: Problem) -> Model:
-    return Model.of(
-        problem.data.visibilities, problem.source, problem.wavelength_error, problem.systematics
-    )
+    return Model.of(problem.data.visibilities, problem.source, problem.systematics)
+
+
+def model_of(problem: Problem) -> Model:
+    return problem.shared(_model)
 
 
 def _solve(problem: Problem) -> Solution:
-    return solve(problem.shared(_model))
+    return solve(model_of(problem))
 
 
 def solution_of(problem: Problem) -> Solution:
@@ -38,7 +41,7 @@ def solution_of(problem: Problem) -> Solution:
 
 def summary_of(problem: Problem) -> Summary:
     stored = problem.solution("SYS/ML", lambda: solution_of(problem).summary.to_array())
-    return Summary.from_array(stored, problem.shared(_model))
+    return Summary.from_array(stored, model_of(problem))
 
 
 def restore(problem: Problem, stored: Fit, values: Sequence[float]) -> None:
@@ -46,7 +49,7 @@ def restore(problem: Problem, stored: Fit, values: Sequence[float]) -> None:
 
     Today's code only supplies the hidden variances, so a fit of any release keeps its numbers.
     """
-    model = problem.shared(_model)
+    model = model_of(problem)
     near = model.start(stored.squared_mas2)._replace(values=np.array(values))
     summary = solve(model, near).summary
     summary = summary._replace(
@@ -57,24 +60,21 @@ def restore(problem: Problem, stored: Fit, values: Sequence[float]) -> None:
     problem.solutions["SYS/ML"] = summary.to_array()
 
 
-def solve_subset(problem: Problem, kept: Array, common_error: float | None = None) -> Solution:
-    """The posterior of the points of a mask alone, on the whole star's lobe."""
-    systematics = problem.systematics
-    if common_error is not None:
-        systematics = replace(systematics, common_error=common_error)
-    visibilities = problem.data.visibilities.only(kept)
-    model = Model.of(visibilities, problem.source, problem.wavelength_error, systematics)
-    return solve(model, near=summary_of(problem).place)
+def outliers_of(problem: Problem) -> Outliers:
+    summary = summary_of(problem)
+    estimate = Estimate(Linearised(model_of(problem), summary.place), summary.variances)
+    return find_outliers(estimate, summary.squared_mas2, summary.variance)
 
 
 def bad_baselines(problem: Problem) -> list[BadBaseline]:
-    return find_bad_baselines(problem.shared(_model), summary_of(problem))
+    """An outlier is not held against its baseline."""
+    return find_bad_baselines(problem.shared(outliers_of).estimate)
 
 
 def _without_calibrator(problem: Problem, whole: Problem) -> Fit:
     summary = summary_of(whole)
     if np.array_equal(problem.points.frequency, whole.points.frequency):
-        model = whole.shared(_model).with_noise(problem.data.noise)
+        model = model_of(whole).recalibrated(problem.data.visibilities)
         estimate, settled = refit(model, summary.place, summary.variances)
         fit = summary.moved(
             estimate.squared_mas2, estimate.variance, estimate.chi2, len(model.scale)
@@ -82,7 +82,7 @@ def _without_calibrator(problem: Problem, whole: Problem) -> Fit:
         if settled and (fit.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:
             return fit
     # A calibrator that moves the star by over 1σ may have inflated the hidden variances too.
-    return solve(problem.shared(_model), near=summary.place).fit()
+    return solve(model_of(problem), near=summary.place).fit()
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,10 @@ class DefaultModel:
 
     def without_baselines(self, problem: Problem) -> list[Fit]:
         """A bad baseline has inflated the hidden variances, so without it they are fitted anew."""
-        fits = without_baselines(problem.shared(_model), summary_of(problem))
+        fits = without_baselines(model_of(problem), summary_of(problem))
         for bad in problem.shared(bad_baselines):
-            fits[bad.baseline] = solve_subset(problem, problem.baseline != bad.baseline).fit()
+            others = model_of(problem).only(problem.baseline != bad.baseline)
+            fits[bad.baseline] = solve(others, near=summary_of(problem).place).fit()
         return fits
 
     def bootstrap_fits(self, problem: Problem) -> Array | None:
@@ -109,5 +110,5 @@ class DefaultModel:
         # The calibrators and the instrument's wavelength scale tie all the nights.
         if len(bins.points) > MAX_DENSE_POINTS:
             raise TooDenseError
-        matrix = plain_covariance(problem.shared(_model), summary_of(problem), bins)
+        matrix = plain_covariance(model_of(problem), summary_of(problem), bins)
         return bins.mean @ problem.data.noise.v2, matrix

@@ -1,12 +1,50 @@
 """What a run keeps of a SYS/ML fit, besides θ² and its error."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Self
+
+import numpy as np
 
 from corrpipe.fitting.sysml.budget import Budget, error_budget
 from corrpipe.fitting.sysml.learning import Measure, measures_at
 from corrpipe.fitting.sysml.misfit import Misfit
+from corrpipe.fitting.sysml.outliers import Outlier, Outliers
+from corrpipe.fitting.sysml.priors import LogPriors
 from corrpipe.fitting.sysml.solution import Solution
+from corrpipe.fitting.sysml.terms import TERMS, TRANSFER_TERMS
+from corrpipe.fitting.sysml.tracks import lacks_baselines
+
+
+@dataclass(frozen=True)
+class Sigma:
+    """The size of a term as fitted, and its prior's median."""
+
+    instrument: str
+    term: str
+    fitted: float
+    prior: float
+    setup: int | None = None  # of a term that the calibrators measure
+
+
+def _sigmas(solution: Solution) -> list[Sigma]:
+    model = solution.linear.model
+    fitted, prior = np.sqrt(solution.posterior.mean_variances()), np.exp(model.priors.centre / 2)
+    sigmas = []
+    for k in model.hidden.tolist():
+        instrument, term = (
+            model.structure.sharing.instruments[k // len(TERMS)],
+            TERMS[k % len(TERMS)],
+        )
+        sigmas.append(Sigma(instrument, term.name, float(fitted[k]), float(prior[k])))
+    for setup, variances in model.transfer_variances.items():
+        instrument = model.setups[setup].instrument
+        centres = LogPriors.of([instrument], model.systematics.priors, TRANSFER_TERMS).centre
+        sigmas += [
+            Sigma(instrument, term.name, math.sqrt(variance), math.exp(centre / 2), setup)
+            for term, variance, centre in zip(TRANSFER_TERMS, variances, centres, strict=True)
+        ]
+    return sigmas
 
 
 @dataclass(frozen=True)
@@ -18,14 +56,19 @@ class Details:
     values: list[float]  # the posterior mean of the source's parameters
     covariance: list[list[float]]  # of θ² in mas², then those parameters
     settled: bool
+    # Stores of release 1.1.0 lack the rest.
+    sigmas: list[Sigma] = field(default_factory=list)
+    outliers: list[Outlier] = field(default_factory=list)
+    outliers_matter: bool = False
+    lacks_baselines: bool = False
 
     @property
     def shows_the_instrument(self) -> bool:
         """Whether its residuals can be taken for systematics, even if the priors deny them."""
-        return self.settled and not self.rivals_mas2 and not self.misfit.is_gross
+        return self.settled and not (self.rivals_mas2 or self.misfit.is_gross or self.outliers)
 
     @classmethod
-    def of(cls, solution: Solution) -> Self:
+    def of(cls, solution: Solution, outliers: Outliers) -> Self:
         return cls(
             error_budget(solution),
             solution.misfit,
@@ -34,4 +77,8 @@ class Details:
             solution.values.tolist(),
             solution.covariance.tolist(),
             solution.posterior.settled,
+            _sigmas(solution),
+            outliers.found,
+            outliers.matter,
+            lacks_baselines(solution.linear.model.structure.points),
         )

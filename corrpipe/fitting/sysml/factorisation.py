@@ -41,7 +41,7 @@ def _log_determinant(roots: Array) -> float:
     return -2 * float(np.log(roots.diagonal(axis1=1, axis2=2)).sum())
 
 
-def _invert(matrices: Array) -> float:
+def invert(matrices: Array) -> float:
     """In place; return the sum of their log determinants."""
     if matrices.shape[1] == 1:
         if not (matrices > 0).all():
@@ -84,12 +84,18 @@ class Factorisation:
         self._noise = self._scaled_noise(amplitudes[0], np.append(variances, 1), kept)
 
         self._inverse = self._noise.copy()
+        self._fixed = []
+        for part in structure.fixed:
+            amplitude = amplitudes[part.amplitude]
+            values = part.values * amplitude[part.rows] * amplitude[part.columns]
+            self._inverse[part.cells] += values
+            self._fixed.append((values, (part.rows, part.columns)))
         for level, modes in zip(structure.levels, self._modes, strict=True):
             for stack, cells in zip(level.stacks, level.cells or (), strict=False):
                 z = stack.take(modes)
                 self._inverse[cells] += z @ z.mT
         self._blocks = structure.by_block(self._inverse)
-        self.log_determinant = sum(map(_invert, self._blocks))
+        self.log_determinant = sum(map(invert, self._blocks))
         self._corrections: list[tuple[Level, list[Array], list[Array]]] = []
         for level, modes in zip(structure.levels, self._modes, strict=True):
             if level.cells is None:
@@ -142,6 +148,32 @@ class Factorisation:
             for stack, h in zip(level.stacks, corrections, strict=True):
                 stack.add(result, h @ -(h.mT @ stack.take(x)))
         return result
+
+    def precisions(self, group: Array, pattern: Array) -> Array:
+        """zᵀC⁻¹z for each group of a (point,) code, where z is the `pattern` on its points."""
+        by_point = np.empty(self.size)
+        for stack, matrices in zip(self.structure.blocks, self._blocks, strict=True):
+            code, z = group[stack.index], pattern[stack.index]
+            together = code[..., None] == code[:, None]
+            by_point[stack.index] = z * np.einsum("bij,bij,bj->bi", matrices, together, z)
+        result = np.bincount(group, by_point)
+        for level, corrections, _ in self._corrections:
+            for stack, h in zip(level.stacks, corrections, strict=True):
+                # Each of the level's groups has its own modes, so their overlaps add as squares.
+                points, count = stack.index.ravel(), len(stack.index)
+                home = np.repeat(np.arange(count), stack.index.shape[1])
+                codes, piece = np.unique(group[points] * count + home, return_inverse=True)
+                sums = sparse.csr_array((pattern[points], (piece, np.arange(len(points)))))
+                overlap = sums @ h.reshape(len(points), -1)
+                result -= np.bincount(codes // count, np.vecdot(overlap, overlap), len(result))
+        return result
+
+    def _fixed_matrices(self) -> list[Sparse]:
+        return [sparse.csr_array(entries, (self.size, self.size)) for entries in self._fixed]
+
+    def fixed_times(self, x: Array) -> Array:
+        """The product with the part of C that the calibrators measured, for (point,) x."""
+        return sum((matrix @ x for matrix in self._fixed_matrices()), np.zeros(self.size))
 
     def noise_times(self, x: Array) -> Array:
         return self._by_blocks(self.structure.by_block(self._noise), x)
@@ -202,7 +234,7 @@ class Factorisation:
 
     def matrix(self, mean: Sparse | None = None) -> Sparse:
         """C itself, which is dense within each night; or A C Aᵀ, for a (bin, point) `mean` A."""
-        structure, noise = self.structure, []
+        structure, noise = self.structure, self._fixed_matrices()
         for stack, blocks in zip(structure.blocks, structure.by_block(self._noise), strict=True):
             rows, columns = np.broadcast_arrays(stack.index[..., None], stack.index[:, None])
             places = rows.ravel(), columns.ravel()

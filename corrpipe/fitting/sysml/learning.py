@@ -12,18 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from corrpipe.calibration.band_means import BandMeans
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.sysml.linear import Estimate, Linearised
-from corrpipe.fitting.sysml.peak import (
-    GAIN_TOLERANCE,
-    MOST_STEPS,
-    Climber,
-    Evidence,
-    Peak,
-    log_likelihood_along,
-)
-from corrpipe.fitting.sysml.priors import LogPriors, Prior
-from corrpipe.fitting.sysml.terms import INDEX, TERMS
+from corrpipe.fitting.sysml.peak import MOST_STEPS, Peak, evidence_of
+from corrpipe.fitting.sysml.priors import ByInstrument, LogPriors, Prior
+from corrpipe.fitting.sysml.terms import INDEX, TERMS, TRANSFER_TERMS, WITH_PRIORS
+from corrpipe.fitting.sysml.transfer_errors import CalibratorLikelihood
+from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, Climber, Evidence, log_likelihood_along
 
 Load = Callable[[], Linearised]  # so that a large survey need not be in memory at once
 
@@ -75,9 +71,11 @@ def _curves(measures: Sequence[Measure], grid: Array) -> Array:
     return log_likelihood_along(np.exp(grid) / variance, *known)
 
 
-def _pooled_measures(stars: Sequence[Load], instruments: list[str], error: float) -> list[Measure]:
+def _pooled_measures(
+    stars: Sequence[Load], instruments: list[str], wavelength_error: ByInstrument
+) -> list[Measure]:
     """The stars' measures at the one set of variances that suits them all best."""
-    priors = LogPriors.of(instruments, (), error)
+    priors = LogPriors.of(instruments, (), wavelength_errors=wavelength_error.at(instruments))
     climber, size = Climber(priors, np.flatnonzero(priors.width)), len(priors.width)
     for _ in range(MOST_STEPS):
         total = Evidence(climber.variances, np.zeros(size), np.zeros(size), np.zeros((size, size)))
@@ -86,7 +84,7 @@ def _pooled_measures(stars: Sequence[Load], instruments: list[str], error: float
             linear = load()
             own = np.searchsorted(instruments, linear.model.structure.sharing.instruments)
             own = (len(TERMS) * own[:, None] + np.arange(len(TERMS))).ravel()
-            evidence = Evidence.of(Estimate(linear, climber.variances[own]))
+            evidence = evidence_of(Estimate(linear, climber.variances[own]))
             total.observed[own] += evidence.observed
             total.expected[own] += evidence.expected
             total.information[np.ix_(own, own)] += evidence.information
@@ -105,7 +103,7 @@ def _gaussians(grid: Array, widths: Array) -> Array:
 def _learn_term(
     instrument: str, name: str, stars: Sequence[Measure], calibrators: Sequence[Measure]
 ) -> Prior:
-    term = TERMS[INDEX[name]]
+    term = WITH_PRIORS[name]
     centre, width = 2 * np.log([term.median, term.factor])
     grid = np.linspace(centre - 5 * width, min(centre + 5 * width, 2 * np.log(term.most)), _GRID)
     spreads = np.geomspace(2 * np.log(_LEAST_FACTOR), 0.9 * width, _SPREADS)
@@ -138,7 +136,7 @@ def learn_priors(
     stars: Sequence[Load],
     calibrators: Sequence[Load],
     instruments: Iterable[str],
-    wavelength_error: float,
+    wavelength_error: ByInstrument,
 ) -> list[Prior]:
     """A prior for each term that the data of the `instruments` hold."""
     names = sorted(instruments)
@@ -147,6 +145,30 @@ def learn_priors(
     )
     keys = sorted({*science, *reference}, key=lambda key: (key[0], INDEX[key[1]]))
     return [_learn_term(*key, science[key], reference[key]) for key in keys]
+
+
+def learn_transfer_priors(instrument: str, setups: Sequence[BandMeans]) -> list[Prior]:
+    """The priors of TRANSFER_TERMS, from the calibrators of each of an instrument's set-ups."""
+    likelihoods = [CalibratorLikelihood(means) for means in setups]
+    climber = Climber(
+        LogPriors.of([instrument], (), TRANSFER_TERMS), np.arange(len(TRANSFER_TERMS))
+    )
+    for _ in range(MOST_STEPS):
+        each = [likelihood.evidence(climber.variances) for likelihood in likelihoods]
+        total = Evidence(
+            climber.variances,
+            np.sum([own.observed for own in each], axis=0),
+            np.sum([own.expected for own in each], axis=0),
+            np.sum([own.information for own in each], axis=0),
+        )
+        if climber.climb(total) < 20 * GAIN_TOLERANCE:
+            break
+    values = np.array([(own.variances, own.observed, own.expected, own.dominance) for own in each])
+    priors = []
+    for k, term in enumerate(TRANSFER_TERMS):
+        measures = [Measure(instrument, term.name, *own) for own in values[..., k].tolist()]
+        priors.append(_learn_term(instrument, term.name, measures, []))
+    return priors
 
 
 class Contradiction(NamedTuple):
@@ -158,7 +180,7 @@ def contradictions(measures: Iterable[Measure], priors: Sequence[Prior]) -> list
     """The priors that the stars' own fits clearly reject. It takes three stars or more."""
     found = []
     for (instrument, name), own in sorted(_by_term(measures).items()):
-        used = LogPriors.of([instrument], priors, 1.0)
+        used = LogPriors.of([instrument], priors)
         centre, width, lowest, highest = (values[INDEX[name]] for values in used)
         grid = np.linspace(lowest, highest, _GRID)
         edges = [centre + _SIGMAS_ABOVE * width, centre - _SIGMAS_BELOW * width]

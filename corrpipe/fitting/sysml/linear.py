@@ -6,17 +6,20 @@ measure it.
 """
 
 import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from corrpipe.calibration.noise_model import NoiseModel, Visibilities
+from corrpipe.calibration.noise_model import SharedError, Visibilities
 from corrpipe.core.arrays import Array
+from corrpipe.data.setups import SetUp
 from corrpipe.fitting.sysml.factorisation import Factorisation, inverse_roots
-from corrpipe.fitting.sysml.priors import LogPriors, Systematics
+from corrpipe.fitting.sysml.priors import ByInstrument, LogPriors, Systematics
 from corrpipe.fitting.sysml.structure import Structure
 from corrpipe.fitting.sysml.terms import Amplitude
+from corrpipe.fitting.sysml.transfer_errors import with_transfer_errors
 from corrpipe.sources.bandpass import Bandpass
 from corrpipe.sources.discs import Source, phase_squared
 
@@ -38,36 +41,78 @@ class Place(NamedTuple):
         )
 
 
+def _completed(
+    visibilities: Visibilities, systematics: Systematics, guesses: Mapping[int, Array]
+) -> tuple[Visibilities, dict[int, Array]]:
+    """With the errors that depend on the settings; and each set-up's TRANSFER_TERMS."""
+    points, noise, setups = visibilities
+    modes, shared = [noise.modes], list(noise.shared)
+    instrument = np.array([setup.instrument for setup in setups])[points.setup]
+    names = np.unique(instrument[~points.has_systematics]).tolist()
+    for name, error in zip(names, systematics.scale_error.at(names), strict=True):
+        if error:
+            modes.append(error * ((instrument == name) & ~points.has_systematics))
+            shared.append(SharedError("scale of V²", "instrument", name))
+    diameter_sigmas = np.array([error.diameter_sigmas for error in noise.shared])
+    if systematics.calibrator_error_common and diameter_sigmas.any():
+        modes.append(systematics.calibrator_error_common * noise.modes @ diameter_sigmas)
+        shared.append(SharedError("common error of the calibrators", "survey"))
+    noise = replace(noise, modes=np.column_stack(modes), shared=tuple(shared))
+    noise, variances = with_transfer_errors(noise, setups, systematics.priors, guesses)
+    return Visibilities(points, noise, setups), variances
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
-    """One star's data, disc and priors. The baselines `freed` may be off by any amount."""
+    """One star's data, disc and priors. The groups of points `freed` may be off by any amount."""
 
     structure: Structure
-    bandpass: Bandpass
+    setups: Sequence[SetUp]
     source: Source
-    priors: LogPriors
-    common_error: float
+    systematics: Systematics
+    transfer_variances: dict[int, Array]  # by set-up, as its calibrators measure them
     freed: tuple[Array, ...] = ()  # a mask of the points of each
 
     @classmethod
-    def of(
-        cls,
-        visibilities: Visibilities,
-        source: Source,
-        wavelength_error: float,
-        systematics: Systematics,
-    ) -> "Model":
-        structure = Structure(*visibilities)
-        return cls(
-            structure,
-            Bandpass.of(visibilities.points, visibilities.setups),
-            source,
-            LogPriors.of(structure.sharing.instruments, systematics.priors, wavelength_error),
-            systematics.common_error,
+    def of(cls, visibilities: Visibilities, source: Source, systematics: Systematics) -> "Model":
+        completed, variances = _completed(visibilities, systematics, {})
+        return cls(Structure(*completed), completed.setups, source, systematics, variances)
+
+    def recalibrated(self, visibilities: Visibilities) -> "Model":
+        """For the same points, calibrated with fewer calibrators."""
+        completed, variances = _completed(visibilities, self.systematics, self.transfer_variances)
+        structure = self.structure.with_noise(completed.noise)
+        return replace(self, structure=structure, transfer_variances=variances)
+
+    def only(self, kept: Array) -> "Model":
+        """For the points of a mask."""
+        points, noise = self.structure.points[kept], self.structure.noise[kept]
+        return replace(self, structure=Structure(points, noise, self.setups))
+
+    def without_instrument_errors(self) -> "Model":
+        """Without what moves all of an instrument's nights alike, which cannot make them differ."""
+        noise = self.structure.noise
+        others = np.array([error.scope != "instrument" for error in noise.shared], dtype=bool)
+        return replace(
+            self,
+            structure=self.structure.with_noise(replace(noise, modes=noise.modes * others)),
+            systematics=replace(self.systematics, wavelength_error_common=ByInstrument(0.0)),
         )
 
-    def with_noise(self, noise: NoiseModel) -> "Model":
-        return replace(self, structure=self.structure.with_noise(noise))
+    @functools.cached_property
+    def bandpass(self) -> Bandpass:
+        return Bandpass.of(self.structure.points, self.setups)
+
+    @functools.cached_property
+    def priors(self) -> LogPriors:
+        instruments, systematics = self.structure.sharing.instruments, self.systematics
+        wavelength_errors = systematics.wavelength_error.at(instruments)
+        return LogPriors.of(instruments, systematics.priors, wavelength_errors=wavelength_errors)
+
+    @functools.cached_property
+    def common_errors(self) -> Array:
+        """The wavelength error that each instrument's nights share."""
+        return self.systematics.wavelength_error_common.at(self.structure.sharing.instruments)
 
     @functools.cached_property
     def scale(self) -> Array:
@@ -82,7 +127,7 @@ class Model:
     @functools.cached_property
     def baseline(self) -> Array:
         """Each point's baseline, numbered as `Points.baselines` does."""
-        return np.unique(self.structure.sharing.baseline, return_inverse=True)[1]
+        return self.structure.points.baselines()
 
     def start(self, squared_mas2: float) -> Place:
         values = np.array([parameter.value for parameter in self.source.parameters])
@@ -93,8 +138,8 @@ class Linearised:
     """The data as `data` = `columns`·(unknowns) + errors within nights.
 
     The unknowns, with their prior `precision`, are: the change of θ², the source's parameters less
-    their priors' values, the freed baselines' offsets, and last, in sigmas, the calibrators'
-    diameters and each instrument's common wavelength error.
+    their priors' values, the freed offsets, and last, in sigmas, the noise's shared
+    errors and each instrument's common wavelength error.
     """
 
     def __init__(self, model: Model, place: Place) -> None:
@@ -122,7 +167,7 @@ class Linearised:
         self.amplitudes = np.array([level, np.ones(len(x2)), stretch])
         sharing = structure.sharing
         own = sharing.instrument[:, None] == np.arange(len(sharing.instruments))
-        self.common = model.common_error * own * ~structure.points.has_systematics[:, None]
+        self.common = model.common_errors * own * ~structure.points.has_systematics[:, None]
         self.columns = np.column_stack(
             [*columns, level[:, None] * structure.noise.modes, stretch[:, None] * self.common]
         )

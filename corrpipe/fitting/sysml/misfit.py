@@ -18,6 +18,10 @@ _MOST_OFFSETS = 0.25
 _EXPECTED_SIGMAS = 2.5
 _GROSS = 0.3  # no instrument errs so, and priors are not learned from such a star
 _OFFSET_TERMS = {"night": 1, "telescope_night": 2, "baseline": 1, "common_drift": 1, "drift": 1}
+_GAINS = [
+    INDEX[name]
+    for name in ("telescope_night", "telescope_observation", "observation", "common_drift")
+]
 _LEAST_V2 = 0.05  # errors near a null are additive, so they are judged against this
 _NOISE_SIGMAS = 3.0
 _SECOND_LOBE_X = 4.5
@@ -35,8 +39,8 @@ class Misfit(NamedTuple):
     """The data less the disc, as shares of its rms V², less what the noise could explain."""
 
     level: float  # of all the points together, with its sign
-    scatter: float  # the rms over baselines
-    chi2_r: float  # without systematics
+    scatter: float  # the rms over baselines, less the gains of telescopes and observations
+    chi2_r: float  # without systematics other than those gains
     lobe_level: float  # as `level`, but past the first null
     offsets: float  # of a baseline, as a share of its own V²: as fitted,
     expected: float  # and as the priors have it
@@ -44,8 +48,12 @@ class Misfit(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate) -> "Misfit":
         model, v2 = estimate.linear.model, estimate.linear.v2
-        noise, counts = model.structure.noise, np.bincount(model.baseline)
-        residual = noise.v2 - v2
+        noise = model.structure.noise
+        baseline = np.unique(model.structure.sharing.baseline, return_inverse=True)[1]
+        # The calibrators show the first of these errors too, and no source can mimic the second.
+        residual = noise.v2 - v2 - estimate.within.fixed_times(estimate.weighted_residual)
+        is_gain = np.isin(np.arange(len(estimate.variances)) % len(TERMS), _GAINS)
+        without_gains = residual - estimate.explained[:, is_gain].sum(axis=1)
         variance = (noise.scan.diagonal() + v2**2 * noise.transfer.diagonal()).clip(min=1e-30)
         # Weights that leave out the wildest points, but favour none for being near a null.
         weight = 1 / variance.clip(min=np.quantile(variance, 0.75))
@@ -55,18 +63,19 @@ class Misfit(NamedTuple):
             value, error = (weight * v2) @ residual, np.sqrt((weight * v2) ** 2 @ variance)
             return float(np.sign(value) * max(abs(value) - _NOISE_SIGMAS * error, 0) / power)
 
-        total = np.bincount(model.baseline, weight)
-        means = np.bincount(model.baseline, weight * residual) / total
-        errors = np.bincount(model.baseline, weight**2 * variance) / total**2
-        excess = total @ (means**2 - (1 + _NOISE_SIGMAS * np.sqrt(2 / len(counts))) * errors)
+        total = np.bincount(baseline, weight)
+        means = np.bincount(baseline, weight * without_gains) / total
+        errors = np.bincount(baseline, weight**2 * variance) / total**2
+        excess = total @ (means**2 - (1 + _NOISE_SIGMAS * np.sqrt(2 / len(total))) * errors)
         beyond = model.scale * estimate.squared_mas2 > _SECOND_LOBE_X**2
+        scale_error = model.systematics.scale_error.at(model.structure.sharing.instruments).max()
         return cls(
             level(weight, _LEAST_V2),
             float(np.sqrt(max(excess, 0) / max(weight @ v2**2, _LEAST_V2**2 * weight.sum()))),
-            float(np.mean(residual**2 / variance)),
+            float(np.mean(without_gains**2 / variance)),
             level(weight * beyond, 0.005),
             _offsets(estimate.variances * model.structure.present),
-            _offsets(np.exp(model.priors.centre)),
+            float(np.hypot(_offsets(np.exp(model.priors.centre)), scale_error)),
         )
 
     @property
@@ -91,4 +100,4 @@ class Misfit(NamedTuple):
     @property
     def is_darker_at_limb(self) -> bool:
         """The outer lobes are too low, as limb darkening makes them."""
-        return self.lobe_level - self.level < -_MOST_LOBE_DEFICIT
+        return bool(self.lobe_level) and self.lobe_level - self.level < -_MOST_LOBE_DEFICIT

@@ -1,13 +1,13 @@
 """What is known of the systematics before a star is fitted."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.sysml.terms import INDEX, TERMS, WAVELENGTH
+from corrpipe.fitting.sysml.terms import TERMS, Term
 
 EVERY_INSTRUMENT = "default"
 # The variances fall at most this many sigmas below some prior, which keeps the algebra well posed.
@@ -24,16 +24,65 @@ class Prior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Systematics:
-    """`common_error` is the wavelength error of all an instrument's nights together."""
+class ByInstrument:
+    """A number for all instruments, but for those that have their `own`, by upper-case name."""
 
-    common_error: float = 0.0035
+    default: float
+    own: tuple[tuple[str, float], ...] = ()
+
+    @classmethod
+    def of(cls, setting: float | Mapping[str, float]) -> Self:
+        """From one number, or a mapping that has the key "default"."""
+        if not isinstance(setting, Mapping):
+            return cls(setting)
+        own = [(name.upper(), value) for name, value in setting.items() if name != EVERY_INSTRUMENT]
+        return cls(setting[EVERY_INSTRUMENT], tuple(sorted(own)))
+
+    def setting(self) -> float | dict[str, float]:
+        return dict(self.own) | {EVERY_INSTRUMENT: self.default} if self.own else self.default
+
+    def at(self, instruments: Iterable[str]) -> Array:
+        own = dict(self.own)
+        return np.array([own.get(name.upper(), self.default) for name in instruments], dtype=float)
+
+
+BY_INSTRUMENT = ("wavelength_error", "wavelength_error_common", "scale_error")
+
+
+@dataclass(frozen=True)
+class Systematics:
+    """The catalogue's settings for the errors that no file states. All are relative."""
+
+    wavelength_error: ByInstrument = ByInstrument(0.0035)  # of each set-up
+    wavelength_error_common: ByInstrument = ByInstrument(0.0035)  # of all an instrument's nights
+    scale_error: ByInstrument = ByInstrument(0.02)  # of all a star's V² from one instrument
+    calibrator_error_common: float = 0.0  # of all the calibrators' diameters
     priors: tuple[Prior, ...] = ()
 
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """From a store's settings. An error that its release did not know is 0."""
+        return cls(
+            **{name: ByInstrument.of(settings.get(name, 0.0)) for name in BY_INSTRUMENT},
+            calibrator_error_common=settings.get("calibrator_error_common", 0.0),
+            priors=tuple(Prior(**prior) for prior in settings.get("systematics", ())),
+        )
+
+    def settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name).setting() for name in BY_INSTRUMENT} | {
+            "calibrator_error_common": self.calibrator_error_common,
+            "systematics": [prior._asdict() for prior in self.priors],
+        }
+
     def only(self, instruments: Collection[str]) -> Self:
-        """Without the priors of other instruments, so that changing those redoes nothing."""
+        """Without what concerns other instruments, so that changing that redoes nothing."""
         wanted = {name.upper() for name in (*instruments, EVERY_INSTRUMENT)}
-        return replace(self, priors=tuple(p for p in self.priors if p.instrument.upper() in wanted))
+        changes: dict[str, Any] = {}
+        for name in BY_INSTRUMENT:
+            values = getattr(self, name)
+            changes[name] = replace(values, own=tuple(v for v in values.own if v[0] in wanted))
+        priors = tuple(prior for prior in self.priors if prior.instrument.upper() in wanted)
+        return replace(self, priors=priors, **changes)
 
 
 class LogPriors(NamedTuple):
@@ -46,18 +95,24 @@ class LogPriors(NamedTuple):
 
     @classmethod
     def of(
-        cls, instruments: Sequence[str], priors: Sequence[Prior], wavelength_error: float
+        cls,
+        instruments: Sequence[str],
+        priors: Sequence[Prior],
+        terms: Sequence[Term] = TERMS,
+        wavelength_errors: Array | float = 0.0,
     ) -> "LogPriors":
-        default = np.array([[(term.median, term.factor) for term in TERMS]] * len(instruments))
-        default[:, WAVELENGTH, 0] = max(wavelength_error, 1e-30)
+        index = {term.name: k for k, term in enumerate(terms)}
+        default = np.array([[(term.median, term.factor) for term in terms]] * len(instruments))
+        if "wavelength" in index:
+            default[:, index["wavelength"], 0] = np.maximum(wavelength_errors, 1e-30)
         chosen = default.copy()
         for own, instrument in zip(chosen, instruments, strict=True):
             for name in (EVERY_INSTRUMENT, instrument):
                 for prior in priors:
-                    if prior.instrument.upper() == name.upper():
-                        own[INDEX[prior.term]] = prior.median, prior.factor
+                    if prior.instrument.upper() == name.upper() and prior.term in index:
+                        own[index[prior.term]] = prior.median, prior.factor
         centres, widths = 2 * np.log([chosen, default]).reshape(2, -1, 2).transpose(2, 0, 1)
-        most = np.tile([2 * np.log(term.most) for term in TERMS], len(instruments))
+        most = np.tile([2 * np.log(term.most) for term in terms], len(instruments))
         lowest = (centres - _REACH_SIGMAS * widths).min(axis=0)
         return cls(centres[0], widths[0], lowest, np.maximum(most, centres[0] + widths[0]))
 

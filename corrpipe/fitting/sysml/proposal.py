@@ -11,10 +11,12 @@ import numpy as np
 from scipy import special
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.sysml.peak import Peak, log_likelihood_along
+from corrpipe.fitting.sysml.peak import Peak
+from corrpipe.fitting.sysml.variances import log_likelihood_along
 
 ROUNDS = (256, 256, 512, 1024, 2048)
 _ALIKE = 0.85  # the correlation at which the data see only the sum of two terms
+_UNSEEN = 1e-5  # a term with less information, as its root, has only rounding for correlations
 # Cells in ln σ² about the peak: fine enough for a sharp posterior, and wide enough for a prior.
 _EDGES = 0.4 * np.sinh(np.linspace(-4.5, 4.5, 91))
 CENTRES, WIDTHS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
@@ -33,17 +35,24 @@ def normalised(log_weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _alike(information: Array) -> list[Array]:
-    """Split the terms into sets that the data can hardly tell apart, each led by its strongest."""
-    strength = np.sqrt(information.diagonal().clip(min=1e-300))
-    left, sets = np.argsort(-strength, kind="stable"), []
+def descending(values: Array) -> Array:
+    """The order of positive values. Those that differ only by rounding keep their own order."""
+    return np.argsort(-np.log(values).round(3), kind="stable")
+
+
+def _alike(information: Array, strength: Array) -> list[Array]:
+    """Split the terms into sets that the data can hardly tell apart.
+
+    The order decides which draws a term gets, so it must not depend on rounding.
+    """
+    left, sets = descending(strength), []
     while len(left):
         near = information[left[0], left] > _ALIKE * strength[left[0]] * strength[left]
-        near &= strength[left[0]] > 0.1
+        near &= (strength[left[0]] > 0.1) & (strength[left] > _UNSEEN)
         near[0] = True
-        sets.append(left[near])
+        sets.append(np.sort(left[near]))
         left = left[~near]
-    return sets
+    return sorted(sets, key=min)
 
 
 class Proposal:
@@ -52,13 +61,13 @@ class Proposal:
     def __init__(self, peak: Peak, owners: Array, information: Array, shares: Array) -> None:
         priors, evidence = peak.estimate.linear.model.priors, peak.evidence
         self._centre = priors.centre[owners] - np.log(evidence.variances[owners])
-        self._width, self._sets = priors.width[owners], _alike(information)
-        self._parts = [information[s[0], s].clip(min=1e-300) for s in self._sets]
-        self._parts = [parts / parts.sum() for parts in self._parts]
+        strength = np.sqrt(information.diagonal().clip(min=_UNSEEN**2))
+        self._width, self._sets = priors.width[owners], _alike(information, strength)
+        self._parts = [strength[terms] / strength[terms].sum() for terms in self._sets]
         ratio, histograms = np.exp(CENTRES), []
         for terms, parts in zip(self._sets, self._parts, strict=True):
             own = owners[terms]
-            expected = np.maximum(evidence.expected[own].sum(), 1e-300)
+            expected = np.maximum(evidence.expected[own].sum(), _UNSEEN)
             dominance = np.clip(2 * information[terms][:, terms].sum() / expected, 1e-12, 1 - 1e-9)
             likelihood = log_likelihood_along(
                 ratio, evidence.observed[own].sum(), expected, dominance
@@ -112,7 +121,7 @@ class Proposal:
     def adapt(self, weights: Array) -> None:
         """Add a round's histograms, from the weights of all the draws so far."""
         # A few lucky draws must not decide.
-        weights = weights.clip(max=np.sort(weights)[-12])
+        weights = weights.clip(max=np.sort(weights[weights > 0])[-12:][0])
         histograms = np.array([np.bincount(c, weights, len(CENTRES)) for c in self._cells])
         apart = np.arange(len(CENTRES))
         smooth = histograms @ np.exp(-(((apart[:, None] - apart) / 2.5) ** 2) / 2)

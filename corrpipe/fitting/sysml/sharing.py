@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from corrpipe.core.arrays import Array, group_codes, group_mean, members
-from corrpipe.data.points import Points
+from corrpipe.data.points import UNKNOWN_STATIONS, Points
 from corrpipe.data.setups import SetUp
 from corrpipe.data.sky import UNDATED
+from corrpipe.fitting.sysml.tracks import with_tracks
 
 # About one visit between two calibrators: the span over which an interpolation errs alike.
 POINTING_H = 0.2
@@ -48,6 +49,7 @@ class Sharing:
     """A code per point for each group that it is in. A night is one instrument's."""
 
     def __init__(self, points: Points, setups: Sequence[SetUp]) -> None:
+        points = with_tracks(points)
         used, self.setup = np.unique(points.setup, return_inverse=True)
         names, instrument = np.unique([setups[k].instrument for k in used], return_inverse=True)
         self.instruments: list[str] = names.tolist()
@@ -59,7 +61,9 @@ class Sharing:
         self.observation = points.exposures()
         self.pointing = _pointings(self.night, self.observation, points.mjd)
         pairs, self.stations = np.unique(points.stations, return_inverse=True)
-        ends = [pair.replace("?-?", "?1-?2").partition("-")[::2] for pair in pairs.tolist()]
+        ends = [
+            pair.replace(UNKNOWN_STATIONS, "?1-?2").partition("-")[::2] for pair in pairs.tolist()
+        ]
         self.telescopes = np.unique(ends, return_inverse=True)[1].reshape(-1, 2)[self.stations].T
         self.baseline = self.by_stations(self.setup)
         self.pair = self.by_stations(self.observation)

@@ -21,8 +21,9 @@ def wavelength_floor(model: Model) -> float:
     sharing = model.structure.sharing
     if model.structure.points.has_systematics.any():
         return 0.0
-    own = np.exp(model.priors.centre[WAVELENGTH]) / (sharing.setup.max() + 1)
-    return float(np.sqrt(own + model.common_error**2 / len(sharing.instruments)))
+    setups = np.bincount(sharing.instrument[np.unique(sharing.setup, return_index=True)[1]])
+    own = np.exp(model.priors.centre[WAVELENGTH :: len(TERMS)]) / setups
+    return float((1 / (own + model.common_errors**2)).sum() ** -0.5)
 
 
 class Summary(NamedTuple):

@@ -23,7 +23,7 @@ from corrpipe.data.points import Points
 from corrpipe.data.setups import SetUp
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.sysml.sharing import Sharing
-from corrpipe.fitting.sysml.terms import NOISE, TERMS
+from corrpipe.fitting.sysml.terms import NOISE, TERMS, Amplitude
 
 
 class Groups:
@@ -88,6 +88,17 @@ class Level(NamedTuple):
     cells: list[Array] | None
 
 
+class Fixed(NamedTuple):
+    """A part of the covariance that the calibrators measured. It fills little of the blocks, so it
+    is kept as entries, each with its cell in them."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    cells: Array
+    amplitude: Amplitude
+
+
 class Structure:
     """Variances are flat over (instrument, term), and a mode's `owner` indexes them.
 
@@ -104,8 +115,8 @@ class Structure:
 
     def _find_blocks(self, noise: NoiseModel) -> None:
         self.block = self.sharing.point
-        for matrix in (noise.transfer, noise.scan):
-            if np.diff(matrix.indptr).max() > 1:
+        for matrix in (noise.transfer, noise.scan, noise.interpolation, noise.faint_bias):
+            if matrix is not None and np.diff(matrix.indptr).max() > 1:
                 self.block = _joined(self.block, connected_components(matrix, directed=False)[1])
         if (largest := np.bincount(self.block).max()) > MAX_DENSE_POINTS:
             raise NoFitError(f"{largest} points are correlated (limit {MAX_DENSE_POINTS})")
@@ -133,6 +144,15 @@ class Structure:
     def _hold(self, noise: NoiseModel) -> None:
         self.noise, self.scan = noise, self._flattened(noise.scan)
         self.transfer = self._flattened(noise.transfer) if noise.transfer.nnz else None
+        self.fixed = []
+        for matrix, amplitude in (
+            (noise.interpolation, Amplitude.RELATIVE),
+            (noise.faint_bias, Amplitude.ADDITIVE),
+        ):
+            if matrix is not None:
+                entries = matrix.tocoo()
+                cells = self._row[entries.row] + self._column[entries.col]
+                self.fixed.append(Fixed(entries.row, entries.col, entries.data, cells, amplitude))
 
     def with_noise(self, noise: NoiseModel) -> "Structure":
         """For the same points calibrated with fewer calibrators, which ties no new ones."""

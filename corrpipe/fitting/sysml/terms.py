@@ -39,6 +39,10 @@ class Term:
     most: float = 0.5
 
 
+def _no_modes(_: Sharing) -> Modes:
+    return []
+
+
 def _offset(group: str) -> Callable[[Sharing], Modes]:
     return lambda s: [(getattr(s, group), 1.0)]
 
@@ -74,7 +78,7 @@ _DRIFT, _SCATTER, _SHAPES = "transfer-function drift", "extra scatter", "shapes 
 
 TERMS = (
     # It has no modes: it multiplies the noise that the bootstraps or the files give.
-    Term("noise_factor", "scan noise", lambda _: [], 1.0, 1.8, most=1000),
+    Term("noise_factor", "scan noise", _no_modes, 1.0, 1.8, most=1000),
     Term("night", _NIGHT, _offset("night"), 0.012),
     Term("telescope_night", _TELESCOPE, _per_telescope("night"), 0.012),
     Term("baseline", _BASELINE, _offset("baseline"), 0.02),
@@ -101,3 +105,14 @@ TERMS = (
 INDEX = {term.name: k for k, term in enumerate(TERMS)}
 NOISE, WAVELENGTH = INDEX["noise_factor"], INDEX["wavelength"]
 HIDDEN = tuple(term for term in TERMS if term.factor > 1)
+
+# The errors of the transfer function, which each night's calibrators measure. Their kernels are in
+# transfer_errors.py, so they have no modes here.
+TRANSFER_LINE = "transfer function, from calibrators"
+TRANSFER_TERMS = (
+    Term("transfer_drift", TRANSFER_LINE, _no_modes, 0.02),
+    Term("transfer_star", TRANSFER_LINE, _no_modes, 0.025),
+    Term("transfer_scatter", TRANSFER_LINE, _no_modes, 0.02),
+    Term("transfer_faint", TRANSFER_LINE, _no_modes, 0.01),
+)
+WITH_PRIORS = {term.name: term for term in (*HIDDEN, *TRANSFER_TERMS)}

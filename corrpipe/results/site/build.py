@@ -27,7 +27,10 @@ from corrpipe.version import __version__
 
 _FIGURE_KEYS = "figures.json"  # what each folder's figures were drawn from
 _DPI = 130
-_TABLES = ("results", "jackknife", "weights", "calibrators", "stars", "nights", "limb_darkening")
+_TABLES = (
+    *("results", "jackknife", "weights", "calibrators"),
+    *("stars", "nights", "limb_darkening", "self_test"),
+)
 _ASSETS = ("style.css", "sort.js")
 
 
@@ -203,6 +206,7 @@ def report(store: str | os.PathLike[str]) -> Path:
         notes=[note for note in notes if note["subject"] not in opened.targets],
         nights=sorted(state["observations_by_night"].items()),
         calibrators=tables["calibrators"],
+        self_test=tables["self_test"],
         run=run,
     )
     site.finish()

@@ -10,7 +10,7 @@ from corrpipe.calibration.noise_model import NoiseModel, SharedError, Visibiliti
 from corrpipe.data.points import Points
 from corrpipe.data.setups import Calibrator, SetUp
 from corrpipe.fitting.sysml.linear import Model
-from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.fitting.sysml.priors import ByInstrument, Systematics
 from corrpipe.sources.discs import UNIFORM_DISC
 
 PLACES = {"A0": 0, "B2": 40 + 20j, "C1": -30 + 70j, "D0": 90 - 35j}
@@ -68,5 +68,8 @@ def star(
     return Visibilities(points, known, setups)
 
 
-def model_of(visibilities, source=UNIFORM_DISC, priors=(), wavelength=0.0035, common=0.0035):
-    return Model.of(visibilities, source, wavelength, Systematics(common, tuple(priors)))
+def model_of(
+    visibilities, source=UNIFORM_DISC, priors=(), wavelength=0.0035, common=0.0035, scale=0.02
+):
+    errors = map(ByInstrument.of, (wavelength, common, scale))
+    return Model.of(visibilities, source, Systematics(*errors, priors=tuple(priors)))

@@ -15,7 +15,7 @@ from corrpipe.fitting.sysml.baselines import without_baselines
 from corrpipe.fitting.sysml.budget import error_budget
 from corrpipe.fitting.sysml.linear import Estimate, Linearised
 from corrpipe.fitting.sysml.matrix import plain_covariance
-from corrpipe.fitting.sysml.peak import Evidence, find_peak
+from corrpipe.fitting.sysml.peak import evidence_of, find_peak
 from corrpipe.fitting.sysml.reduced import Reduced
 from corrpipe.fitting.sysml.solution import Summary, solve
 from corrpipe.fitting.sysml.terms import HIDDEN
@@ -54,7 +54,7 @@ def test_any_structure_equals_the_dense_matrices(seed, diameter, lost, **shape):
     inverse = np.linalg.inv(covariance)
     projection = inverse - np.outer(inverse @ g, inverse @ g) * variance
     parts, weighted = dense.terms * sigmas[:, None, None] ** 2, projection @ dense.residual
-    evidence, explained = Evidence.of(estimate), parts @ weighted
+    evidence, explained = evidence_of(estimate), parts @ weighted
     expected = np.einsum("ij,kij->k", projection, parts)
     close = {"rtol": 1e-4, "atol": 1e-6}
     np.testing.assert_allclose(evidence.expected[:-1], expected, **close)

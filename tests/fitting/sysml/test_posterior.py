@@ -11,7 +11,7 @@ from benchmarks.dense_sysml import DenseStar
 from benchmarks.direct import disc
 from corrpipe.fitting.sysml import peak
 from corrpipe.fitting.sysml.learning import contradictions, learn_priors, measures_at
-from corrpipe.fitting.sysml.priors import Prior
+from corrpipe.fitting.sysml.priors import ByInstrument, Prior
 from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.darkening import Band, LimbDarkening
 from corrpipe.sources.discs import Disc, phase_squared
@@ -138,8 +138,10 @@ def test_a_survey_learns_what_no_star_can_and_notices_wrong_priors():
     stars = [
         star(k, 0.8, nights=1, observations=2, offsets=0.01, night_offsets=0.04) for k in range(40)
     ]
-    solutions = [solve(model_of(data)) for data in stars]
-    priors = learn_priors([lambda s=s: s.linear for s in solutions], [], ["X"], 0.0035)
+    solutions = [solve(model_of(data, scale=0)) for data in stars]
+    priors = learn_priors(
+        [lambda s=s: s.linear for s in solutions], [], ["X"], ByInstrument(0.0035)
+    )
     learned = {prior.term: prior for prior in priors}
     # With one visit a night, these two are one term.
     assert np.hypot(learned["night"].median, learned["common_drift"].median) == pytest.approx(
@@ -152,7 +154,7 @@ def test_a_survey_learns_what_no_star_can_and_notices_wrong_priors():
         measures = [
             m
             for d in stars[:15]
-            for m in measures_at(solve(model_of(d, priors=priors)).posterior.peak)
+            for m in measures_at(solve(model_of(d, priors=priors, scale=0)).posterior.peak)
         ]
         return {found.prior.term for found in contradictions(measures, priors)}
 

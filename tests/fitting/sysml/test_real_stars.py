@@ -46,7 +46,7 @@ def test_one_night_keeps_the_wavelength_floor(real_data, tmp_path):
 def test_giants_land_on_their_lobes(real_data, tmp_path, files, least, most):
     store = fit(real_data, tmp_path, files).store
     assert least < result(store)["diameter_mas"] < most
-    assert cautions(result(store)) - {"nights_disagree"} == {"not_a_disc"}
+    assert cautions(result(store)) - {"nights_disagree", "outliers"} == {"not_a_disc"}
     # The published models still follow a few points near the nulls.
     assert result(store, "VAR")["diameter_mas"] > 25
     assert "other_lobe" in cautions(result(store, "VAR"))
@@ -65,7 +65,7 @@ def test_hd_219134_is_a_disc(real_data, tmp_path, files):
 
 
 def test_xi_dra_is_a_disc(npoi):
-    assert not cautions(result(npoi.store_path, target="FKV0671"))
+    assert cautions(result(npoi.store_path, target="FKV0671")) == {"doubtful_calibration"}
 
 
 def test_young_stars_with_dust_are_no_discs_and_their_calibrators_are(real_data, tmp_path):

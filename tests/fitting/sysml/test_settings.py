@@ -117,7 +117,7 @@ def test_wrong_settings_are_refused_with_their_place(reduced, tmp_path, settings
 def test_the_coverage_study_measures_what_the_pipeline_gives(tmp_path):
     design = {"seed": 5, "stars": 1, "nights": 2, "observations": 2, "lost_fringes": 0.3}
     survey = Survey.simulate(tmp_path, bootstraps=3000, **design)
-    row = result(survey.edit(**ONLY_OURS, wavelength_error_common=0).run().store)
+    row = result(survey.edit(**ONLY_OURS, **coverage.as_simulated("paper-like")).run().store)
     direct = coverage.fit(coverage.observe(SimulatedSurvey(Design(**design)))).fit()
     assert direct.diameter_mas == pytest.approx(
         row["diameter_mas"], abs=0.05 * row["diameter_err_mas"]
