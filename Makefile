@@ -31,11 +31,11 @@ test-slurm-slow: $(VENV)/installed-test
 	.ci/with-slurm $(BIN)/pytest -m slurm_slow
 
 validate: $(VENV)/installed
-	$(BIN)/python workflows/split_test.py
-	$(BIN)/python -m benchmarks.real_calibrators
-	$(BIN)/python -m benchmarks.coverage
-	$(BIN)/python workflows/validate_stars.py
-	$(BIN)/python workflows/validate.py
+	$(BIN)/python -m validation.real_nights
+	$(BIN)/python -m validation.real_calibrators
+	$(BIN)/python -m validation.coverage
+	$(BIN)/python -m validation.stars
+	$(BIN)/python -m validation.error_models
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(ONLY)

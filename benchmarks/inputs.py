@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 import corrpipe
-from benchmarks.direct import disc
 from benchmarks.harness import SCRATCH
 from corrpipe.fitting.problem import Problem
-from corrpipe.formats.oifits_rows import Target
-from corrpipe.formats.oifits_writer import OifitsBuilder
+from corrpipe.formats.oifits.rows import Target
+from corrpipe.formats.oifits.writer import OifitsBuilder
 from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.store.reader import star_internals
 from corrpipe.store.stars import read_star
+from tests.reference.direct import disc
 
 DIAMETER_MAS = 1.5
 _STATIONS_M = {"A0": 0, "G1": 40 + 20j, "J2": -30 + 70j, "K0": 90 - 35j}

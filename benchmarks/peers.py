@@ -8,9 +8,9 @@ import numpy as np
 
 import corrpipe
 from benchmarks import harness, inputs
-from benchmarks.direct import direct_star
 from benchmarks.harness import in_seconds, show, timed
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models, jackknife_baselines
+from tests.reference.direct import direct_star
 
 PMOIRED_FITS = 50
 _REFITTED = {"VAR": "VAR/BS", "COV/BL": "COV/BL+BS", "SYS": "SYS/BS"}

@@ -16,7 +16,7 @@ from scipy import fft
 import corrpipe
 from benchmarks import harness
 from corrpipe.formats.compression import decompress
-from corrpipe.formats.raw_scans import inspect_raw, reduce_raw, scans_oifits
+from corrpipe.formats.raw.scans import inspect_raw, reduce_raw, scans_oifits
 from corrpipe.pionier.association import CalibrationFiles, RawFile
 
 SCANS, READS, CHANNELS = 100, 512, 6

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks import inputs
-from benchmarks.dense_sysml import DenseStar
 from benchmarks.harness import (
     ROOT,
     SCRATCH,
@@ -21,6 +20,7 @@ from benchmarks.harness import (
 )
 from corrpipe.fitting.sysml.solution import solve
 from tests.fitting.sysml.stars import model_of, star
+from tests.reference.dense_sysml import DenseStar
 
 LAST_RELEASE, LAST_COMMIT = "1.1.0", "486a81d"
 
@@ -76,7 +76,7 @@ def markov() -> None:
         noise = rng.choice(["independent", "night"])
         data = star(seed, rng.uniform(0.5, 3), noise=noise, **shape, **errors)
         solution = solve(model_of(data))
-        squared, error = DenseStar(data, solution.linear.place.squared_mas2).markov_chain(3000)
+        squared, error = DenseStar(data, solution.linear.about.squared_mas2).markov_chain(3000)
         shifts.append(abs(solution.fit().squared_mas2 - squared) / error)
         ratios.append(solution.fit().squared_err_mas2 / error)
     show(

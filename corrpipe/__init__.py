@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
     from corrpipe.core.notice import Notice
     from corrpipe.data.scans import Scans
-    from corrpipe.formats.oifits_writer import write_scans
+    from corrpipe.formats.oifits.writer import write_scans
     from corrpipe.results.run_result import RunResult
     from corrpipe.results.site.build import report
     from corrpipe.store.maintenance import Status, clean, status, verify
@@ -37,7 +37,7 @@ _HOMES = {
     "core.errors": ("CorrpipeError", "StoreError", "UsageError"),
     "core.notice": ("Notice",),
     "data.scans": ("Scans",),
-    "formats.oifits_writer": ("write_scans",),
+    "formats.oifits.writer": ("write_scans",),
     "results.run_result": ("RunResult",),
     "results.site.build": ("report",),
     "store.maintenance": ("Status", "clean", "status", "verify"),

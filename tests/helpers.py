@@ -16,8 +16,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe.data.names import name_key
+from tests.reference.direct import disc
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [sys.executable, "-m", "corrpipe"]

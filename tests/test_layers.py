@@ -34,7 +34,8 @@ def test_imports_point_only_down():
         for parts in imports(path):
             if parts[0] == "corrpipe" and parts[1:] and parts[1] in RANKS:
                 assert RANKS[parts[1]] <= layer, (path, parts)
-            assert layer > RANKS["peelle"] or parts[0] not in EDGE_LIBRARIES, (path, parts)
+            if layer <= RANKS["peelle"] and parts[1:] not in (["constants"], ["units"]):
+                assert parts[0] not in EDGE_LIBRARIES, (path, parts)
 
 
 def test_every_public_name_loads_and_is_in_the_manual():

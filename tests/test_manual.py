@@ -1,4 +1,4 @@
-"""The manual's examples and the recipes in workflows/ run as written."""
+"""The manual's examples, the recipes and the studies run as written."""
 
 import os
 import re
@@ -13,7 +13,7 @@ import corrpipe
 from corrpipe.catalog import catalog, data_entries, rules, star_entries
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.engine.clusters.config import read_cluster_config
-from corrpipe.formats.darkening_table import CHOICES
+from corrpipe.formats.tables.darkening import CHOICES
 from corrpipe.store.reader import TABLES
 from tests.catalog.helpers import grid_text
 from tests.helpers import ROOT
@@ -88,6 +88,10 @@ def recipe(folder, name, *arguments):
     return run(folder, sys.executable, ROOT / "workflows" / name, *arguments)
 
 
+def study(folder, name, *arguments):
+    return run(folder, sys.executable, ROOT / "validation" / name, *arguments)
+
+
 def test_add_a_night(tmp_path):
     shown = recipe(tmp_path, "add_a_night.py", "survey")
     assert "bootstrap: 5 computed, 15 reused\n  fit: 1 computed, 1 reused" in shown
@@ -101,22 +105,22 @@ def test_compare_with_truth(reduced):
 
 
 def test_peelle_2021(tmp_path):
-    assert "ours 0.986 ± 0.050" in recipe(tmp_path, "peelle_2021.py", "--trials", "2")
+    assert "ours 0.986 ± 0.050" in study(tmp_path, "peelle_2021.py", "--trials", "2")
     assert len(list(tmp_path.glob("peelle/figure?.pdf"))) == 3
 
 
 def test_validate(tmp_path):
     options = "--stars", "1", "--bootstraps", "400", "--regimes", "one night", "bad baseline"
-    assert "flagged for 1 of 1 stars" in recipe(tmp_path, "validate.py", *options)
+    assert "flagged for 1 of 1 stars" in study(tmp_path, "error_models.py", *options)
 
 
 def test_validate_stars(tmp_path):
-    shown = recipe(tmp_path, "validate_stars.py", "--stars", "2", "--processes", "1")
+    shown = study(tmp_path, "stars.py", "--stars", "2", "--processes", "1")
     rms_pulls = [float(line.split("|")[5]) for line in shown.splitlines() if "`" in line]
     assert len(rms_pulls) == 2 * 7  # with built-in and with learned priors
     assert max(rms_pulls) < 3
 
 
 def test_example_figure(reduced, tmp_path):
-    recipe(tmp_path, "example_figure.py", reduced.store_path, "SCI 01", "figure.png")
+    study(tmp_path, "example_figure.py", reduced.store_path, "SCI 01", "figure.png")
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")

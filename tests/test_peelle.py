@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from corrpipe import peelle
-from workflows import peelle_2021
+from validation import peelle_2021
 
 
 def test_two_point_example():

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 
 import corrpipe
-from corrpipe.formats.calibrator_table import CalibratorTable
 from corrpipe.formats.fits import parse_fits
+from corrpipe.formats.tables.calibrators import CalibratorTable
 from tests.helpers import Survey, cli, count_setups, messages, result
 
 

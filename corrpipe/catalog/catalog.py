@@ -23,9 +23,9 @@ from corrpipe.data.setups import Interpolation
 from corrpipe.data.sky import Position
 from corrpipe.fitting.models import ERROR_MODELS
 from corrpipe.fitting.sysml.priors import Prior, Systematics
-from corrpipe.formats.calibrator_table import CalibratorTable
 from corrpipe.formats.instruments import current_family
-from corrpipe.formats.target_table import TargetTable
+from corrpipe.formats.tables.calibrators import CalibratorTable
+from corrpipe.formats.tables.targets import TargetTable
 from corrpipe.sources.bandpass import SMEARINGS
 
 JACKKNIVES = ("baseline", "calibrator")

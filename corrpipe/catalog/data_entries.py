@@ -10,9 +10,9 @@ from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import KINDS
 from corrpipe.data.sky import Position
-from corrpipe.formats.pavo import pavo_options
+from corrpipe.formats.raw.pavo import pavo_options
 from corrpipe.formats.readers import ReadOptions, star_named_by
-from corrpipe.formats.table_columns import COLUMN_KEYS, TableOptions
+from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
 
 # A larger correction would be a mistake of units.
 WAVELENGTH_SCALES = (0.9, 1.1)

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from corrpipe.catalog.fundamental import derive
 from corrpipe.catalog.rules import wavelength_range_um
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.data.measured import Measured, StarProperties
-from corrpipe.data.names import some
-from corrpipe.formats.calibrator_table import BANDS_UM
-from corrpipe.formats.darkening_table import CHOICES, DarkeningTable
+from corrpipe.data.names import short_list
+from corrpipe.formats.tables.calibrators import BANDS_UM
+from corrpipe.formats.tables.darkening import CHOICES, DarkeningTable
 from corrpipe.sources.darkening import Band, LimbDarkening, uncovered
+from corrpipe.sources.fundamental import derive
 from corrpipe.sources.grid import GridDarkening, OutsideGridError, Track
 from corrpipe.sources.laws import LAWS, check_count, impossibility, law_named
 
@@ -169,7 +169,7 @@ def _from_grid(
     holders = {name: t for t in reversed(tables) if law in t.laws for name in t.filters}
     if not holders:
         raise node.error(f"no table under limb_darkening_tables has coefficients of the {law} law")
-    held = some(sorted(holders), 30)
+    held = short_list(sorted(holders), 30)
     if "filter" in keys:
         if (name := keys["filter"].text()) not in holders:
             raise keys["filter"].error(f"the tables have the {law} law in {held}, not in '{name}'")

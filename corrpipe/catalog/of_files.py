@@ -15,10 +15,10 @@ from corrpipe.catalog.limb_darkening import rule_of_text
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.data.names import clean_name, name_key, suggestion
 from corrpipe.formats import readers
-from corrpipe.formats.any_table import parse_table
 from corrpipe.formats.readers import ReadOptions
-from corrpipe.formats.table_columns import COLUMN_KEYS, TableOptions
-from corrpipe.formats.text import Column
+from corrpipe.formats.tables.any_table import parse_table
+from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
+from corrpipe.formats.tables.text import Column
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from corrpipe.data.names import name_key
 from corrpipe.data.observation import Mode
 from corrpipe.data.setups import Interpolation
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, UNDATED, date_of, mjd_of
-from corrpipe.formats.headers import setting_text
+from corrpipe.formats.oifits.headers import setting_text
 
 INTERPOLATION_KEYS = ("time_scale_h", "angle_scale_deg", "error_floor")
 _SCOPE_KEYS = ("night", "setup", "instrument", "settings")

@@ -10,8 +10,8 @@ from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
 from corrpipe.data.names import clean_name, name_key, spelling_key
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import Position
-from corrpipe.formats.calibrator_table import BANDS_UM, CalibratorTable
-from corrpipe.formats.target_table import COLUMN_KEYS, TargetTable
+from corrpipe.formats.tables.calibrators import BANDS_UM, CalibratorTable
+from corrpipe.formats.tables.targets import COLUMN_KEYS, TargetTable
 
 STAR_KEYS = (
     *("calibrators", "calibrator_tables", "targets", "target_tables"),

@@ -19,7 +19,13 @@ from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.limits import MAX_CATALOG_BYTES, MAX_CATALOG_DEPTH, MAX_CATALOG_NODES
 from corrpipe.data.names import suggestion
 from corrpipe.formats.fits import read_bytes
-from corrpipe.formats.text import NOT_UTF8, UNDECODABLE, decode, parse_number, shows_decimal_comma
+from corrpipe.formats.tables.text import (
+    NOT_UTF8,
+    UNDECODABLE,
+    decode,
+    parse_number,
+    shows_decimal_comma,
+)
 
 T = TypeVar("T")
 PLACEHOLDER = "FILL_IN"

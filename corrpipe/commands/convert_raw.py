@@ -15,8 +15,8 @@ from corrpipe.core.errors import CorrpipeError, DataError, UsageError, explain
 from corrpipe.core.notice import Notice
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.fits import read_bytes
-from corrpipe.formats.raw_pionier import is_raw_pionier
-from corrpipe.formats.raw_scans import (
+from corrpipe.formats.raw.pionier import is_raw_pionier
+from corrpipe.formats.raw.scans import (
     gathered,
     inspect_raw,
     needs_dark_frames,

@@ -17,7 +17,7 @@ from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.sysml.default import restore
 from corrpipe.fitting.sysml.priors import Systematics
-from corrpipe.formats.oifits_rows import Target
+from corrpipe.formats.oifits.rows import Target
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.groups import GroupReader

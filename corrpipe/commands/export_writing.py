@@ -16,10 +16,10 @@ from corrpipe.data.points import Points
 from corrpipe.fitting.models import ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import NoFitError, TooDenseError
-from corrpipe.formats.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
-from corrpipe.formats.oifits_layout import Layout
-from corrpipe.formats.oifits_rows import Target
-from corrpipe.formats.oifits_writer import OifitsBuilder
+from corrpipe.formats.oifits.headers import ERROR_MODEL_KEYWORD, SOURCE_MODEL_KEYWORD
+from corrpipe.formats.oifits.layout import Layout
+from corrpipe.formats.oifits.rows import Target
+from corrpipe.formats.oifits.writer import OifitsBuilder
 
 
 class Exported(NamedTuple):

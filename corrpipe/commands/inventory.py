@@ -13,14 +13,15 @@ from corrpipe.core.errors import DataError
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import ObservationInfo, StatedDiameter
 from corrpipe.data.sky import night_of
-from corrpipe.formats import pavo, readers
-from corrpipe.formats.calibrator_table import CalibratorTable, band_of
+from corrpipe.formats import readers
 from corrpipe.formats.fits import parse_fits, read_primary_header
-from corrpipe.formats.headers import marked_calibrators, stated_product
 from corrpipe.formats.instruments import Product, product_named
-from corrpipe.formats.oifits import propose_kind
-from corrpipe.formats.raw_pionier import is_raw_pionier
-from corrpipe.formats.table_columns import TableOptions, UnnamedColumnsError
+from corrpipe.formats.oifits.headers import marked_calibrators, stated_product
+from corrpipe.formats.oifits.reader import propose_kind
+from corrpipe.formats.raw import pavo
+from corrpipe.formats.raw.pionier import is_raw_pionier
+from corrpipe.formats.tables.calibrators import CalibratorTable, band_of
+from corrpipe.formats.tables.columns import TableOptions, UnnamedColumnsError
 from corrpipe.pionier.exposure import Exposure, classify
 from corrpipe.store.layout import MARKER
 
@@ -145,7 +146,7 @@ def _oifits(path: Path, label: str) -> Holding:
         kind, evidence = "calibrated", "the file name says so; check that"
     found = readers.parse(content, readers.ReadOptions(kind or "averaged"))
     if not found.observations:
-        raise DataError(found.notes[-1] if found.notes else "it has no observations")
+        raise DataError(found.warnings[-1] if found.warnings else "it has no observations")
     infos = [observation.info for observation in found.observations]
     marked = {name_key(name) for name in marked_calibrators(parse_fits(content))}
     return Holding(label, kind, evidence, infos, found.diameters, marked)

@@ -13,11 +13,11 @@ from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.catalog.systematics import systematics_text
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.learning import Load, learn_priors, learn_transfer_priors
-from corrpipe.fitting.sysml.linear import Linearised, Model, Place
+from corrpipe.fitting.sysml.linear import LinearisationPoint, Linearised, Model
 from corrpipe.fitting.sysml.peak import find_peak
 from corrpipe.fitting.sysml.priors import Prior, Systematics
 from corrpipe.fitting.sysml.transfer_errors import calibrators_by_setup
@@ -112,8 +112,8 @@ class _Pool:
         assert visibilities is not None
         return Model.of(visibilities, sample.source, self._known)
 
-    def _again(self, sample: _Sample, place: Place) -> Linearised:
-        return Linearised(self._model(sample), place)
+    def _again(self, sample: _Sample, about: LinearisationPoint) -> Linearised:
+        return Linearised(self._model(sample), about)
 
     def add(self, samples: Iterator[_Sample]) -> list[Load]:
         loads: list[Load] = []
@@ -127,7 +127,7 @@ class _Pool:
                 if self._points <= _KEPT_POINTS:
                     loads.append(functools.partial(lambda kept: kept, linear))
                 else:
-                    loads.append(functools.partial(self._again, sample, linear.place))
+                    loads.append(functools.partial(self._again, sample, linear.about))
         return loads
 
 
@@ -163,7 +163,7 @@ def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -
     comments = [f"Learned from {len(stars)} stars and {len(calibrators)} calibrators."]
     if pool.left_out:
         comments.append(
-            f"Left out, as flagged, unsettled or far from a disc: {some(pool.left_out, 50)}."
+            f"Left out, as flagged, unsettled or far from a disc: {short_list(pool.left_out, 50)}."
         )
     write_atomically(Path(output), systematics_text(priors + transfer_priors, comments).encode())
     return Path(output)

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from corrpipe.catalog.fundamental import QUANTITIES
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.errors import UsageError
 from corrpipe.formats.files import write_atomically
+from corrpipe.sources.fundamental import QUANTITIES
 from corrpipe.store.reader import Store
 
 _LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {

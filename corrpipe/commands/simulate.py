@@ -11,10 +11,10 @@ import numpy as np
 
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
-from corrpipe.formats.ecsv import Schema, ecsv_text
 from corrpipe.formats.files import write_atomically, writing_to
-from corrpipe.formats.oifits_writer import write_scans
-from corrpipe.formats.raw_writer import encode_raw
+from corrpipe.formats.oifits.writer import write_scans
+from corrpipe.formats.raw.writer import encode_raw
+from corrpipe.formats.tables.ecsv import Schema, ecsv_text
 from corrpipe.simulation.calibrated import CalibratedObservation, calibrate_night
 from corrpipe.simulation.design import PRESETS, Design
 from corrpipe.simulation.observing import SimulatedSurvey

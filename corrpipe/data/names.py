@@ -95,7 +95,7 @@ def star_suggestion(name: str, stars: Iterable[str]) -> str:
     return suggestion(name, (s for s in stars if not _are_other_stars(key, name_key(s))), 0.6)
 
 
-def some(names: Iterable[str], most: int = 6) -> str:
+def short_list(names: Iterable[str], most: int = 6) -> str:
     """A list for a message, cut short when it is long."""
     items = list(names)
     rest = f" and {len(items) - most} more" if len(items) > most else ""

@@ -128,5 +128,5 @@ class FileContent:
     calibrated_with: list[StatedDiameter] = field(default_factory=list)  # as its header says
     limb_darkening: str = ""  # the law under which an exported file was fitted
     n_flagged: int = 0  # V² points that the file itself marks as bad
-    notes: list[str] = field(default_factory=list)  # each becomes a warning
-    remarks: list[str] = field(default_factory=list)  # these call for no action
+    warnings: list[str] = field(default_factory=list)  # the user should act on these
+    notes: list[str] = field(default_factory=list)  # these call for no action

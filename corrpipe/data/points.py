@@ -104,6 +104,10 @@ class Points:
         """A code per point for its baseline and channel."""
         return group_codes(self.setup, self.stations, self.channel)
 
+    def is_closure(self) -> Array:
+        """True for a closure phase, and False for a V²."""
+        return np.isfinite(self.second_u_m)
+
     def exact(self) -> Array:
         """True where the covariance is the file's own, and is not estimated from draws."""
         return self.calibrated & (self.n_scans == 0)

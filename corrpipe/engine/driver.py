@@ -92,7 +92,7 @@ class Driver:
         }
 
         def learn(key: str, readings: list[Reading] | None) -> None:
-            batch, killed = batches[key], Reading(failure=self._loss(key).cause, passing=True)
+            batch, killed = batches[key], Reading(failure=self._loss(key).cause, transient=True)
             self.index.learn(batch, readings or [killed] * len(batch))
             self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
@@ -143,7 +143,7 @@ class Driver:
 
     def _loss(self, key: str) -> Failure:
         """Why a Dask task gave no result."""
-        return Failure(self.executor.causes.get(key, _KILLED), passing=True)
+        return Failure(self.executor.causes.get(key, _KILLED), transient=True)
 
     def _after_kill(self, key: str, node: Node) -> list[Outcome]:
         """The outcomes of a node that Dask gave up. Only what was running is to blame."""
@@ -225,7 +225,7 @@ class Driver:
                 blamed |= outcome.files
             elif outcome.failure and task.files:
                 blamed |= dict.fromkeys(task.files, outcome.failure)
-            elif outcome.failure and outcome.failure.passing and task.name not in self._tried:
+            elif outcome.failure and outcome.failure.transient and task.name not in self._tried:
                 self._tried.add(task.name)
                 settled = False
             elif outcome.failure:

@@ -53,6 +53,11 @@ def plan_subjects(catalog: Catalog, files: Sequence[DataFile], index: Index) -> 
                 index.failures[file.label] = cause
             else:
                 usable.append((file, record))
+    return plan_of_records(catalog, usable)
+
+
+def plan_of_records(catalog: Catalog, usable: Files) -> Plan:
+    """The stars and calibrators of some files that have been read."""
     survey = assemble_survey(catalog, usable, BOOTSTRAP.settings_key(catalog.resampling))
     plan, selector = Plan(survey, usable, list(survey.warnings)), Selector(catalog, survey)
     laws, groups = {file.label: record.limb_darkening for file, record in usable}, defaultdict(list)

@@ -8,7 +8,7 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice
 from corrpipe.engine.driver import Driver
-from corrpipe.formats.raw_scans import gathered
+from corrpipe.formats.raw.scans import gathered
 from corrpipe.pionier.association import CalibrationFiles, Calibrations, RawFile
 from corrpipe.pionier.exposure import Exposure
 from corrpipe.stages.fringe_scans import SCANS, Source

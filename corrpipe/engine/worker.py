@@ -137,7 +137,7 @@ def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Out
     except DataError as error:
         return Outcome(name, failure=Failure(str(error)))
     except Exception as error:  # one odd star must not stop a survey
-        return Outcome(name, failure=Failure(explain(error), passing=True))
+        return Outcome(name, failure=Failure(explain(error), transient=True))
 
 
 def run_steps(root: str, run: str, steps: Sequence[Step], *needed: list[Outcome]) -> list[Outcome]:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from corrpipe.calibration.transfer import FAR_CLOSENESS, Neighbours, interpolate_transfer
 from corrpipe.core.errors import UsageError
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.data.points import Points
 from corrpipe.data.setups import Interpolation, SetUp
 from corrpipe.figures import style
@@ -129,7 +129,7 @@ def transfer_function(
         )
     points = points and points[points["channel"] == channel]
     if not points:
-        known = some(sorted(set(everything["stations"]))) if everything else "none"
+        known = short_list(sorted(set(everything["stations"]))) if everything else "none"
         raise UsageError(f"no such calibrator points on {night}; its station pairs are: {known}")
 
     ax, midnight, key = style.axes(ax), np.floor(np.median(points["mjd"])), points["setup"][0]

@@ -11,7 +11,7 @@ from matplotlib.colors import ListedColormap
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
 from corrpipe.figures.style import BLUE, GREY, MARKERS, PALETTE, RED, axes, nothing, plain
-from corrpipe.formats.raw_pionier import primary_header
+from corrpipe.formats.raw.pionier import primary_header
 from corrpipe.pionier.combiner import PAIRS
 from corrpipe.pionier.exposure import classify
 from corrpipe.pionier.reduction import Reduction

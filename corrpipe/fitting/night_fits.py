@@ -43,8 +43,8 @@ def _darkening_shifts(
     if not whole.values:
         return {}
     linear = estimate.linear
-    model, place = linear.model, linear.place
-    x2 = model.scale * (place.squared_mas2 + place.stretch_mas2)
+    model, about = linear.model, linear.about
+    x2 = model.scale * (about.squared_mas2 + about.stretch_mas2)
     shifts = {}
     for k, step in enumerate(np.linalg.cholesky(np.array(whole.covariance)[1:, 1:]).T):
         disc = source.at(model.structure.points.wavelength_m, whole.values + 0.1 * step)

@@ -9,10 +9,10 @@ from corrpipe.core.limits import MAX_FITS_BYTES, MAX_TEXT_TABLE_BYTES
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import FileContent
 from corrpipe.formats.fits import looks_like_fits, parse_fits, read_bytes
-from corrpipe.formats.oifits import read_oifits
-from corrpipe.formats.pavo import IDL_SIGNATURES, PavoOptions, read_pavo
-from corrpipe.formats.table_columns import TableOptions
-from corrpipe.formats.visibility_table import read_visibility_table
+from corrpipe.formats.oifits.reader import read_oifits
+from corrpipe.formats.raw.pavo import IDL_SIGNATURES, PavoOptions, read_pavo
+from corrpipe.formats.tables.columns import TableOptions
+from corrpipe.formats.tables.visibilities import read_visibility_table
 
 _FITS_SUFFIXES = {".fits", ".oifits", ".fit", ".fts"}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from corrpipe.core.errors import DamageError
 from corrpipe.core.notice import Notice, warnings_and_notes
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.engine.clusters.executor import ClusterChoice
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
@@ -54,7 +54,9 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
     for entry in plan.observations():
         nights[entry.setup.night] += plan.packs[entry.key].name in todo
     if +nights:
-        listed = some((f"{night} ({count})" for night, count in sorted((+nights).items())), 12)
+        listed = short_list(
+            (f"{night} ({count})" for night, count in sorted((+nights).items())), 12
+        )
         lines.append(
             f"  observations that are new, changed or not stored whole, by night: {listed}"
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 from corrpipe.calibration.suspects import Suspect
 from corrpipe.core.notice import Notice, rules_advice
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.data.points import UNKNOWN_STATIONS
 from corrpipe.data.sky import DAY_S, mjd_of
 from corrpipe.fitting.sysml.outliers import Outlier
@@ -98,18 +98,18 @@ def _exposures_at_fault(
         rule: Rule = {"calibrator": name, "time": _time_range([entry for entry, _ in group])}
         whole = observed <= set(pairs)
         rules += [rule] if whole else [rule | {"baseline": pair} for pair in pairs]
-        details = [] if whole else [some(pairs)]
+        details = [] if whole else [short_list(pairs)]
         if group[0][1].cause == "outlier":
             details.append(f"{min(suspect.ratio for _, suspect in group):.2f} times the usual")
         texts.append(f"{time} ({', '.join(details)})" if details else time)
-    return some(texts, _MOST_NAMED), rules
+    return short_list(texts, _MOST_NAMED), rules
 
 
 def _near_null(name: str, found: Sequence[tuple[Entry, Suspect]]) -> tuple[str, str]:
     places = sorted({(entry.setup.night, suspect.stations) for entry, suspect in found})
     rules = [{"calibrator": name, "night": night, "baseline": pair} for night, pair in places]
     return (
-        f"it is near or past its first null on {some(sorted({pair for _, pair in places}))}, "
+        f"it is near or past its first null on {short_list(sorted({pair for _, pair in places}))}, "
         "where its diameter cannot give the transfer function",
         rules_advice("Leave those baselines of it out", rules),
     )
@@ -140,5 +140,5 @@ def suspect_warnings(records: Records) -> Iterator[Notice]:
             message = f"{what} at {times}"
             advice = rules_advice("Unless the stars lost as much at those times, drop them", rules)
         if stars := sorted(moved[key, cause]):
-            message += f"; that weighs on {some(stars)}"
+            message += f"; that weighs on {short_list(stars)}"
         yield Notice(name, message, advice)

@@ -11,13 +11,13 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.keys import content_key
 from corrpipe.core.notice import Notice, warnings_and_notes
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
 from corrpipe.fitting.result import FALSE_ALARM_RATE
-from corrpipe.formats.ecsv import ecsv_text
+from corrpipe.formats.tables.ecsv import ecsv_text
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
 from corrpipe.results.self_test import judge_self_test
@@ -138,7 +138,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
     warnings += [
         Notice(
             star.name,
-            f"it is incomplete: it may need {some(star.lost_files)}, which failed",
+            f"it is incomplete: it may need {short_list(star.lost_files)}, which failed",
             "Mend those files, or leave them out with 'exclude', and run again.",
         )
         for star in records.stars.values()

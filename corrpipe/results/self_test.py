@@ -10,7 +10,7 @@ from scipy import special
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
 from corrpipe.fitting.result import FALSE_ALARM_RATE
-from corrpipe.formats.ecsv import Schema
+from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Records
 from corrpipe.stages.check import CHECK
 

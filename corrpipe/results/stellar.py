@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.catalog.fundamental import QUANTITIES, derive
 from corrpipe.core.notice import exclusion_advice
 from corrpipe.data.measured import Measured
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.formats.ecsv import Schema
+from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.star_cautions import cautions_of
+from corrpipe.sources.fundamental import QUANTITIES, derive
 from corrpipe.sources.laws import LAWS, impossibility
 from corrpipe.stages.fit import FIT
 from corrpipe.stages.nights import NIGHTS
@@ -132,7 +132,7 @@ def _night_warnings(star: Finished) -> Warnings:
     record = star.record(NIGHTS)
     nights = record.nights if record else []
     if flagged := sorted((n for n in nights if n.flagged), key=lambda n: -abs(n.pull)):
-        listed = some(f"{night.night} ({night.pull:+.1f}σ)" for night in flagged)
+        listed = short_list(f"{night.night} ({night.pull:+.1f}σ)" for night in flagged)
         yield (
             f"its nights disagree, so its error may be too small: {listed}",
             exclusion_advice(
@@ -143,7 +143,9 @@ def _night_warnings(star: Finished) -> Warnings:
             ),
         )
     if record and record.flagged_instruments:
-        listed = some(f"{name} ({pull:+.1f}σ)" for name, pull in record.flagged_instruments.items())
+        listed = short_list(
+            f"{name} ({pull:+.1f}σ)" for name, pull in record.flagged_instruments.items()
+        )
         yield (
             f"its instruments disagree, so its error may be too small: {listed}",
             "See nights.ecsv. Check each one's wavelength scale, calibrators and limb darkening.",

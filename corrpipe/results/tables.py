@@ -11,7 +11,7 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
-from corrpipe.formats.ecsv import Schema
+from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Finished, Records, Verdict
 from corrpipe.results.self_test import SELF_TEST_COLUMNS, self_test_rows
 from corrpipe.results.star_cautions import cautions_of

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Note, Notice, exclusion_advice, quoted
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL, headline_model
@@ -27,7 +27,7 @@ _FIRST_NULL = 1.22  # θB/λ
 
 
 def _counts(counts: dict[str, int]) -> str:
-    return f"{sum(counts.values())} points ({some(f'{k}: {n}' for k, n in counts.items())})"
+    return f"{sum(counts.values())} points ({short_list(f'{k}: {n}' for k, n in counts.items())})"
 
 
 def _calibration(
@@ -90,7 +90,7 @@ def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
             "Give it a 'limb_darkening', or fit one.",
         )
     if "other_lobe" in fit.cautions:
-        rivals = some(f"{math.sqrt(max(squared, 0)):.3f}" for squared in details.rivals_mas2)
+        rivals = short_list(f"{math.sqrt(max(squared, 0)):.3f}" for squared in details.rivals_mas2)
         yield (
             f"a diameter of {rivals} mas, on another lobe, fits about as well",
             "Add shorter baselines, or check against an expected diameter.",
@@ -195,7 +195,7 @@ def _priors(records: Records, catalog: Catalog) -> Iterator[Notice]:
     for key, name in named:
         if name.upper() not in instruments and records.stars:
             unknown.setdefault(name, key)
-    known = some(sorted(instruments - {EVERY_INSTRUMENT.upper()}))
+    known = short_list(sorted(instruments - {EVERY_INSTRUMENT.upper()}))
     for name, key in unknown.items():
         message = f"matches no instrument of the stars ({known})"
         yield Notice(f"{key}.{name}", message, "Check its spelling.")
@@ -222,7 +222,7 @@ def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[
     adopted = records.diameters[key]
     advice = exclusion_advice("leave it out", calibrator=name)
     served = [star.name for star in records.stars.values() if key in star.influential_calibrators()]
-    serves = f"; it calibrates {some(served)}" if served else ""
+    serves = f"; it calibrates {short_list(served)}" if served else ""
     if verdict.wrong_diameter:
         fit = check.fit
         known = f"{adopted.diameter_mas:g} ± {adopted.error_mas:g}"

@@ -52,7 +52,7 @@ class Bandpass:
         width = points.bandwidth_m / points.n_channels / points.wavelength_m
         usable = (width > 0) & (width < _WIDEST_CHANNEL) & (smearing != "none")
         self._width = np.where(usable, width, 0)
-        self._power = (smearing == "power")[:, None]
+        self.averages_power = (smearing == "power")[:, None]
         self._channels, self._rms, self._skew = points.n_channels, points.bin_rms, points.bin_skew
         self._rules: dict[tuple[int, int], tuple[Array, Array, Array]] = {}
 
@@ -90,11 +90,20 @@ class Bandpass:
             self._rules[counts] = factors, bin_weights, channel_weights
         return self._rules[counts]
 
+    def nodes(self, x: float) -> tuple[Array, Array, Array]:
+        """A rule that averages fringes of a phase up to `x` radians, for a source of any shape.
+
+        These are the factors on the wavenumber, (point, bin node, channel node), and the weights of
+        the last two axes.
+        """
+        factors, over_bin, over_channel = self._rule(np.full(len(self._width), x**2))
+        return np.sqrt(factors), over_bin, over_channel
+
     def v2(self, disc: SourceModel, x2: Array) -> Array:
         """V² as measured, from x² at each point's central frequency."""
         factors, over_bin, over_channel = self._rule(x2)
         v = disc.visibility(x2[:, None, None] * factors)
-        channels = np.where(self._power, v**2 @ over_channel, (v @ over_channel) ** 2)
+        channels = np.where(self.averages_power, v**2 @ over_channel, (v @ over_channel) ** 2)
         return np.vecdot(channels, over_bin)
 
     def v2_and_slope(self, disc: SourceModel, x2: Array) -> tuple[Array, Array]:
@@ -102,7 +111,7 @@ class Bandpass:
         factors, over_bin, over_channel = self._rule(x2)
         nodes = x2[:, None, None] * factors
         v, slope = disc.visibility(nodes), factors * disc.visibility_slope(nodes)
-        seen = np.where(self._power[..., None], v, (v @ over_channel)[..., None])
+        seen = np.where(self.averages_power[..., None], v, (v @ over_channel)[..., None])
         return (
             np.vecdot((seen * v) @ over_channel, over_bin),
             2 * np.vecdot((seen * slope) @ over_channel, over_bin),

@@ -197,7 +197,7 @@ class Bootstrap(Stage[PackJob, PackRecord]):
             except DataError as error:
                 failures[file.label] = Failure(str(error))
             except Exception as error:  # the pack's other files are not to blame
-                failures[file.label] = Failure(explain(error), passing=True)
+                failures[file.label] = Failure(explain(error), transient=True)
             else:
                 keys += file.keys.values()
                 for name, sample in zip(samples, drawn, strict=True):

@@ -12,7 +12,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.formats.fits import read_bytes
-from corrpipe.formats.raw_scans import needs_dark_frames, reduce_raw
+from corrpipe.formats.raw.scans import needs_dark_frames, reduce_raw
 from corrpipe.pionier.association import Calibrations
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task

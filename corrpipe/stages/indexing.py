@@ -17,7 +17,7 @@ from corrpipe.core.code import code_key
 from corrpipe.core.errors import DataError, explain
 from corrpipe.data.observation import FileContent
 from corrpipe.formats import readers
-from corrpipe.formats.raw_scans import inspect_raw
+from corrpipe.formats.raw.scans import inspect_raw
 from corrpipe.store.scratch import scatter
 from corrpipe.survey.index import FileRecord, Reading, settled_signature
 
@@ -44,13 +44,13 @@ def read_file(
         with np.errstate(all="ignore"):
             if options.kind == "raw":
                 raw = inspect_raw(content)
-                record = replace(FileRecord.of(sha256, FileContent()), notes=raw.notes, raw=raw)
+                record = replace(FileRecord.of(sha256, FileContent()), warnings=raw.notes, raw=raw)
                 return Reading(signature, sha256, record), None
             found = readers.parse(content, options)
     except DataError as error:
         return Reading(failure=str(error)), None
     except Exception as error:  # one odd file must not stop a survey
-        return Reading(failure=explain(error), passing=True), None
+        return Reading(failure=explain(error), transient=True), None
     return Reading(signature, sha256, FileRecord.of(sha256, found)), found
 
 

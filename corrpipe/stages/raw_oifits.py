@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from corrpipe.formats.oifits import read_oifits
-from corrpipe.formats.raw_scans import scans_oifits
+from corrpipe.formats.oifits.reader import read_oifits
+from corrpipe.formats.raw.scans import scans_oifits
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.fringe_scans import SCANS, Source
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task

@@ -57,10 +57,10 @@ class Output(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """A `passing` failure, such as a lack of memory, is worth another try."""
+    """A `transient` failure, such as a lack of memory, is worth another try."""
 
     cause: str
-    passing: bool = False
+    transient: bool = False
 
 
 class FileFailuresError(Exception):

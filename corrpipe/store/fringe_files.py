@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from corrpipe.formats.raw_scans import ReducedFile
+from corrpipe.formats.raw.scans import ReducedFile
 from corrpipe.pionier.reduction import Reduction
 from corrpipe.store.artefact import Artefact
 

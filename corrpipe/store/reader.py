@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from corrpipe.catalog.fundamental import QUANTITIES, joint_covariance
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.data.names import name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
+from corrpipe.sources.fundamental import QUANTITIES, joint_covariance
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.groups import GroupReader

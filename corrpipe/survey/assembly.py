@@ -11,7 +11,7 @@ from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.catalog.rules import instrument_matches
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Note, Notice
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.formats.instruments import Product, product_named
 from corrpipe.survey.calibrated_with import assign_calibrated_with
 from corrpipe.survey.duplicates import drop_duplicates
@@ -37,8 +37,8 @@ def _selected(
 ) -> list[Entry]:
     entries = []
     for file, record in files:
-        warnings += [Notice(file.label, note) for note in record.notes]
-        warnings += [Note(file.label, remark) for remark in record.remarks]
+        warnings += [Notice(file.label, text) for text in record.warnings]
+        warnings += [Note(file.label, text) for text in record.notes]
         named = product_named(os.path.basename(file.label))
         if record.observations and named is Product.TRANSFER_FUNCTION:
             message = f"not used: its pipeline's name for it says that it is {named.value}"
@@ -48,11 +48,11 @@ def _selected(
         if wanted:
             infos = [i for i in infos if any(instrument_matches(w, i.mode) for w in wanted)]
             if record.observations and not infos:
-                held = some(sorted({info.mode.instrument for info in record.observations}))
+                held = short_list(sorted({info.mode.instrument for info in record.observations}))
                 warnings.append(
                     Notice(
                         file.label,
-                        f"has no instrument '{some(wanted)}', only {held}",
+                        f"has no instrument '{short_list(wanted)}', only {held}",
                         "Check the entry's 'instrument' and 'files'.",
                     )
                 )
@@ -147,7 +147,7 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     if blind:
         raise UsageError(
             "angle_scale_deg needs the site and the star's coordinates, which are not in "
-            + some(sorted(blind))
+            + short_list(sorted(blind))
         )
     # Ties go by the data, not by a key: keys follow the code, and the order decides the last bits.
     survey.entries.sort(

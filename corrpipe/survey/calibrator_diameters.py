@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.notice import Notice
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.data.observation import Mode, StatedDiameter
-from corrpipe.formats.calibrator_table import BANDS_UM, band_of
+from corrpipe.formats.tables.calibrators import BANDS_UM, band_of
 
 # Diameters that differ by less than this share of their error differ only in their rounding.
 _CONFLICT_SIGMAS = 0.1
@@ -61,7 +61,7 @@ def conflict_warnings(name: str, found: Sequence[StatedDiameter]) -> list[Notice
     }
     if not others:
         return []
-    listing = some(f"{value:g} mas in {source}" for value, source in others.items())
+    listing = short_list(f"{value:g} mas in {source}" for value, source in others.items())
     message = (
         f"conflicting diameters: using {chosen.diameter_mas:g} mas from "
         f"{chosen.source}, not {listing}"
@@ -81,7 +81,7 @@ def choose_diameters(
     if (lacking := [b for b in bands if not found[b]]) and star in catalog.calibrator_bands:
         raise UsageError(
             f"calibrators.{name}.diameter_mas: it was observed in the {lacking[0]} band, and has "
-            f"diameters only for {some(catalog.calibrator_bands[star])}"
+            f"diameters only for {short_list(catalog.calibrator_bands[star])}"
         )
     given = {band: options[0] for band, options in found.items() if options}
     usable = {band: stated for band, stated in given.items() if is_usable(stated)}

@@ -16,7 +16,7 @@ from corrpipe.core.keys import content_key
 from corrpipe.data.observation import FileContent, ObservationInfo, StatedDiameter
 from corrpipe.formats import readers
 from corrpipe.formats.files import write_atomically
-from corrpipe.formats.raw_scans import RawRecord
+from corrpipe.formats.raw.scans import RawRecord
 from corrpipe.store.layout import INDEX, read_sealed, seal
 
 if TYPE_CHECKING:
@@ -30,22 +30,22 @@ class FileRecord:
     sha256: str
     observations: tuple[ObservationInfo, ...]
     diameters: tuple[StatedDiameter, ...]
-    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     n_flagged: int
     limb_darkening: str
     key: str = ""  # of its bytes, of how they are read, and of the code that reads them
     raw: RawRecord | None = None
     stored: str = ""  # the artefact that holds a raw file's observations
-    remarks: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     calibrated_with: tuple[StatedDiameter, ...] = ()
 
     @classmethod
     def of(cls, sha256: str, found: FileContent) -> FileRecord:
         infos = tuple(observation.info for observation in found.observations)
-        notes, diameters = tuple(found.notes), tuple(found.diameters)
-        record = cls(sha256, infos, diameters, notes, found.n_flagged, found.limb_darkening)
+        warnings, diameters = tuple(found.warnings), tuple(found.diameters)
+        record = cls(sha256, infos, diameters, warnings, found.n_flagged, found.limb_darkening)
         return replace(
-            record, remarks=tuple(found.remarks), calibrated_with=tuple(found.calibrated_with)
+            record, notes=tuple(found.notes), calibrated_with=tuple(found.calibrated_with)
         )
 
     @classmethod
@@ -54,8 +54,8 @@ class FileRecord:
             cls(**data),
             observations=tuple(map(ObservationInfo.from_json, data["observations"])),
             diameters=tuple(StatedDiameter(*item) for item in data["diameters"]),
-            notes=tuple(data["notes"]),
-            remarks=tuple(data.get("remarks", ())),
+            warnings=tuple(data["warnings"]),
+            notes=tuple(data.get("notes", ())),
             calibrated_with=tuple(StatedDiameter(*c) for c in data.get("calibrated_with", ())),
             raw=RawRecord.from_json(data["raw"]) if data.get("raw") else None,
         )
@@ -68,7 +68,7 @@ class Reading(NamedTuple):
     sha256: str = ""
     record: FileRecord | None = None
     failure: str = ""
-    passing: bool = False  # whether the failure is worth another try
+    transient: bool = False  # whether the failure is worth another try
     parsed: tuple[str, ...] = ()  # references to each observation, and last to its OI_CORR
 
 
@@ -153,7 +153,7 @@ class Index:
     def learn(self, files: Sequence[DataFile], readings: Sequence[Reading]) -> None:
         for file, reading in zip(files, readings, strict=True):
             if reading.failure:
-                self.note_failure(file.label, reading.failure, reading.passing)
+                self.note_failure(file.label, reading.failure, reading.transient)
                 continue
             key = self._key(reading.sha256, file.options)
             if reading.record is not None:
@@ -162,10 +162,10 @@ class Index:
                 self.parsed[file.label] = reading.parsed
             self._recall(file, reading.signature, reading.sha256)
 
-    def note_failure(self, label: str, cause: str, passing: bool) -> None:
-        """A file is given up at once, unless its failure may be a `passing` one."""
+    def note_failure(self, label: str, cause: str, transient: bool) -> None:
+        """A file is given up at once, unless its failure may be a `transient` one."""
         self.tries[label] += 1
-        if not passing or self.tries[label] >= _MOST_TRIES:
+        if not transient or self.tries[label] >= _MOST_TRIES:
             self.failures[label] = cause
 
     def record(self, file: DataFile, even_if_failed: bool = False) -> FileRecord | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice, quoted
-from corrpipe.data.names import are_components, some
+from corrpipe.data.names import are_components, short_list
 from corrpipe.data.observation import ObservationInfo
 from corrpipe.data.sky import unit_vectors
 from corrpipe.survey.roles import Roles
@@ -46,7 +46,7 @@ def find_namesakes(
             warnings.append(
                 Notice(
                     roles.names[star],
-                    f"has the coordinates of {some(names)}, but is reduced as another star",
+                    f"has the coordinates of {short_list(names)}, but is reduced as another star",
                     f"If they are one, give it 'aliases: [{', '.join(map(quoted, names))}]'; "
                     "if not, list each under 'targets' or 'calibrators'.",
                 )

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
 from corrpipe.data.measured import StarProperties
-from corrpipe.data.names import some
-from corrpipe.formats.calibrator_table import band_of
+from corrpipe.data.names import short_list
+from corrpipe.formats.tables.calibrators import band_of
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.star_job import StarJob
@@ -46,7 +46,7 @@ def _as_exported(name: str, laws: set[str]) -> tuple[LimbDarkening, list[Notice]
     with contextlib.suppress(ValueError):
         if len(laws) == 1:
             return LimbDarkening.parse(min(laws)), []
-    listed = some(sorted(law or "none" for law in laws))
+    listed = short_list(sorted(law or "none" for law in laws))
     message = f"it is fitted as a uniform disc, as its files name no one known law ({listed})"
     return LimbDarkening(), [Notice(name, message, "Give it a limb_darkening.")]
 

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe.calibration.resample import Resampling, draw_scans, resample
 from corrpipe.calibration.transfer import disc_expansion
 from corrpipe.data.sky import PARANAL, altitude_azimuth_deg, night_of
 from corrpipe.fitting.published.expansion import Expansion, powers
 from corrpipe.fitting.search import global_search
-from corrpipe.formats.oifits import read_oifits
+from corrpipe.formats.oifits.reader import read_oifits
 from corrpipe.sources.discs import UNIFORM_DISC, Disc, phase_squared
 from tests.helpers import Survey, fit_files, messages, oifits, result
+from tests.reference.direct import disc
 
 seeds = st.integers(0, 2**32)
 discs = st.builds(Disc, st.just("linear"), st.tuples(st.floats(0, 1))) | st.builds(
@@ -89,7 +89,7 @@ def test_weighted_and_flagged_scans(tmp_path):
     draws = draw_scans(content.observations[0].stream, 40, Resampling(0, 200))
     power, flux = (np.where(np.isnan(v2), 0, a)[draws].sum(axis=1) for a in (v2 * norm, norm))
     np.testing.assert_allclose(sample.cube, (power / flux)[:, 0, :2].T, rtol=1e-6)
-    assert content.notes == ["left out 1 V² points that have under 10 good scans"]
+    assert content.warnings == ["left out 1 V² points that have under 10 good scans"]
 
 
 def test_closure_phase_across_180_degrees(tmp_path):

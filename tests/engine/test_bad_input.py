@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe.core.errors import DataError
 from corrpipe.data.names import name_key
-from corrpipe.formats.oifits import read_oifits
+from corrpipe.formats.oifits.reader import read_oifits
 from corrpipe.stages.fit import FitStage
 from tests.helpers import Survey, cli, fit_files, messages, numbers, oifits, rebuilt, result
+from tests.reference.direct import disc
 
 
 def test_bad_files_are_named_and_the_rest_completes(survey):

@@ -5,9 +5,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe import figures
 from tests.helpers import Survey, oifits
+from tests.reference.direct import disc
 
 DIAMETER_MAS = 5.0
 

@@ -8,16 +8,16 @@ from astropy.io import fits
 from scipy import special
 
 import corrpipe
-from benchmarks.direct import MAS, DirectStar, disc
 from corrpipe.calibration.resample import Resampling, draw_scans
 from corrpipe.calibration.transfer import draw_diameters
 from corrpipe.data.names import name_key
 from corrpipe.data.setups import Calibrator
 from corrpipe.data.sky import PARANAL, altitude_azimuth_deg
-from corrpipe.formats.oifits import read_oifits
+from corrpipe.formats.oifits.reader import read_oifits
 from corrpipe.store.reader import star_internals
 from corrpipe.store.stars import read_star
 from tests.helpers import Survey, oifits, result
+from tests.reference.direct import MAS, DirectStar, disc
 
 BOOTSTRAPS = 500
 OVERRIDE = {"time_scale_h": 0.3, "angle_scale_deg": 15, "error_floor": 0.03}

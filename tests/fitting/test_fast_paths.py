@@ -60,7 +60,7 @@ def test_calibrator_jackknife_is_a_cold_fit_in_float64(regime, tmp_path, monkeyp
         assert abs(fits["SYS/ML"].squared_mas2 - cold.squared_mas2) < 0.3 * cold.squared_err_mas2
         assert fits["SYS/ML"].squared_err_mas2 == pytest.approx(cold.squared_err_mas2, rel=leeway)
         fresh = Model.of(problem.data.visibilities, whole.source, whole.systematics)
-        estimate = refit(fresh, summary.place, summary.variances)[0]
+        estimate = refit(fresh, summary.about, summary.variances)[0]
         held = summary.moved(estimate.squared_mas2, estimate.variance, 0, 2)
         if (held.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:
             plains["SYS/ML"] = held

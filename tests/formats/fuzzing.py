@@ -27,8 +27,8 @@ import corrpipe
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.errors import CorrpipeError
 from corrpipe.formats import readers
-from corrpipe.formats.calibrator_table import CalibratorTable
-from corrpipe.formats.table_columns import TableOptions
+from corrpipe.formats.tables.calibrators import CalibratorTable
+from corrpipe.formats.tables.columns import TableOptions
 from tests.helpers import bintable, oifits, rebuilt
 
 CPU_LIMIT_S, MEMORY_LIMIT_BYTES = 5, 2**30

@@ -13,10 +13,9 @@ from astropy.table import Table
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.direct import disc
 from corrpipe.data.exposures import exposures_of
-from corrpipe.formats.oifits_rows import Target
-from corrpipe.formats.oifits_writer import OifitsBuilder
+from corrpipe.formats.oifits.rows import Target
+from corrpipe.formats.oifits.writer import OifitsBuilder
 from tests.helpers import (
     Survey,
     bintable,
@@ -27,6 +26,7 @@ from tests.helpers import (
     rebuilt,
     result,
 )
+from tests.reference.direct import disc
 
 STATIONS = {"A0": 0, "B2": 40 + 20j, "C1": -30 + 70j, "D0": 90 - 35j}
 MODELS = ["VAR/PROP", "COV/BL", "SYS", "SYS/ML"]

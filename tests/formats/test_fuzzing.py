@@ -9,8 +9,8 @@ import sys
 import pytest
 
 from corrpipe.core.errors import DataError
-from corrpipe.formats.table_columns import TableOptions
-from corrpipe.formats.visibility_table import read_visibility_table
+from corrpipe.formats.tables.columns import TableOptions
+from corrpipe.formats.tables.visibilities import read_visibility_table
 from tests.helpers import ROOT
 
 HEADER = b"B (m),wavelength (um),V2,V2_err"

@@ -8,9 +8,9 @@ from astropy.io import fits
 
 import corrpipe
 from corrpipe.catalog.catalog import read_catalog
-from corrpipe.formats.oifits import read_oifits
-from corrpipe.formats.oifits_writer import encode_scans
-from corrpipe.formats.pavo import read_frames
+from corrpipe.formats.oifits.reader import read_oifits
+from corrpipe.formats.oifits.writer import encode_scans
+from corrpipe.formats.raw.pavo import read_frames
 from tests.helpers import Survey, rebuilt
 from tests.pavo import pavo_survey
 

@@ -7,7 +7,7 @@ import pytest
 import corrpipe
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.formats.instruments import identify
-from corrpipe.formats.oifits import read_oifits
+from corrpipe.formats.oifits.reader import read_oifits
 from tests.helpers import Survey, messages, oifits, rebuilt, result
 
 BANDS = {"GRAVITY_SC": 1.35, "MATISSE": 2.2}  # times the H band
@@ -129,7 +129,7 @@ def test_init_drafts_a_whole_output_folder(tmp_path, insname):
         for kind, is_wrong in (("averaged", k == 2), ("calibrated", k < 2)):
             found = read(hdus, kind)
             assert bool(found.observations) == (k < 3)
-            assert any("header says" in note for note in found.notes) == (is_wrong or k >= 3)
+            assert any("header says" in note for note in found.warnings) == (is_wrong or k >= 3)
     (tmp_path / "night_log.txt").write_text("target mjd vis2\nsee the plots\n")
     assert drafted(tmp_path) == ({"0.fits": "averaged", "1.fits": "averaged"}, ["cal"])
 

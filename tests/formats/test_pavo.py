@@ -10,15 +10,15 @@ from astropy.time import Time
 from astropy.utils import iers
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe.calibration.resample import Resampling, resample
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.errors import UsageError
 from corrpipe.data.sky import Position
 from corrpipe.formats import readers
-from corrpipe.formats.pavo import CHARA, TELESCOPES_M, projected_baseline_m
+from corrpipe.formats.raw.pavo import CHARA, TELESCOPES_M, projected_baseline_m
 from tests.helpers import Survey, count_setups, messages, result
 from tests.pavo import pavo_survey, position, star_entries, write_idl
+from tests.reference.direct import disc
 
 QUICK = {"bootstraps": 100, "error_models": ["SYS/ML"], "jackknives": []}
 SCIENCE, CALIBRATOR = "HD 211336", "HD 218376"

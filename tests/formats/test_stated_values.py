@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from corrpipe.core.errors import DataError
 from corrpipe.formats import readers
-from corrpipe.formats.oifits import propose_kind, read_oifits
+from corrpipe.formats.oifits.reader import propose_kind, read_oifits
 from tests.helpers import bintable, oifits, rebuilt
 
 
@@ -33,7 +33,7 @@ def test_baselines_dated_apart_are_not_scans():
     for name in ("OI_VIS2", "OI_T3"):
         hdus[name].data["MJD"] = 60000.1 + 1.5 * np.arange(len(hdus[name].data)) / 86400
     found = read(hdus)
-    assert (len(found.observations), found.notes) == (5, [])
+    assert (len(found.observations), found.warnings) == (5, [])
     assert len(column(found, "value", "closure")) == 60
     assert propose_kind(content_of(hdus))[0] == ""
 
@@ -43,13 +43,13 @@ def test_a_doubtful_kind_is_obeyed_with_a_warning():
     hdus["OI_VIS2"].data["MJD"] = 60000.1 + np.repeat(np.arange(25), 6) / 86400
     found = read(hdus)
     assert len(found.observations) == 25
-    assert "like single scans" in found.notes[0]
+    assert "like single scans" in found.warnings[0]
 
     hdus = oifits(times=1, channels=6)
     hdus["OI_WAVELENGTH"] = rebuilt(hdus["OI_WAVELENGTH"], [0, 1] * 3)
     found = read(hdus)
     assert len(column(found, "value")) == 36
-    assert "as in a pboot file" in found.notes[0]
+    assert "as in a pboot file" in found.warnings[0]
 
 
 @pytest.mark.parametrize("late_s", [-504, 540, -1500])
@@ -59,14 +59,14 @@ def test_closure_phases_dated_minutes_off_are_kept(times, late_s):
     expected = np.sort(column(read(hdus), "value", "closure"))
     hdus["OI_T3"].data["MJD"] += late_s / 86400
     found = read(hdus)
-    assert not found.notes
+    assert not found.warnings
     np.testing.assert_array_equal(np.sort(column(found, "value", "closure")), expected)
 
 
 def test_closure_phases_of_another_time_are_counted():
     hdus = oifits(times=1)
     hdus["OI_T3"].data["MJD"] += 0.2
-    assert read(hdus).remarks == ["left out 12 closure phases that belong to no V² observation"]
+    assert read(hdus).notes == ["left out 12 closure phases that belong to no V² observation"]
 
 
 def test_undefined_integers_are_no_values():
@@ -82,7 +82,7 @@ def test_undefined_integers_are_no_values():
         content = content.replace(fits.Card(f"SPARE{k}", 0).image.encode(), card.image.encode())
     found = read_oifits(content, "calibrated")
     np.testing.assert_allclose(column(found, "value"), stored.ravel()[1:] / 1e4)
-    assert "left out 1 V² points that have no finite value" in found.notes[0]
+    assert "left out 1 V² points that have no finite value" in found.warnings[0]
 
 
 def test_units_that_columns_state():
@@ -125,7 +125,7 @@ def test_numbers_that_are_no_measurements(kind, v2, error, said):
     hdus["OI_VIS2"].data["VIS2DATA"][2, 1], hdus["OI_VIS2"].data["VIS2ERR"][2, 1] = v2, error
     found = read(hdus, kind)
     assert len(column(found, "value")) == 18 - bool(said)
-    assert said in "".join(found.notes)
+    assert said in "".join(found.warnings)
 
 
 @pytest.mark.parametrize("pack", [bz2, ncompress], ids=["bz2", "Z"])
@@ -140,7 +140,7 @@ def test_archives_compress_their_files(tmp_path, pack):
 def test_correlations_that_nothing_refers_to():
     hdus = oifits()
     hdus.append(bintable("OI_CORR", {"CORRNAME": "C"}, IINDX=[1], JINDX=[2], CORR=[0.5]))
-    (note,) = read(hdus).notes
+    (note,) = read(hdus).warnings
     assert "(OI_CORR) is not used, as no data table names it" in note
 
 
@@ -160,7 +160,7 @@ def test_a_baseline_that_pboot_rejected(calibrated):
     v2[5], error[5] = 1 / transfer, 100 / transfer
     found = read(hdus, "pboot")
     np.testing.assert_array_equal(column(found, "value"), v2[:5, 0].ravel())
-    assert found.notes == [
+    assert found.warnings == [
         "left out 3 V² points that were rejected by the code that bootstrapped them"
     ]
 
@@ -178,5 +178,5 @@ def test_single_bootstraps_that_pboot_flagged(value, flag):
     np.testing.assert_allclose(np.cov(observation.v2.bootstraps[:3, 1:], bias=True), expected)
     assert len(observation.v2.points) == 17
     assert observation.closure.bootstraps.max() < 10
-    assert "left out 60 single bootstraps of V² points" in "".join(found.notes)
-    assert "left out 1 single bootstraps of closure phases" in "".join(found.remarks)
+    assert "left out 60 single bootstraps of V² points" in "".join(found.warnings)
+    assert "left out 1 single bootstraps of closure phases" in "".join(found.notes)

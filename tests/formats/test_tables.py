@@ -8,9 +8,9 @@ import pytest
 from astropy.table import Table
 
 from corrpipe.core.errors import DataError
-from corrpipe.formats.calibrator_table import CalibratorTable
-from corrpipe.formats.table_columns import TableOptions
-from corrpipe.formats.visibility_table import read_visibility_table
+from corrpipe.formats.tables.calibrators import CalibratorTable
+from corrpipe.formats.tables.columns import TableOptions
+from corrpipe.formats.tables.visibilities import read_visibility_table
 
 EXPECTED = [(100 / 1.65e-6, 0.85, 0.02), (200 / 1.65e-6, 0.5, 0.015)]
 PLAIN = "star,B (m),wavelength (um),V2,e_V2\nVega,100,1.65,0.85,0.02\nVega,200,1.65,0.5,0.015\n"
@@ -42,7 +42,7 @@ def points_of(found):
 def test_stated_units_are_used(text):
     found = read(text)
     np.testing.assert_allclose(points_of(found), EXPECTED, rtol=1e-8)
-    assert not found.notes
+    assert not found.warnings
 
 
 @pytest.mark.parametrize("form", ["ascii.ecsv", "votable", "fits"])
@@ -72,7 +72,7 @@ def test_units_of_tables_that_astropy_writes(form):
 def test_rows_that_are_no_measurements_are_named(row, said):
     found = read(PLAIN + row)
     np.testing.assert_allclose(points_of(found), EXPECTED)
-    assert said in found.notes[0]
+    assert said in found.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_what_is_implausible_is_refused(changes, said):
 def test_the_catalogue_overrules_a_title_and_says_so():
     found = read(PLAIN.replace("(um)", "(nm)"), columns=(("wavelength_um", "wavelength"),))
     np.testing.assert_allclose(points_of(found), EXPECTED)
-    assert "says that it is in nm; read in um" in found.notes[0]
+    assert "says that it is in nm; read in um" in found.warnings[0]
 
 
 def test_tables_of_different_instruments_are_told_apart():

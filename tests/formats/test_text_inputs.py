@@ -10,10 +10,10 @@ import corrpipe
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.errors import DataError
 from corrpipe.data.setups import Interpolation
-from corrpipe.formats.calibrator_table import CalibratorTable
-from corrpipe.formats.table_columns import TableOptions
-from corrpipe.formats.text import parse_number
-from corrpipe.formats.visibility_table import read_visibility_table
+from corrpipe.formats.tables.calibrators import CalibratorTable
+from corrpipe.formats.tables.columns import TableOptions
+from corrpipe.formats.tables.text import parse_number
+from corrpipe.formats.tables.visibilities import read_visibility_table
 from tests.helpers import ROOT, Survey, bintable, cli, messages, numbers, oifits, result
 
 CATALOG = """\

@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 
 import corrpipe
-from corrpipe.formats.raw_writer import encode_raw
+from corrpipe.formats.raw.writer import encode_raw
 from corrpipe.simulation.raw_design import RawDesign
 from corrpipe.simulation.raw_night import RawNights
 from tests.helpers import cli, messages

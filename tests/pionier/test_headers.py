@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 from corrpipe.core.errors import DataError
-from corrpipe.formats.raw_pionier import primary_header
+from corrpipe.formats.raw.pionier import primary_header
 from corrpipe.pionier import bands, uv_coordinates
 from corrpipe.pionier.combiner import PAIRS
 from corrpipe.pionier.exposure import classify

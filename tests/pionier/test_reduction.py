@@ -39,7 +39,7 @@ def test_scan_by_scan_against_pndrs(reference, tmp_path):
 
 def test_the_comparison_recipe(reference):
     folders = reference / "night", reference / "night_v3.94_abcd"
-    command = [sys.executable, ROOT / "workflows" / "compare_with_pndrs.py", *folders]
+    command = [sys.executable, ROOT / "validation" / "compare_with_pndrs.py", *folders]
     assert "4 files compared: they agree" in subprocess.check_output(command, text=True)
 
 

@@ -7,7 +7,7 @@ import ncompress
 import pytest
 
 import corrpipe
-from corrpipe.formats import raw_pionier
+from corrpipe.formats.raw import pionier as raw_pionier
 from tests.helpers import Survey, messages, result
 from tests.pionier.nights import (
     KAPPA,

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 
 import corrpipe
-from benchmarks.direct import least_squares
 from tests.helpers import Survey, cli, messages, oifits, result
+from tests.reference.direct import least_squares
 from tests.results.test_outputs import read_export
 
 

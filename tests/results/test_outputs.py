@@ -8,8 +8,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 import corrpipe
-from benchmarks.direct import least_squares
 from tests.helpers import cli, fit_files, oifits, result
+from tests.reference.direct import least_squares
 
 NAMES = ["../../up", "a/b", 'say "x" it\'s', "#1", "=cmd()", "<b>x", "a_b&c%$^"]
 

@@ -7,9 +7,9 @@ from astropy.table import Table
 from scipy import integrate, special
 
 import corrpipe
-from corrpipe.catalog.fundamental import derive
 from corrpipe.cli.main import main
 from corrpipe.data.measured import Measured, StarProperties
+from corrpipe.sources.fundamental import derive
 from tests.catalog.helpers import coefficient, grid_text
 from tests.helpers import Survey, messages, oifits, result
 

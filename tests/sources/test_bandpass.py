@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.direct import disc
 from corrpipe.calibration.binning import bin_channels
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.sources.bandpass import SMEARINGS, Bandpass
 from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
+from tests.reference.direct import disc
 
 
 def spectrum(channels, length_m=120.0, bandwidth_m=None):

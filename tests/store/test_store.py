@@ -20,12 +20,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import corrpipe
-from benchmarks.direct import least_squares
 from corrpipe.store import lock
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group
 from tests.helpers import COMMAND, ROOT, Survey, cli, isolated, numbers, result, snapshot
+from tests.reference.direct import least_squares
 from tests.results.test_outputs import read_export
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from corrpipe.core.errors import ClusterError
-from corrpipe.data.names import some
+from corrpipe.data.names import short_list
 from corrpipe.engine.clusters.memory import gib
 from corrpipe.version import __version__
 
@@ -94,7 +94,7 @@ class Watch:
         if new:
             answers = self._client.run(_probe(), *self._needs, workers=new, on_error="ignore")
             if problems := [f"{worker} {said}" for worker, said in answers.items() if said]:
-                raise ClusterError(f"the worker at {some(problems, 2)}")
+                raise ClusterError(f"the worker at {short_list(problems, 2)}")
             self._checked |= set(new)
 
     def _mind_pause(self, limits: dict[str, int]) -> None:
@@ -104,7 +104,7 @@ class Watch:
             return
         self._paused_at = min(self._paused_at, now)
         cause = (
-            f"Dask has paused {some(limits, 2)} near a memory limit of "
+            f"Dask has paused {short_list(limits, 2)} near a memory limit of "
             f"{gib(min(limits.values()))}, and no task is running"
         )
         if now - self._paused_at > PAUSE_PATIENCE_S:

@@ -16,7 +16,7 @@ from corrpipe.fitting.sysml.proposal import (
     descending,
     normalised,
 )
-from corrpipe.fitting.sysml.reduced import Fits, Reduced
+from corrpipe.fitting.sysml.reduced import Fits, SubspaceFit
 from corrpipe.fitting.sysml.terms import NOISE, TERMS
 from corrpipe.fitting.sysml.variances import log_likelihood_along
 
@@ -30,7 +30,7 @@ _FEW_POINTS = 100  # so few that any number of modes is cheap
 
 
 def _variance_shares(peak: Peak) -> tuple[Array, Array]:
-    """By owner: its largest share of a fitted unknown's variance, and of its squared shift."""
+    """By component: its largest share of a fitted unknown's variance, and of its squared shift."""
     estimate = peak.estimate
     gains = estimate.gains.T / np.sqrt(
         estimate.covariance.diagonal()[: len(estimate.gains.T), None]
@@ -40,7 +40,7 @@ def _variance_shares(peak: Peak) -> tuple[Array, Array]:
 
 
 def _worth_varying(peak: Peak, shares: Array, shifts: Array) -> Array:
-    """The owners whose uncertainty matters most for their number of modes.
+    """The components whose uncertainty matters most for their number of modes.
 
     The others are well measured, as any term with many modes is, or have no bearing on the fit.
     """
@@ -57,15 +57,17 @@ def _worth_varying(peak: Peak, shares: Array, shifts: Array) -> Array:
         density @ CENTRES**2
     )
     points = np.bincount(structure.sharing.instrument)
-    modes = np.bincount(structure.owner, minlength=structure.n_owners)
+    modes = np.bincount(structure.component, minlength=structure.n_components)
     modes[NOISE :: len(TERMS)] = points
     chosen, used = [], np.zeros(len(points))
     for k in descending((effect / modes[hidden]).clip(min=1e-300)):
-        owner, instrument = hidden[k], hidden[k] // len(TERMS)
-        cheap = used[instrument] + modes[owner] <= _MOST_MODES or points[instrument] <= _FEW_POINTS
+        component, instrument = hidden[k], hidden[k] // len(TERMS)
+        cheap = (
+            used[instrument] + modes[component] <= _MOST_MODES or points[instrument] <= _FEW_POINTS
+        )
         if effect[k] > _LEAST_EFFECT and cheap:
-            chosen.append(owner)
-            used[instrument] += modes[owner]
+            chosen.append(component)
+            used[instrument] += modes[component]
     return np.array(sorted(chosen), dtype=int)
 
 
@@ -74,11 +76,11 @@ class Posterior:
     """A mixture of Gaussians in the fitted unknowns, one for each draw of the variances."""
 
     peak: Peak
-    owners: Array  # those that were varied
-    log_ratios: Array  # (draw, owner) to the variances at the peak
+    components: Array  # those that were varied
+    log_ratios: Array  # (draw, component) to the variances at the peak
     weights: Array
     fits: Fits
-    reduced: Reduced
+    reduced: SubspaceFit
     n_chains: int = 0  # the draws are of so many Markov chains in turn, or else independent
 
     @functools.cached_property
@@ -108,8 +110,10 @@ class Posterior:
         return float(min(1 / max(self.n_chains * by_chain.var(), 1e-30), len(self.weights)))
 
     @property
-    def settled(self) -> bool:
-        return self.peak.settled and (not len(self.owners) or self.n_effective >= _FEWEST_DRAWS)
+    def converged(self) -> bool:
+        return self.peak.converged and (
+            not len(self.components) or self.n_effective >= _FEWEST_DRAWS
+        )
 
     def chance_of_zero(self, unknown: int) -> float:
         """The two-sided tail of the posterior of one unknown beyond 0."""
@@ -117,33 +121,37 @@ class Posterior:
         return 2 * float(min(self.weights @ special.ndtr(sign * scores) for sign in (1, -1)))
 
     def mean_variances(self, power: float = 0.0) -> Array:
-        """Every owner's ⟨σ²ᵖ⟩^(1/p): the geometric mean for a power of 0."""
+        """Every component's ⟨σ²ᵖ⟩^(1/p): the geometric mean for a power of 0."""
         variances, power = self.peak.estimate.variances.copy(), max(power, 1e-6)
-        variances[self.owners] *= (self.weights @ np.exp(power * self.log_ratios)) ** (1 / power)
+        variances[self.components] *= (self.weights @ np.exp(power * self.log_ratios)) ** (
+            1 / power
+        )
         return variances
 
     def typical_variances(self) -> Array:
         """Means of the power at which one fit has the posterior's variance of θ², or nearly."""
         powers, peak = np.linspace(0, 1, 6), self.peak.estimate.variances
-        ratios = np.array([(self.mean_variances(p) / peak)[self.owners] for p in powers])
+        ratios = np.array([(self.mean_variances(p) / peak)[self.components] for p in powers])
         reached = np.log(self.reduced.fit(ratios).covariance[:, 0, 0])
         return self.mean_variances(float(np.interp(np.log(self.covariance[0, 0]), reached, powers)))
 
 
 class _Target:
-    """The posterior of (draw, owner) values of ln ρ."""
+    """The posterior of (draw, component) values of ln ρ."""
 
-    def __init__(self, peak: Peak, owners: Array, reduced: Reduced) -> None:
-        self._priors, self._owners = peak.estimate.linear.model.priors, owners
-        self._reduced, self.at_peak = reduced, np.log(peak.estimate.variances[owners])
-        self.centre = self._priors.centre[owners] - self.at_peak
-        self.width = self._priors.width[owners]
+    def __init__(self, peak: Peak, components: Array, reduced: SubspaceFit) -> None:
+        self._priors, self._components = peak.estimate.linear.model.priors, components
+        self._reduced, self.at_peak = reduced, np.log(peak.estimate.variances[components])
+        self.centre = self._priors.centre[components] - self.at_peak
+        self.width = self._priors.width[components]
 
     def __call__(self, draws: Array) -> tuple[Array, ...]:
         """The draws as they were evaluated, their log posterior, and the fields of their fits."""
-        priors, owners, values = self._priors, self._owners, self.at_peak + draws
-        allowed = values.clip(priors.lowest[owners], priors.highest[owners])
-        log_prior = priors.log_density(values, owners) - 1e3 * (values > allowed + 1e-9).any(axis=1)
+        priors, components, values = self._priors, self._components, self.at_peak + draws
+        allowed = values.clip(priors.lowest[components], priors.highest[components])
+        log_prior = priors.log_density(values, components) - 1e3 * (values > allowed + 1e-9).any(
+            axis=1
+        )
         fits = self._reduced.fit(np.exp(allowed - self.at_peak))
         return allowed - self.at_peak, log_prior + fits.log_likelihood, *fits
 
@@ -153,7 +161,7 @@ def _by_chains(start: Posterior, target: _Target) -> Posterior:
 
     A step redraws one term from its prior, or moves two at random, or lets two trade their sizes.
     """
-    rng, size, chain = np.random.default_rng(0), len(start.owners), np.arange(_CHAINS)
+    rng, size, chain = np.random.default_rng(0), len(start.components), np.arange(_CHAINS)
     tempered = np.sqrt(start.weights).cumsum()
     state = target(start.log_ratios[tempered.searchsorted((chain + 0.5) / _CHAINS * tempered[-1])])
     kept, steps = [], 150 + 15 * size
@@ -183,19 +191,21 @@ def _by_chains(start: Posterior, target: _Target) -> Posterior:
             kept.append(state)
     draws, _, *fits = map(np.concatenate, zip(*kept, strict=True))
     weights = np.full(len(draws), 1 / len(draws))
-    return Posterior(start.peak, start.owners, draws, weights, Fits(*fits), start.reduced, _CHAINS)
+    return Posterior(
+        start.peak, start.components, draws, weights, Fits(*fits), start.reduced, _CHAINS
+    )
 
 
 def average(peak: Peak) -> Posterior:
     """By importance draws about the peak; if their weights stay too uneven, by Markov chains."""
     shares, shifts = _variance_shares(peak)
-    owners = _worth_varying(peak, shares, shifts)
-    reduced, draws = Reduced(peak.estimate, owners), np.zeros((1, 0))
-    if not len(owners):
-        return Posterior(peak, owners, draws, np.ones(1), reduced.fit(draws), reduced)
+    components = _worth_varying(peak, shares, shifts)
+    reduced, draws = SubspaceFit(peak.estimate, components), np.zeros((1, 0))
+    if not len(components):
+        return Posterior(peak, components, draws, np.ones(1), reduced.fit(draws), reduced)
     target, proposal = (
-        _Target(peak, owners, reduced),
-        Proposal(peak, owners, reduced.information(), shares),
+        _Target(peak, components, reduced),
+        Proposal(peak, components, reduced.information(), shares),
     )
     # Data that strain a prior can often be explained by another term instead: a second peak.
     strained = (target.centre < -_STRAIN_SIGMAS * target.width).any()
@@ -206,7 +216,7 @@ def average(peak: Peak) -> Posterior:
         rounds.append((draws, log_posterior - log_density, *fits))
         draws, log_weights, *fits = map(np.concatenate, zip(*rounds, strict=True))
         weights = normalised(log_weights - proposal.log_density())
-        posterior = Posterior(peak, owners, draws, weights, Fits(*fits), reduced)
+        posterior = Posterior(peak, components, draws, weights, Fits(*fits), reduced)
         if strained and reduced.size <= _FEW_POINTS:
             break
         if posterior.n_effective >= _ENOUGH_DRAWS:

@@ -33,7 +33,7 @@ def _turns(model: Model) -> tuple[Array, Array]:
 
 def without_baselines(model: Model, summary: Summary) -> list[Fit]:
     """A fit for each baseline left out, with the variances and linearisation of the whole."""
-    linear, (night, turn) = Linearised(model, summary.place), _turns(model)
+    linear, (night, turn) = Linearised(model, summary.about), _turns(model)
     x, nights = np.column_stack([linear.columns, linear.data]), members(model.structure.night)
 
     def grams(kept: Array | None) -> Array:
@@ -52,7 +52,7 @@ def without_baselines(model: Model, summary: Summary) -> list[Fit]:
         unknowns, first = np.linalg.solve(gram[:, :-1, :-1], right).transpose(2, 0, 1)
         chi2 = gram[:, -1, -1] - np.vecdot(unknowns, gram[:, :-1, -1])
         for k, baseline in enumerate(left_out.tolist()):
-            squared = summary.place.squared_mas2 + float(unknowns[k, 0])
+            squared = summary.about.squared_mas2 + float(unknowns[k, 0])
             fits[baseline] = summary.moved(
                 squared, float(first[k, 0]), float(chi2[k]), int(sizes[baseline])
             )

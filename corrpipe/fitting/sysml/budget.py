@@ -37,7 +37,7 @@ def error_budget(solution: Solution) -> Budget:
     structure, parameters = model.structure, model.source.parameters
     instruments, setup = structure.sharing.instruments, structure.points.setup
 
-    factor = np.sqrt(np.append(estimate.variances, 1))[structure.noise_owner]
+    factor = np.sqrt(np.append(estimate.variances, 1))[structure.noise_component]
     own, relative = gain * factor, gain * factor * linear.amplitudes[0]
     variances: dict[str, float] = defaultdict(float)
     variances[TERMS[NOISE].budget_line] = own @ (structure.noise.scan @ own)
@@ -45,7 +45,7 @@ def error_budget(solution: Solution) -> Budget:
     if structure.fixed:
         variances[TRANSFER_LINE] = gain @ estimate.within.fixed_times(gain)
     by_term = np.bincount(
-        structure.owner % len(TERMS), estimate.within.loads(gain) ** 2, len(TERMS)
+        structure.component % len(TERMS), estimate.within.loads(gain) ** 2, len(TERMS)
     )
     for term, variance in zip(TERMS, by_term, strict=True):
         variances[term.budget_line] += variance

@@ -55,14 +55,14 @@ def restore(problem: Problem, stored: Fit, values: Sequence[float]) -> None:
     summary = summary._replace(
         squared_mas2=stored.squared_mas2,
         variance=stored.squared_err_mas2**2,
-        place=summary.place._replace(values=near.values),
+        about=summary.about._replace(values=near.values),
     )
     problem.solutions["SYS/ML"] = summary.to_array()
 
 
 def outliers_of(problem: Problem) -> Outliers:
     summary = summary_of(problem)
-    estimate = Estimate(Linearised(model_of(problem), summary.place), summary.variances)
+    estimate = Estimate(Linearised(model_of(problem), summary.about), summary.variances)
     return find_outliers(estimate, summary.squared_mas2, summary.variance)
 
 
@@ -75,14 +75,14 @@ def _without_calibrator(problem: Problem, whole: Problem) -> Fit:
     summary = summary_of(whole)
     if np.array_equal(problem.points.frequency, whole.points.frequency):
         model = model_of(whole).recalibrated(problem.data.visibilities)
-        estimate, settled = refit(model, summary.place, summary.variances)
+        estimate, converged = refit(model, summary.about, summary.variances)
         fit = summary.moved(
             estimate.squared_mas2, estimate.variance, estimate.chi2, len(model.scale)
         )
-        if settled and (fit.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:
+        if converged and (fit.squared_mas2 - summary.squared_mas2) ** 2 < summary.variance:
             return fit
     # A calibrator that moves the star by over 1σ may have inflated the hidden variances too.
-    return solve(model_of(problem), near=summary.place).fit()
+    return solve(model_of(problem), near=summary.about).fit()
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class DefaultModel:
         fits = without_baselines(model_of(problem), summary_of(problem))
         for bad in problem.shared(bad_baselines):
             others = model_of(problem).only(problem.baseline != bad.baseline)
-            fits[bad.baseline] = solve(others, near=summary_of(problem).place).fit()
+            fits[bad.baseline] = solve(others, near=summary_of(problem).about).fit()
         return fits
 
     def bootstrap_fits(self, problem: Problem) -> Array | None:

@@ -76,7 +76,7 @@ class Details:
             measures_at(solution.posterior.peak),
             solution.values.tolist(),
             solution.covariance.tolist(),
-            solution.posterior.settled,
+            solution.posterior.converged,
             _sigmas(solution),
             outliers.found,
             outliers.matter,

@@ -66,7 +66,7 @@ def _times(blocks: Array, x: Array) -> Array:
 
 
 class Factorisation:
-    """C for the (kind, point) `amplitudes` and the `variances` of the owners.
+    """C for the (kind, point) `amplitudes` and the `variances` of the components.
 
     Points that are not `kept` become independent of the others, with a variance of 1.
     """
@@ -75,7 +75,7 @@ class Factorisation:
         self, structure: Structure, amplitudes: Array, variances: Array, kept: Array | None = None
     ) -> None:
         self.structure, self.size = structure, amplitudes.shape[1]
-        sigma = np.sqrt(variances)[structure.owner]
+        sigma = np.sqrt(variances)[structure.component]
         if kept is not None:
             amplitudes = amplitudes * kept
         self._values = structure.pattern * sigma[structure.mode]
@@ -118,7 +118,7 @@ class Factorisation:
                 blocks *= model[stack.index][:, None]
                 blocks *= model[stack.index][..., None]
                 blocks += scan
-            blocks *= factors[structure.noise_owner[stack.index[:, :1, None]]]
+            blocks *= factors[structure.noise_component[stack.index[:, :1, None]]]
             if kept is not None:
                 block, row = np.nonzero(~kept[stack.index])
                 blocks[block, row], blocks[block, :, row], blocks[block, row, row] = 0, 0, 1
@@ -126,8 +126,8 @@ class Factorisation:
 
     def _add(self, level: Level, modes: Array) -> None:
         weighted, corrections, roots = self.solve(modes), [], []
-        for stack, owners in zip(level.stacks, level.owners, strict=True):
-            count = owners.shape[1]
+        for stack, components in zip(level.stacks, level.components, strict=True):
+            count = components.shape[1]
             y = stack.take(weighted)[..., :count]
             root = inverse_roots(stack.take(modes)[..., :count].mT @ y + np.eye(count))
             self.log_determinant += _log_determinant(root)
@@ -178,9 +178,9 @@ class Factorisation:
     def noise_times(self, x: Array) -> Array:
         return self._by_blocks(self.structure.by_block(self._noise), x)
 
-    def modes_of(self, owner: int) -> Array:
-        """One owner's modes at its σ: (point, mode)."""
-        structure, own = self.structure, self.structure.owner == owner
+    def modes_of(self, component: int) -> Array:
+        """One component's modes at its σ: (point, mode)."""
+        structure, own = self.structure, self.structure.component == component
         entries, column = np.flatnonzero(own[structure.mode]), own.cumsum() - 1
         modes = np.zeros((self.size, own.sum()))
         places = structure.point[entries], column[structure.mode[entries]]
@@ -190,29 +190,33 @@ class Factorisation:
     def loads(self, x: Array) -> Array:
         """Each mode's product with x."""
         structure = self.structure
-        return np.bincount(structure.mode, self._values * x[structure.point], len(structure.owner))
+        return np.bincount(
+            structure.mode, self._values * x[structure.point], len(structure.component)
+        )
 
     def products(self, x: Array) -> Array:
-        """Cₖ x for each owner's part Cₖ of C: (point, owner)."""
-        structure, width = self.structure, self.structure.n_owners + 1
-        places = structure.point * width + structure.owner[structure.mode]
+        """Cₖ x for each component's part Cₖ of C: (point, component)."""
+        structure, width = self.structure, self.structure.n_components + 1
+        places = structure.point * width + structure.component[structure.mode]
         result = np.bincount(
             places, self._values * self.loads(x)[structure.mode], self.size * width
         ).reshape(self.size, width)
         result = result.astype(float, copy=False)  # with no modes, bincount gives integers
-        result[np.arange(self.size), structure.noise_owner] = self.noise_times(x[:, None])[:, 0]
+        result[np.arange(self.size), structure.noise_component] = self.noise_times(x[:, None])[:, 0]
         return result[:, :-1]
 
     def traces(self, last: Array) -> Array:
-        """tr P Cₖ for each owner, where P = C⁻¹ − last·lastᵀ."""
+        """tr P Cₖ for each component, where P = C⁻¹ − last·lastᵀ."""
         structure = self.structure
-        traces, above = np.zeros(structure.n_owners + 1), last
+        traces, above = np.zeros(structure.n_components + 1), last
         pending = list(self._corrections)
         for level, modes in zip(structure.levels[::-1], self._modes[::-1], strict=True):
             _, corrections, roots = pending.pop() if level.cells is None else (level, [], [])
             own = np.zeros((self.size, level.width * (level.cells is None)))
-            for k, (stack, owners) in enumerate(zip(level.stacks, level.owners, strict=True)):
-                z = stack.take(modes)[..., : owners.shape[1]]
+            for k, (stack, components) in enumerate(
+                zip(level.stacks, level.components, strict=True)
+            ):
+                z = stack.take(modes)[..., : components.shape[1]]
                 if level.cells is None:
                     values = 1 - (roots[k] ** 2).sum(axis=1)
                     stack.add(own, corrections[k])
@@ -224,13 +228,13 @@ class Factorisation:
                 else:
                     overlap = z.mT @ upper
                     values -= np.vecdot(overlap, overlap)
-                traces += np.bincount(owners.ravel(), values.ravel(), len(traces))
+                traces += np.bincount(components.ravel(), values.ravel(), len(traces))
             above = np.hstack([above, own]) if own.size else above
         by_point = -np.vecdot(above, self.noise_times(above))
         noises = structure.by_block(self._noise)
         for stack, inverse, noise in zip(structure.blocks, self._blocks, noises, strict=True):
             by_point[stack.index] += np.vecdot(inverse, noise)
-        return (traces + np.bincount(structure.noise_owner, by_point, len(traces)))[:-1]
+        return (traces + np.bincount(structure.noise_component, by_point, len(traces)))[:-1]
 
     def matrix(self, mean: Sparse | None = None) -> Sparse:
         """C itself, which is dense within each night; or A C Aᵀ, for a (bin, point) `mean` A."""
@@ -239,7 +243,7 @@ class Factorisation:
             rows, columns = np.broadcast_arrays(stack.index[..., None], stack.index[:, None])
             places = rows.ravel(), columns.ravel()
             noise.append(sparse.csr_array((blocks.ravel(), places), (self.size, self.size)))
-        shape = self.size, len(structure.owner)
+        shape = self.size, len(structure.component)
         modes = sparse.csr_array((self._values, (structure.point, structure.mode)), shape)
         if mean is not None:
             noise, modes = [mean @ part @ mean.T for part in noise], mean @ modes

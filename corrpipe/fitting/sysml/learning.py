@@ -19,7 +19,12 @@ from corrpipe.fitting.sysml.peak import MOST_STEPS, Peak, evidence_of
 from corrpipe.fitting.sysml.priors import ByInstrument, LogPriors, Prior
 from corrpipe.fitting.sysml.terms import INDEX, TERMS, TRANSFER_TERMS, WITH_PRIORS
 from corrpipe.fitting.sysml.transfer_errors import CalibratorLikelihood
-from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, Climber, Evidence, log_likelihood_along
+from corrpipe.fitting.sysml.variances import (
+    GAIN_TOLERANCE,
+    Evidence,
+    VarianceOptimiser,
+    log_likelihood_along,
+)
 
 Load = Callable[[], Linearised]  # so that a large survey need not be in memory at once
 
@@ -76,20 +81,22 @@ def _pooled_measures(
 ) -> list[Measure]:
     """The stars' measures at the one set of variances that suits them all best."""
     priors = LogPriors.of(instruments, (), wavelength_errors=wavelength_error.at(instruments))
-    climber, size = Climber(priors, np.flatnonzero(priors.width)), len(priors.width)
+    optimiser, size = VarianceOptimiser(priors, np.flatnonzero(priors.width)), len(priors.width)
     for _ in range(MOST_STEPS):
-        total = Evidence(climber.variances, np.zeros(size), np.zeros(size), np.zeros((size, size)))
+        total = Evidence(
+            optimiser.variances, np.zeros(size), np.zeros(size), np.zeros((size, size))
+        )
         measures = []
         for load in stars:
             linear = load()
             own = np.searchsorted(instruments, linear.model.structure.sharing.instruments)
             own = (len(TERMS) * own[:, None] + np.arange(len(TERMS))).ravel()
-            evidence = evidence_of(Estimate(linear, climber.variances[own]))
+            evidence = evidence_of(Estimate(linear, optimiser.variances[own]))
             total.observed[own] += evidence.observed
             total.expected[own] += evidence.expected
             total.information[np.ix_(own, own)] += evidence.information
             measures += _measures(linear, evidence)
-        if climber.climb(total) < 20 * GAIN_TOLERANCE:
+        if optimiser.step(total) < 20 * GAIN_TOLERANCE:
             break
     return measures
 
@@ -150,18 +157,18 @@ def learn_priors(
 def learn_transfer_priors(instrument: str, setups: Sequence[BandMeans]) -> list[Prior]:
     """The priors of TRANSFER_TERMS, from the calibrators of each of an instrument's set-ups."""
     likelihoods = [CalibratorLikelihood(means) for means in setups]
-    climber = Climber(
+    optimiser = VarianceOptimiser(
         LogPriors.of([instrument], (), TRANSFER_TERMS), np.arange(len(TRANSFER_TERMS))
     )
     for _ in range(MOST_STEPS):
-        each = [likelihood.evidence(climber.variances) for likelihood in likelihoods]
+        each = [likelihood.evidence(optimiser.variances) for likelihood in likelihoods]
         total = Evidence(
-            climber.variances,
+            optimiser.variances,
             np.sum([own.observed for own in each], axis=0),
             np.sum([own.expected for own in each], axis=0),
             np.sum([own.information for own in each], axis=0),
         )
-        if climber.climb(total) < 20 * GAIN_TOLERANCE:
+        if optimiser.step(total) < 20 * GAIN_TOLERANCE:
             break
     values = np.array([(own.variances, own.observed, own.expected, own.dominance) for own in each])
     priors = []

@@ -26,15 +26,15 @@ from corrpipe.sources.discs import Source, phase_squared
 _DERIVATIVE_STEP = 1e-3  # of a parameter's prior error
 
 
-class Place(NamedTuple):
+class LinearisationPoint(NamedTuple):
     """Where the model is linearised."""
 
     squared_mas2: float
     stretch_mas2: Array  # (point,) its own θ² less the star's
     values: Array  # the source's other parameters
 
-    def towards(self, other: "Place", share: float) -> "Place":
-        return Place(
+    def towards(self, other: "LinearisationPoint", share: float) -> "LinearisationPoint":
+        return LinearisationPoint(
             self.squared_mas2 + share * (other.squared_mas2 - self.squared_mas2),
             self.stretch_mas2 + share * (other.stretch_mas2 - self.stretch_mas2),
             self.values + share * (other.values - self.values),
@@ -121,7 +121,7 @@ class Model:
 
     @functools.cached_property
     def hidden(self) -> Array:
-        """The owners whose variances are unknown."""
+        """The components whose variances are unknown."""
         return np.flatnonzero(self.structure.present & (self.priors.width > 0))
 
     @functools.cached_property
@@ -129,9 +129,9 @@ class Model:
         """Each point's baseline, numbered as `Points.baselines` does."""
         return self.structure.points.baselines()
 
-    def start(self, squared_mas2: float) -> Place:
+    def start(self, squared_mas2: float) -> LinearisationPoint:
         values = np.array([parameter.value for parameter in self.source.parameters])
-        return Place(squared_mas2, np.zeros(len(self.scale)), values)
+        return LinearisationPoint(squared_mas2, np.zeros(len(self.scale)), values)
 
 
 class Linearised:
@@ -142,20 +142,20 @@ class Linearised:
     errors and each instrument's common wavelength error.
     """
 
-    def __init__(self, model: Model, place: Place) -> None:
-        self.model, self.place = model, place
+    def __init__(self, model: Model, about: LinearisationPoint) -> None:
+        self.model, self.about = model, about
         structure, parameters = model.structure, model.source.parameters
-        x2 = model.scale * (place.squared_mas2 + place.stretch_mas2)
+        x2 = model.scale * (about.squared_mas2 + about.stretch_mas2)
         wavelength_m, bandpass = structure.points.wavelength_m, model.bandpass
-        self.v2, slope = bandpass.v2_and_slope(model.source.at(wavelength_m, place.values), x2)
+        self.v2, slope = bandpass.v2_and_slope(model.source.at(wavelength_m, about.values), x2)
         self.gradient = model.scale * slope
-        self.data = structure.noise.v2 - self.v2 + self.gradient * place.stretch_mas2
+        self.data = structure.noise.v2 - self.v2 + self.gradient * about.stretch_mas2
         columns = [self.gradient]
         for unit, parameter, value in zip(
-            np.eye(len(parameters)), parameters, place.values, strict=True
+            np.eye(len(parameters)), parameters, about.values, strict=True
         ):
             step = _DERIVATIVE_STEP * parameter.error
-            disc = model.source.at(wavelength_m, place.values + step * unit)
+            disc = model.source.at(wavelength_m, about.values + step * unit)
             columns.append((bandpass.v2(disc, x2) - self.v2) / step)
             self.data += columns[-1] * (value - parameter.value)
         columns += [self.v2 * mask for mask in model.freed]
@@ -163,7 +163,7 @@ class Linearised:
 
         # Were errors to grow with a model above 1, a large enough one would explain any data.
         level = self.v2.clip(max=1)
-        stretch = 2 * place.squared_mas2 * self.gradient
+        stretch = 2 * about.squared_mas2 * self.gradient
         self.amplitudes = np.array([level, np.ones(len(x2)), stretch])
         sharing = structure.sharing
         own = sharing.instrument[:, None] == np.arange(len(sharing.instruments))
@@ -202,7 +202,7 @@ class Estimate:
 
     @property
     def squared_mas2(self) -> float:
-        return float(self.linear.place.squared_mas2 + self.unknowns[0])
+        return float(self.linear.about.squared_mas2 + self.unknowns[0])
 
     @property
     def variance(self) -> float:
@@ -214,22 +214,29 @@ class Estimate:
 
     @functools.cached_property
     def explained(self) -> Array:
-        """The part of the residuals that each owner's modes take up: (point, owner)."""
+        """The part of the residuals that each component's modes take up: (point, component)."""
         return self.within.products(self.weighted_residual)
 
-    def next_place(self) -> Place:
-        """Where this fit puts every point."""
-        linear, structure = self.linear, self.linear.model.structure
+    def hidden_stretches(self) -> Array:
+        """The relative error of each point's B/λ, as this fit's modes within nights have it."""
+        structure = self.linear.model.structure
         stretching = structure.amplitude == Amplitude.STRETCH
         mode = structure.mode[stretching]
         loads = self.within.loads(self.weighted_residual)[mode]
-        errors = structure.pattern[stretching] * np.sqrt(self.variances[structure.owner[mode]])
+        errors = structure.pattern[stretching] * np.sqrt(self.variances[structure.component[mode]])
+        return np.bincount(structure.point[stretching], errors * loads, len(structure.points))
+
+    def next_point(self) -> LinearisationPoint:
+        """Where this fit puts every point."""
+        linear = self.linear
         stretch = linear.common @ self.unknowns[-linear.common.shape[1] :]
-        stretch += np.bincount(structure.point[stretching], errors * loads, len(stretch))
+        stretch += self.hidden_stretches()
         values = [
             np.clip(parameter.value + shift, parameter.lowest, parameter.highest)
             for parameter, shift in zip(
                 linear.model.source.parameters, self.unknowns[1:], strict=False
             )
         ]
-        return Place(self.squared_mas2, 2 * linear.place.squared_mas2 * stretch, np.array(values))
+        return LinearisationPoint(
+            self.squared_mas2, 2 * linear.about.squared_mas2 * stretch, np.array(values)
+        )

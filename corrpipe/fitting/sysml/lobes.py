@@ -53,7 +53,7 @@ def _as_exported(peaks: list[Peak]) -> Peak:
 
     def fits(peak: Peak) -> bool:
         size = len(peak.estimate.gain)
-        return peak.settled and peak.estimate.chi2 < size + 4 * np.sqrt(2 * size)
+        return peak.converged and peak.estimate.chi2 < size + 4 * np.sqrt(2 * size)
 
     return next(filter(fits, peaks), max(peaks, key=lambda peak: peak.score))
 

@@ -21,14 +21,14 @@ def plain_covariance(model: Model, summary: Summary, bins: Bins | None = None) -
     and aᵀr = 0. Then (I − g aᵀ) C (I − a gᵀ) + variance·g gᵀ has exactly those weights.
     With `bins`, all of this holds for their means.
     """
-    linear = Linearised(model, summary.place)
+    linear = Linearised(model, summary.about)
     points, mean = bins or Bins.of(model.structure.points, 1)
     factorised = Factorisation(model.structure, linear.amplitudes, summary.variances)
     matrix, scale = factorised.matrix(mean).toarray(), phase_squared(points.frequency)
     modes = mean @ linear.columns[:, 1:] / np.sqrt(linear.precision[1:])
     matrix += modes @ modes.T
 
-    disc = model.source.at(points.wavelength_m, summary.place.values)
+    disc = model.source.at(points.wavelength_m, summary.about.values)
     x2 = scale * summary.squared_mas2
     gradient = scale * disc.slope(x2)
     # A wavelength error moves the points along a curve, which a linear mode alone would resist.

@@ -70,7 +70,7 @@ def with_free_offset(estimate: Estimate, mask: Array) -> Posterior:
     """The star fitted again. The offset of the mask's points is its last unknown."""
     model = estimate.linear.model
     freed = replace(model, freed=(*model.freed, mask))
-    return average(find_peak(freed, estimate.linear.place, estimate.variances))
+    return average(find_peak(freed, estimate.linear.about, estimate.variances))
 
 
 def _kinds(model: Model) -> dict[str, tuple[Array, Array]]:
@@ -147,7 +147,7 @@ def find_outliers(estimate: Estimate, squared_mas2: float, variance: float) -> O
         # All are judged anew, since the last may have hidden the others, or taken their blame.
         judged = [_judged(posterior, own, k - len(suspects)) for k, own in enumerate(suspects)]
         if found := [outlier for outlier in judged if outlier]:
-            shift = estimate.linear.place.squared_mas2 + posterior.mean[0] - squared_mas2
+            shift = estimate.linear.about.squared_mas2 + posterior.mean[0] - squared_mas2
             moved = shift**2 > _HARMLESS_SIGMAS**2 * posterior.covariance[0, 0]
             widened = posterior.covariance[0, 0] < _HARMLESS_SHRINKING**2 * variance
             result = Outliers(found, bool(moved or widened), estimate)

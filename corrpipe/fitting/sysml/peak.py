@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model, Place
-from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, Climber, Evidence
+from corrpipe.fitting.sysml.linear import Estimate, LinearisationPoint, Linearised, Model
+from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, Evidence, VarianceOptimiser
 
 MOST_STEPS = 60
 _READY_GAIN = 3.0
@@ -33,7 +33,7 @@ def evidence_of(estimate: Estimate) -> Evidence:
 class Peak:
     estimate: Estimate
     evidence: Evidence
-    settled: bool
+    converged: bool
 
     @property
     def score(self) -> float:
@@ -46,7 +46,7 @@ class Peak:
         return float(prior - deviance / 2)
 
 
-class _Follower:
+class _Relinearisation:
     """Moves the linearisation: never by over half a radian of x, and less once it oscillates."""
 
     def __init__(self, linear: Linearised, tolerance: float) -> None:
@@ -55,15 +55,15 @@ class _Follower:
 
     def follow(self, estimate: Estimate) -> bool:
         """Return whether the estimate's linearisation held where it put the points."""
-        old, goal, model = self.linear, estimate.next_place(), self.linear.model
-        before, after = (model.scale * (p.squared_mas2 + p.stretch_mas2) for p in (old.place, goal))
+        old, goal, model = self.linear, estimate.next_point(), self.linear.model
+        before, after = (model.scale * (p.squared_mas2 + p.stretch_mas2) for p in (old.about, goal))
         move = (after - before) / np.sqrt(np.abs(before)).clip(min=1)
         turned = -(move @ self._last) / max(self._last @ self._last, 1e-300)
         self._share = self._share / (1 + turned) if turned > 0.3 else min(1.0, 1.5 * self._share)
         share = min(self._share, 1 / max(np.abs(move).max(), 1e-300))
         if (before + share * (after - before)).min() < _LOWEST_X2:
             return False
-        self.linear, self._last = Linearised(model, old.place.towards(goal, share)), move
+        self.linear, self._last = Linearised(model, old.about.towards(goal, share)), move
         new = self.linear
         change = max(
             (np.abs(new.v2 - old.v2) / (np.abs(old.v2) + 1e-3)).max(),
@@ -74,26 +74,28 @@ class _Follower:
         return bool(change < self._tolerance * share and error**2 < 1e-4 * estimate.variance)
 
 
-def refit(model: Model, place: Place, variances: Array) -> tuple[Estimate, bool]:
-    """The fit for fixed variances, and whether it settled."""
-    follower = _Follower(Linearised(model, place), _ROUGH)
+def refit(model: Model, about: LinearisationPoint, variances: Array) -> tuple[Estimate, bool]:
+    """The fit for fixed variances, and whether it converged."""
+    relinearisation = _Relinearisation(Linearised(model, about), _ROUGH)
     for _ in range(MOST_STEPS):
-        estimate = Estimate(follower.linear, variances)
-        if follower.follow(estimate):
+        estimate = Estimate(relinearisation.linear, variances)
+        if relinearisation.follow(estimate):
             return estimate, True
     return estimate, False
 
 
-def find_peak(model: Model, place: Place, variances: Array | None = None) -> Peak:
-    """Climb from `place`, and from `variances` or else the priors' medians."""
-    follower = _Follower(Linearised(model, place), _FINE if len(model.hidden) else _EXACT)
-    climber, ready = Climber(model.priors, model.hidden, variances), False
+def find_peak(model: Model, about: LinearisationPoint, variances: Array | None = None) -> Peak:
+    """Climb from `about`, and from `variances` or else the priors' medians."""
+    relinearisation = _Relinearisation(
+        Linearised(model, about), _FINE if len(model.hidden) else _EXACT
+    )
+    optimiser, ready = VarianceOptimiser(model.priors, model.hidden, variances), False
     for _ in range(MOST_STEPS):
-        estimate = Estimate(follower.linear, climber.variances)
+        estimate = Estimate(relinearisation.linear, optimiser.variances)
         evidence = evidence_of(estimate)
-        gain = climber.climb(evidence)
+        gain = optimiser.step(evidence)
         # With variances that are far off, the fit could leave for another valley.
         ready = ready or gain < _READY_GAIN
-        if ready and follower.follow(estimate) and gain < GAIN_TOLERANCE:
-            return Peak(estimate, evidence, settled=True)
-    return Peak(estimate, evidence, settled=False)
+        if ready and relinearisation.follow(estimate) and gain < GAIN_TOLERANCE:
+            return Peak(estimate, evidence, converged=True)
+    return Peak(estimate, evidence, converged=False)

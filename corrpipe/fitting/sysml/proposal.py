@@ -58,15 +58,15 @@ def _alike(information: Array, strength: Array) -> list[Array]:
 class Proposal:
     """Draws of ln ρ. Among alike terms, the sum has a histogram, and the ratios their prior."""
 
-    def __init__(self, peak: Peak, owners: Array, information: Array, shares: Array) -> None:
+    def __init__(self, peak: Peak, components: Array, information: Array, shares: Array) -> None:
         priors, evidence = peak.estimate.linear.model.priors, peak.evidence
-        self._centre = priors.centre[owners] - np.log(evidence.variances[owners])
+        self._centre = priors.centre[components] - np.log(evidence.variances[components])
         strength = np.sqrt(information.diagonal().clip(min=_UNSEEN**2))
-        self._width, self._sets = priors.width[owners], _alike(information, strength)
+        self._width, self._sets = priors.width[components], _alike(information, strength)
         self._parts = [strength[terms] / strength[terms].sum() for terms in self._sets]
         ratio, histograms = np.exp(CENTRES), []
         for terms, parts in zip(self._sets, self._parts, strict=True):
-            own = owners[terms]
+            own = components[terms]
             expected = np.maximum(evidence.expected[own].sum(), _UNSEEN)
             dominance = np.clip(2 * information[terms][:, terms].sum() / expected, 1e-12, 1 - 1e-9)
             likelihood = log_likelihood_along(

@@ -27,20 +27,22 @@ class Fits(NamedTuple):
     covariance: Array  # (draw, unknown, unknown)
 
 
-def _modes_of(estimate: Estimate, owner: int) -> Array:
+def _modes_of(estimate: Estimate, component: int) -> Array:
     structure, within = estimate.linear.model.structure, estimate.within
-    if owner % len(TERMS) != NOISE:
-        return within.modes_of(owner)
-    powers, axes = np.linalg.eigh(within.noise_times(np.diag(structure.noise_owner == owner) * 1.0))
+    if component % len(TERMS) != NOISE:
+        return within.modes_of(component)
+    powers, axes = np.linalg.eigh(
+        within.noise_times(np.diag(structure.noise_component == component) * 1.0)
+    )
     return (axes * np.sqrt(powers.clip(min=0)))[:, powers > 0]
 
 
-class Reduced:
-    """The fit of `estimate` as a function of the variances of some `owners`."""
+class SubspaceFit:
+    """The fit of `estimate` as a function of the variances of some `components`."""
 
-    def __init__(self, estimate: Estimate, owners: Array) -> None:
+    def __init__(self, estimate: Estimate, components: Array) -> None:
         linear, fitted = estimate.linear, estimate.linear.n_fitted
-        modes = [_modes_of(estimate, owner) for owner in owners]
+        modes = [_modes_of(estimate, component) for component in components]
         others = linear.columns[:, fitted:]
         x = np.column_stack([*modes, linear.columns[:, :fitted], linear.data])
         weighted = estimate.within.solve(np.hstack([others, x]))
@@ -66,14 +68,14 @@ class Reduced:
 
         # With the columns as a border, one Cholesky factor also gives them whitened.
         self.size = size = len(whitened)
-        self._parts = np.zeros((len(owners) + 1, size + fitted + 1, size + fitted + 1))
+        self._parts = np.zeros((len(components) + 1, size + fitted + 1, size + fitted + 1))
         for part, root in zip(self._parts, roots, strict=False):
             part[:size, :size] = root @ root.T
         self._parts[-1] = np.diag([1 + 1e-10] * size + [1e100] * (fitted + 1))
         self._parts[-1, :size, size:] = self._columns
 
     def information(self) -> Array:
-        """Fisher's, in the owners' ln σ²."""
+        """Fisher's, in the components' ln σ²."""
         columns = self._columns[:, :-1]
         inner = np.linalg.solve(self._rest[:-1, :-1] + columns.T @ columns, columns.T)
         kernels = self._parts[:-1, : len(columns), : len(columns)]
@@ -82,7 +84,7 @@ class Reduced:
         return flat @ turned.T / 2
 
     def fit(self, ratios: Array) -> Fits:
-        """For (draw, owner) factors on the variances."""
+        """For (draw, component) factors on the variances."""
         size, full = self.size, self._parts.shape[1]
         weights = np.column_stack([ratios - 1, np.ones(len(ratios))])
         pivots, borders = np.empty((len(ratios), size)), np.empty((len(ratios), size, full - size))

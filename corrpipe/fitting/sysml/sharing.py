@@ -67,7 +67,7 @@ class Sharing:
         self.telescopes = np.unique(ends, return_inverse=True)[1].reshape(-1, 2)[self.stations].T
         self.baseline = self.by_stations(self.setup)
         self.pair = self.by_stations(self.observation)
-        self.place, self.half_band = _place_in_band(self.setup, 1 / points.wavelength_m)
+        self.band_position, self.half_band = _place_in_band(self.setup, 1 / points.wavelength_m)
 
     def by_stations(self, group: Array) -> Array:
         """The groups, split by station pair."""

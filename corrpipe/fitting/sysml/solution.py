@@ -9,7 +9,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.averaging import Posterior, average
-from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model, Place
+from corrpipe.fitting.sysml.linear import Estimate, LinearisationPoint, Linearised, Model
 from corrpipe.fitting.sysml.lobes import choose_lobe
 from corrpipe.fitting.sysml.misfit import Misfit
 from corrpipe.fitting.sysml.peak import find_peak
@@ -38,19 +38,19 @@ class Summary(NamedTuple):
     reference_mas2: float
     reference_variance: float
     variances: Array
-    place: Place
+    about: LinearisationPoint
 
     def to_array(self) -> Array:
-        place = self.place
-        return np.hstack([*self[:5], place.squared_mas2, self.variances, place.values, place[1]])
+        about = self.about
+        return np.hstack([*self[:5], about.squared_mas2, self.variances, about.values, about[1]])
 
     @classmethod
     def from_array(cls, values: Array, model: Model) -> "Summary":
-        ends = np.cumsum([6, model.structure.n_owners, len(model.source.parameters)])
+        ends = np.cumsum([6, model.structure.n_components, len(model.source.parameters)])
         numbers, variances, parameters, stretch = np.split(values, ends)
         squared, variance, sigma_sys, reference, reference_variance, centre = numbers.tolist()
-        place = Place(centre, stretch, parameters)
-        return cls(squared, variance, sigma_sys, reference, reference_variance, variances, place)
+        about = LinearisationPoint(centre, stretch, parameters)
+        return cls(squared, variance, sigma_sys, reference, reference_variance, variances, about)
 
     def moved(self, squared_mas2: float, variance: float, chi2: float, n_points: int) -> Fit:
         """The posterior of other data, from their fit with the same variances."""
@@ -75,7 +75,7 @@ class Solution:
     @functools.cached_property
     def reference(self) -> Estimate:
         """The fit with the variances that stand for the average."""
-        if not len(self.posterior.owners):
+        if not len(self.posterior.components):
             return self.posterior.peak.estimate
         return Estimate(self.linear, self.posterior.typical_variances())
 
@@ -96,22 +96,24 @@ class Solution:
 
     @property
     def squared_mas2(self) -> float:
-        return float(self.linear.place.squared_mas2 + self.posterior.mean[0])
+        return float(self.linear.about.squared_mas2 + self.posterior.mean[0])
 
     @functools.cached_property
     def summary(self) -> Summary:
         reference, structure = self.reference, self.linear.model.structure
         # With several instruments, σ_sys is that of the one that weighs most.
         weights = np.bincount(structure.sharing.instrument, reference.gain * self.linear.gradient)
-        owner = len(TERMS) * int(weights.argmax()) + INDEX["baseline"]
+        component = len(TERMS) * int(weights.argmax()) + INDEX["baseline"]
         return Summary(
             self.squared_mas2,
             float(self.covariance[0, 0]),
-            float(np.sqrt(self.posterior.mean_variances()[owner]) * structure.present[owner]),
+            float(
+                np.sqrt(self.posterior.mean_variances()[component]) * structure.present[component]
+            ),
             reference.squared_mas2,
             reference.variance,
             reference.variances,
-            self.linear.place,
+            self.linear.about,
         )
 
     @functools.cached_property
@@ -122,7 +124,7 @@ class Solution:
         cautions = {
             "not_a_disc": self.misfit.is_no_disc,
             "other_lobe": bool(self.rivals_mas2),
-            "unsettled": not self.posterior.settled,
+            "unsettled": not self.posterior.converged,
         }
         summary, chi2 = self.summary, self.posterior.peak.estimate.chi2
         fit = summary.moved(
@@ -131,8 +133,8 @@ class Solution:
         return fit.cautioned(*(word for word, applies in cautions.items() if applies))
 
 
-def solve(model: Model, near: Place | None = None) -> Solution:
-    """Search all the lobes, unless the solution is known to be `near` some place."""
+def solve(model: Model, near: LinearisationPoint | None = None) -> Solution:
+    """Search all the lobes, unless the solution is known to be `near` some point."""
     if near is not None:
         start = model.start(near.squared_mas2)._replace(values=near.values)
         return Solution(average(find_peak(model, start)))

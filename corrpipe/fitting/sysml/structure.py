@@ -84,7 +84,7 @@ class Level(NamedTuple):
     places: Array  # of those in the flattened array
     width: int
     stacks: list[Groups]
-    owners: list[Array]  # per stack: (group, mode)
+    components: list[Array]  # per stack: (group, mode)
     cells: list[Array] | None
 
 
@@ -100,14 +100,14 @@ class Fixed(NamedTuple):
 
 
 class Structure:
-    """Variances are flat over (instrument, term), and a mode's `owner` indexes them.
+    """Variances are flat over (instrument, term), and a mode's `component` indexes them.
 
     The modes are held as entries, each with its `point`, `mode`, `pattern` and `amplitude` kind.
     """
 
     def __init__(self, points: Points, noise: NoiseModel, setups: Sequence[SetUp]) -> None:
         self.points, self.sharing = points, Sharing(points, setups)
-        self.n_owners = len(TERMS) * len(self.sharing.instruments)
+        self.n_components = len(TERMS) * len(self.sharing.instruments)
         self._find_blocks(noise)
         self._hold(noise)
         self._list_modes()
@@ -130,10 +130,10 @@ class Structure:
             self._column[stack.index] = np.arange(size)
             self.spans.append(slice(end, end := end + size * stack.index.size))
         # A covariance that already holds its systematics is neither scaled nor added to.
-        owner = len(TERMS) * self.sharing.instrument + NOISE
-        self.noise_owner = np.where(self.points.has_systematics, self.n_owners, owner)
+        component = len(TERMS) * self.sharing.instrument + NOISE
+        self.noise_component = np.where(self.points.has_systematics, self.n_components, component)
         for stack in self.blocks:
-            self.noise_owner[stack.index] = self.noise_owner[stack.index[:, :1]]
+            self.noise_component[stack.index] = self.noise_component[stack.index[:, :1]]
 
     def _flattened(self, matrix: Sparse) -> Array:
         flat = np.zeros(self.spans[-1].stop)
@@ -173,6 +173,8 @@ class Structure:
         term = np.array([k for k, _, _ in parts])
         codes = np.array([code for _, code, _ in parts])
         patterns = np.array([np.broadcast_to(pattern, size) for _, _, pattern in parts])
+        of_v2_alone = np.array([not TERMS[k].affects_closure for k in term])
+        patterns[np.ix_(of_v2_alone, self.points.is_closure())] = 0
         part, self.point = np.nonzero((np.abs(patterns) > 1e-6) & ~self.points.has_systematics)
         self.pattern = patterns[part, self.point]
         self.amplitude = np.array([t.amplitude for t in TERMS])[term[part]]
@@ -181,26 +183,28 @@ class Structure:
             return_index=True,
             return_inverse=True,
         )
-        self.owner = (len(TERMS) * sharing.instrument[self.point] + term[part])[self._first]
-        self.present = np.zeros(self.n_owners + 1, dtype=bool)
-        self.present[self.owner] = self.present[self.noise_owner] = True
+        self.component = (len(TERMS) * sharing.instrument[self.point] + term[part])[self._first]
+        self.present = np.zeros(self.n_components + 1, dtype=bool)
+        self.present[self.component] = self.present[self.noise_component] = True
         self.present = self.present[:-1]
 
     def _level(self, entries: Array, group: Array, inside_blocks: bool) -> Level:
         modes = np.flatnonzero(np.bincount(self.mode[entries]))
         home = group[self.point[self._first[modes]]]
         order, counts = np.argsort(home, kind="stable"), np.bincount(home, None, group.max() + 1)
-        starts, column = np.cumsum(counts) - counts, np.empty(len(self.owner), dtype=int)
+        starts, column = np.cumsum(counts) - counts, np.empty(len(self.component), dtype=int)
         column[modes[order]] = np.arange(len(modes)) - starts[home[order]]
-        stacks, owners = stacked(group, counts), []
+        stacks, components = stacked(group, counts), []
         for stack in stacks:
             own = group[stack.index[:, 0]]
-            owners.append(self.owner[modes[order]][starts[own, None] + np.arange(counts[own[0]])])
+            components.append(
+                self.component[modes[order]][starts[own, None] + np.arange(counts[own[0]])]
+            )
         cells = None
         if inside_blocks:
             cells = [self._row[s.index][..., None] + self._column[s.index][:, None] for s in stacks]
         places = self.point[entries] * counts.max() + column[self.mode[entries]]
-        return Level(entries, places, int(counts.max()), stacks, owners, cells)
+        return Level(entries, places, int(counts.max()), stacks, components, cells)
 
     def _nest(self) -> None:
         sharing, group = self.sharing, self.block
@@ -216,7 +220,7 @@ class Structure:
         for group, inside_blocks in levels:
             mode = self.mode[left]
             astray = group[self.point[left]] != group[self.point[self._first]][mode]
-            held = np.bincount(mode[astray], None, len(self.owner))[mode] == 0
+            held = np.bincount(mode[astray], None, len(self.component))[mode] == 0
             if held.any():
                 self.levels.append(self._level(left[held], group, inside_blocks))
             left = left[~held]

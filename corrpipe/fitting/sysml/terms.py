@@ -23,6 +23,10 @@ class Amplitude(IntEnum):
     STRETCH = 2  # ∂μ/∂ln θ: an error of wavelength
 
 
+# What a closure phase has: an offset and a tilt, by triangle and by exposure, and a white term.
+CLOSURE_TERMS = ("baseline", "baseline_tilt", "pair", "pair_tilt", "point")
+
+
 @dataclass(frozen=True)
 class Term:
     """σ has a log-normal prior about `median`, whose one sigma is a `factor`.
@@ -38,6 +42,10 @@ class Term:
     amplitude: Amplitude = Amplitude.RELATIVE
     most: float = 0.5
 
+    @property
+    def affects_closure(self) -> bool:
+        return self.name in CLOSURE_TERMS
+
 
 def _no_modes(_: Sharing) -> Modes:
     return []
@@ -52,14 +60,14 @@ def _per_telescope(group: str) -> Callable[[Sharing], Modes]:
 
 
 def _tilt(group: str) -> Callable[[Sharing], Modes]:
-    return lambda s: [(getattr(s, group), s.place)]
+    return lambda s: [(getattr(s, group), s.band_position)]
 
 
 def _curves(group: str) -> Callable[[Sharing], Modes]:
     """The second and third Legendre polynomials across the band."""
 
     def modes(s: Sharing) -> Modes:
-        code, x = 2 * getattr(s, group), s.place
+        code, x = 2 * getattr(s, group), s.band_position
         return [(code, (1.5 * x**2 - 0.5) * (s.half_band > 0)), (code + 1, 2.5 * x**3 - 1.5 * x)]
 
     return modes
@@ -70,7 +78,7 @@ def _drift(s: Sharing) -> Modes:
 
 
 def _spacing(s: Sharing) -> Modes:
-    return [(s.setup, s.place * s.half_band)]
+    return [(s.setup, s.band_position * s.half_band)]
 
 
 _NIGHT, _TELESCOPE, _BASELINE = "night systematics", "telescope systematics", "baseline systematics"

@@ -35,8 +35,8 @@ from corrpipe.fitting.sysml.priors import LogPriors, Prior
 from corrpipe.fitting.sysml.terms import TRANSFER_TERMS
 from corrpipe.fitting.sysml.variances import (
     GAIN_TOLERANCE,
-    Climber,
     Evidence,
+    VarianceOptimiser,
     log_likelihood_along,
 )
 
@@ -114,10 +114,10 @@ class CalibratorLikelihood:
         )
 
     def _peak(self, priors: LogPriors, start: Array | None) -> Evidence:
-        climber = Climber(priors, np.arange(len(TRANSFER_TERMS)), start)
+        optimiser = VarianceOptimiser(priors, np.arange(len(TRANSFER_TERMS)), start)
         for _ in range(_MOST_STEPS):
-            evidence = self.evidence(climber.variances)
-            if climber.climb(evidence) < 10 * GAIN_TOLERANCE:
+            evidence = self.evidence(optimiser.variances)
+            if optimiser.step(evidence) < 10 * GAIN_TOLERANCE:
                 break
         return evidence
 

@@ -63,7 +63,7 @@ def _newton_step(
     return step, float(abs(slope @ step))
 
 
-class Climber:
+class VarianceOptimiser:
     """Takes Newton's steps in the `hidden` variances, and shortens those that overshoot."""
 
     def __init__(self, priors: LogPriors, hidden: Array, variances: Array | None = None) -> None:
@@ -71,7 +71,7 @@ class Climber:
         self._priors, self._hidden = priors, hidden
         self._limits, self._last = np.full(len(hidden), _LONGEST_STEP), np.zeros(len(hidden))
 
-    def climb(self, evidence: Evidence) -> float:
+    def step(self, evidence: Evidence) -> float:
         """Move `variances` on from those of the evidence; return what that should gain."""
         step, gain = _newton_step(evidence, self._priors, self._hidden, self._limits)
         overshot = step * self._last < -0.5 * self._last**2

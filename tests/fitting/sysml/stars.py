@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from benchmarks.direct import disc
 from corrpipe.calibration.noise_model import NoiseModel, SharedError, Visibilities
 from corrpipe.data.points import Points
 from corrpipe.data.setups import Calibrator, SetUp
 from corrpipe.fitting.sysml.linear import Model
 from corrpipe.fitting.sysml.priors import ByInstrument, Systematics
 from corrpipe.sources.discs import UNIFORM_DISC
+from tests.reference.direct import disc
 
 PLACES = {"A0": 0, "B2": 40 + 20j, "C1": -30 + 70j, "D0": 90 - 35j}
 

@@ -8,18 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize, sparse
 
-from benchmarks.dense_sysml import FACTORS, MEDIANS, DenseStar
-from benchmarks.direct import least_squares
 from corrpipe.calibration.noise_model import NoiseModel
 from corrpipe.fitting.sysml.baselines import without_baselines
 from corrpipe.fitting.sysml.budget import error_budget
 from corrpipe.fitting.sysml.linear import Estimate, Linearised
 from corrpipe.fitting.sysml.matrix import plain_covariance
 from corrpipe.fitting.sysml.peak import evidence_of, find_peak
-from corrpipe.fitting.sysml.reduced import Reduced
+from corrpipe.fitting.sysml.reduced import SubspaceFit
 from corrpipe.fitting.sysml.solution import Summary, solve
 from corrpipe.fitting.sysml.terms import HIDDEN
 from tests.fitting.sysml.stars import model_of, star
+from tests.reference.dense_sysml import FACTORS, MEDIANS, DenseStar
+from tests.reference.direct import least_squares
 
 NOISES = ("independent", "observation", "night")
 
@@ -66,13 +66,13 @@ def test_any_structure_equals_the_dense_matrices(seed, diameter, lost, **shape):
 
 
 @pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("owners", [[1, 2, 3], [0, 3, 8, 10, 15, 17]])
-def test_reduced_space_is_exact(noise, owners):
+@pytest.mark.parametrize("components", [[1, 2, 3], [0, 3, 8, 10, 15, 17]])
+def test_reduced_space_is_exact(noise, components):
     data = star(noise=noise, diameter=3.0)
-    ratios = np.exp(2 * np.random.default_rng(0).normal(size=(6, len(owners))))
-    fits = Reduced(estimate_at(data, 9.0, MEDIANS), np.array(owners)).fit(ratios)
+    ratios = np.exp(2 * np.random.default_rng(0).normal(size=(6, len(components))))
+    fits = SubspaceFit(estimate_at(data, 9.0, MEDIANS), np.array(components)).fit(ratios)
     sigmas = np.tile(MEDIANS, (len(ratios), 1))
-    sigmas[:, owners] *= np.sqrt(ratios)
+    sigmas[:, components] *= np.sqrt(ratios)
     log_posterior, squared, variance = DenseStar(data, 9.0).fit(sigmas)
     prior = -((np.log(sigmas / MEDIANS) / np.log(FACTORS)) ** 2).sum(axis=1) / 2
     assert np.ptp(log_posterior - prior - fits.log_likelihood) < 1e-3
@@ -86,7 +86,7 @@ def test_peak_is_the_dense_maximum():
     peak = find_peak(model, model.start(1.0))
     dense, found = DenseStar(data, peak.estimate.squared_mas2), peak.estimate.variances[:-1] ** 0.5
     best = optimize.minimize(lambda x: -dense.fit(np.exp(x))[0], np.log(MEDIANS))
-    assert peak.settled
+    assert peak.converged
     assert dense.fit(found)[0] > -best.fun - 0.05
     _, squared, variance = dense.fit(np.exp(best.x))
     assert peak.estimate.squared_mas2 == pytest.approx(squared, abs=0.02 * np.sqrt(variance))
@@ -100,7 +100,7 @@ def test_baseline_jackknife_is_the_dense_fit_without_those_points(noise):
     assert np.array_equal(
         Summary.from_array(summary.to_array(), model).to_array(), summary.to_array()
     )
-    covariance = DenseStar(data, summary.place.squared_mas2).covariance(
+    covariance = DenseStar(data, summary.about.squared_mas2).covariance(
         summary.variances[:-1] ** 0.5
     )
 

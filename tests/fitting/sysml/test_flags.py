@@ -5,7 +5,7 @@ import pytest
 
 import corrpipe
 from tests.helpers import Survey, fit_files, messages, oifits, result
-from workflows import validate
+from validation import error_models
 
 
 def test_budget_and_star_covariance_match_shifting_a_calibrator(tmp_path):
@@ -36,14 +36,16 @@ def test_budget_and_star_covariance_match_shifting_a_calibrator(tmp_path):
 
 
 def test_small_study_is_unbiased_where_the_data_scaled_covariance_is_not():
-    rows = validate.reduce_batch("one night", seed=11, stars=40, bootstraps=600)
-    ours, published = (validate.score(rows[rows["error_model"] == m]) for m in ("SYS/ML", "COV"))
+    rows = error_models.reduce_batch("one night", seed=11, stars=40, bootstraps=600)
+    ours, published = (
+        error_models.score(rows[rows["error_model"] == m]) for m in ("SYS/ML", "COV")
+    )
     # Three sampling errors for 40 stars.
     assert abs(ours["bias_sigma"]) < 0.47
     assert 0.46 < ours["one"] < 0.9
     assert ours["two"] > 0.85
     assert published["bias_sigma"] > 1
-    assert "| one night | 40 |" in validate.summarise(rows)
+    assert "| one night | 40 |" in error_models.summarise(rows)
 
 
 def test_bad_baseline_is_flagged_and_its_advice_works(tmp_path):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe.fitting.sysml.solution import solve
 from tests.fitting.sysml.stars import model_of, star
 from tests.helpers import Survey, fit_files, messages, oifits, result
+from tests.reference.direct import disc
 
 OURS = {"error_models": ["SYS/ML"], "jackknives": [], "bootstraps": 20}
 

@@ -7,13 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import corrpipe
-from benchmarks.dense_sysml import MEDIANS, DenseStar
-from benchmarks.direct import disc
 from corrpipe.fitting.sysml.outliers import find_outliers, offset_scores
 from corrpipe.fitting.sysml.solution import solve
 from tests.fitting.sysml.stars import model_of, star
 from tests.fitting.sysml.test_algebra import NOISES, estimate_at
 from tests.helpers import Survey, messages, oifits, result
+from tests.reference.dense_sysml import MEDIANS, DenseStar
+from tests.reference.direct import disc
 
 OURS = {"error_models": ["SYS/ML"], "bootstraps": 100}
 WAVELENGTHS_M = np.linspace(1.55e-6, 1.75e-6, 3)

@@ -7,8 +7,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.dense_sysml import DenseStar
-from benchmarks.direct import disc
 from corrpipe.fitting.sysml import peak
 from corrpipe.fitting.sysml.learning import contradictions, learn_priors, measures_at
 from corrpipe.fitting.sysml.priors import ByInstrument, Prior
@@ -16,6 +14,8 @@ from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.darkening import Band, LimbDarkening
 from corrpipe.sources.discs import Disc, phase_squared
 from tests.fitting.sysml.stars import model_of, star
+from tests.reference.dense_sysml import DenseStar
+from tests.reference.direct import disc
 
 
 def with_v2(data, v2, errors=None):
@@ -38,7 +38,7 @@ def with_v2(data, v2, errors=None):
 def test_average_agrees_with_a_dense_markov_chain(shape):
     data = star(seed=3, **shape)
     solution = solve(model_of(data))
-    squared, error = DenseStar(data, solution.linear.place.squared_mas2).markov_chain(900)
+    squared, error = DenseStar(data, solution.linear.about.squared_mas2).markov_chain(900)
     fit = solution.fit()
     assert fit.squared_mas2 == pytest.approx(squared, abs=0.1 * error)
     assert fit.squared_err_mas2 == pytest.approx(error, rel=0.1)

@@ -5,7 +5,7 @@ import pytest
 
 import corrpipe
 from tests.helpers import Survey, messages, result
-from workflows import split_test
+from validation import real_nights
 
 
 def fit(real_data, tmp_path, files, law="uniform", **settings):
@@ -79,10 +79,10 @@ def test_young_stars_with_dust_are_no_discs_and_their_calibrators_are(real_data,
 
 def test_nights_of_alpha_cen_agree(real_data):
     nights = [
-        split_test.fit_nights(real_data, *split_test.STARS[f"α Cen {s}, PIONIER"]) for s in "AB"
+        real_nights.fit_nights(real_data, *real_nights.STARS[f"α Cen {s}, PIONIER"]) for s in "AB"
     ]
     usual, ours = (
-        np.hstack([split_test.pulls(n[m]) for n in nights]) for m in ("VAR/PROP", "SYS/ML")
+        np.hstack([real_nights.pulls(n[m]) for n in nights]) for m in ("VAR/PROP", "SYS/ML")
     )
     assert len(ours) == 6
     assert np.sqrt(np.mean(ours**2)) < 1.15 < np.sqrt(np.mean(usual**2))

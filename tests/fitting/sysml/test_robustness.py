@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import corrpipe
-from benchmarks.direct import disc
 from corrpipe.fitting.sysml.proposal import Proposal
 from corrpipe.fitting.sysml.solution import solve
 from corrpipe.fitting.sysml.tracks import with_tracks
 from tests.fitting.sysml.stars import model_of, star
 from tests.helpers import Survey, messages, result
+from tests.reference.direct import disc
 
 OURS = {"error_models": ["SYS/ML"], "jackknives": [], "bootstraps": 20}
 
@@ -85,6 +85,8 @@ def test_rounding_does_not_move_the_error_on_one_baseline(seed, shape):
 def test_a_proposal_adapts_to_a_single_lucky_draw():
     posterior = solve(model_of(star(nights=1))).posterior
     shares = np.zeros(len(posterior.peak.estimate.variances))
-    proposal = Proposal(posterior.peak, posterior.owners, posterior.reduced.information(), shares)
+    proposal = Proposal(
+        posterior.peak, posterior.components, posterior.reduced.information(), shares
+    )
     proposal.adapt(np.eye(len(proposal.draw()[0]))[0])
     assert np.isfinite(proposal.draw()[0]).all()

@@ -5,10 +5,10 @@ import pytest
 import yaml
 
 import corrpipe
-from benchmarks import coverage
 from corrpipe.simulation.design import Design
 from corrpipe.simulation.observing import SimulatedSurvey
 from tests.helpers import Survey, cli, messages, result
+from validation import coverage
 
 QUIET = {"drift": 0, "scatter": 0, "baseline_systematic": 0, "wavelength_error": 0}
 TINY = {"nights": 2, "pointings": 1, "observations": 2, "scans": 40, "bootstraps": 60}

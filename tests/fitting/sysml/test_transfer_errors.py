@@ -8,8 +8,6 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import corrpipe
-from benchmarks import coverage, real_calibrators
-from benchmarks.dense_sysml import MEDIANS, DenseStar
 from corrpipe.calibration.band_means import BandMeans
 from corrpipe.fitting.sysml import transfer_errors
 from corrpipe.fitting.sysml.learning import learn_transfer_priors
@@ -21,6 +19,8 @@ from corrpipe.simulation.design import Design
 from corrpipe.simulation.observing import SimulatedSurvey
 from tests.fitting.sysml.stars import model_of
 from tests.helpers import Survey, cli, result
+from tests.reference.dense_sysml import MEDIANS, DenseStar
+from validation import coverage, real_calibrators
 
 PRIORS = LogPriors.of(["X"], (), TRANSFER_TERMS)
 TINY = {"stars": 1, "nights": 2, "observations": 2, "scans": 40, "bootstraps": 100}

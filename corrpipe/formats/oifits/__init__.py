@@ -1,0 +1,1 @@
+"""OIFITS files, read and written."""

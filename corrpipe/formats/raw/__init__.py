@@ -1,0 +1,1 @@
+"""Files of single frames: PIONIER's and PAVO's."""

@@ -1,0 +1,1 @@
+"""Text tables of V², calibrators, targets and limb darkening."""

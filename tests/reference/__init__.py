@@ -1,0 +1,1 @@
+"""The plain solutions that corrpipe is tested against."""
