@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from corrpipe.core.notice import Notice
     from corrpipe.data.scans import Scans
     from corrpipe.formats.oifits.writer import write_scans
+    from corrpipe.library.data import Data
+    from corrpipe.library.model_fit import ModelFit, fit_model
+    from corrpipe.library.reading import read
+    from corrpipe.library.star_fit import StarFit, fit_star
     from corrpipe.results.run_result import RunResult
     from corrpipe.results.site.build import report
     from corrpipe.store.maintenance import Status, clean, status, verify
@@ -38,6 +42,10 @@ _HOMES = {
     "core.notice": ("Notice",),
     "data.scans": ("Scans",),
     "formats.oifits.writer": ("write_scans",),
+    "library.data": ("Data",),
+    "library.model_fit": ("ModelFit", "fit_model"),
+    "library.reading": ("read",),
+    "library.star_fit": ("StarFit", "fit_star"),
     "results.run_result": ("RunResult",),
     "results.site.build": ("report",),
     "store.maintenance": ("Status", "clean", "status", "verify"),
@@ -45,11 +53,14 @@ _HOMES = {
 }
 __all__ = [
     "CorrpipeError",
+    "Data",
+    "ModelFit",
     "Notice",
     "RunResult",
     "Scans",
     "ScansResult",
     "Star",
+    "StarFit",
     "Status",
     "Store",
     "StoreError",
@@ -58,7 +69,10 @@ __all__ = [
     "clean",
     "export",
     "fit",
+    "fit_model",
+    "fit_star",
     "init",
+    "read",
     "report",
     "run",
     "scans",

@@ -15,7 +15,9 @@ LAYERS += [
     ["store"],
     ["figures"],
 ]
-LAYERS += [[name] for name in ("survey", "stages", "engine", "results", "commands", "cli")]
+LAYERS += [
+    [name] for name in ("survey", "stages", "engine", "results", "library", "commands", "cli")
+]
 RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 EDGE_LIBRARIES = {"dask", "distributed", "zarr", "astropy", "yaml", "matplotlib"}
 

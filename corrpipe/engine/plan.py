@@ -71,6 +71,7 @@ def plan_of_records(catalog: Catalog, usable: Files) -> Plan:
         exported_as = {laws[entry.file.label] for entry in subject.own}
         spans = spans_used(subject.job, subject.entries)
         subject.source, warnings = source_of(catalog, star, subject.name, spans, exported_as)
+        subject.source_warnings = warnings
         plan.warnings += warnings
     plan.warnings += selector.unused_rules()
     return plan

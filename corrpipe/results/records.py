@@ -25,21 +25,16 @@ from corrpipe.store.artefact import Artefact
 CLOSURE_CHANCE = 1e-3
 # A calibrator's fault shows in its neighbours too, only less; one this much worse takes the blame.
 _BLAME_RATIO = 1.15
-_WEIGHTY_SHARE = 0.02
+WEIGHTY_SHARE = 0.02
 
 
 @dataclass(frozen=True)
-class Finished:
-    """A star or a calibrator, with the records of those of its stages that were made."""
+class StarRecords:
+    """The records of those of a star's stages that were made."""
 
-    subject: Subject
     records: dict[str, Any]
     failure: str
     lost_files: list[str]  # that failed, and may hold data of its own or of its calibrators
-
-    @property
-    def name(self) -> str:
-        return self.subject.name
 
     def record(self, stage: Stage[Any, Record]) -> Record | None:
         return self.records.get(stage.name)
@@ -47,13 +42,6 @@ class Finished:
     def fit(self, model: str) -> Fit:
         record = self.record(FIT)
         return record.fits[model] if record else Fit(reason=f"failed: {self.failure}")
-
-    def source_model(self, model: str) -> str:
-        """The limb darkening at the coefficients of a model's fit, as text."""
-        if not (record := self.record(FIT)):
-            return str(self.subject.source)
-        values = record.details.values if record.details and model == DEFAULT_MODEL else None
-        return str(record.darkening.source.held(values or record.darkening.held))
 
     def coefficients(self) -> list[Coefficient]:
         """The limb-darkening coefficients of SYS/ML."""
@@ -64,11 +52,29 @@ class Finished:
     def weighty_suspects(self) -> list[Suspect]:
         """The doubtful calibrator exposures that have a part in its calibration."""
         record = self.record(CALIBRATE)
-        return [s for s in record.suspects if s.share > _WEIGHTY_SHARE] if record else []
+        return [s for s in record.suspects if s.share > WEIGHTY_SHARE] if record else []
 
     def details(self) -> Details | None:
         record = self.record(FIT)
         return record.details if record else None
+
+
+@dataclass(frozen=True)
+class Finished(StarRecords):
+    """A star or a calibrator of a run."""
+
+    subject: Subject
+
+    @property
+    def name(self) -> str:
+        return self.subject.name
+
+    def source_model(self, model: str) -> str:
+        """The limb darkening at the coefficients of a model's fit, as text."""
+        if not (record := self.record(FIT)):
+            return str(self.subject.source)
+        values = record.details.values if record.details and model == DEFAULT_MODEL else None
+        return str(record.darkening.source.held(values or record.darkening.held))
 
     def influential_calibrators(self) -> list[str]:
         record = self.record(CALIBRATE)
@@ -102,7 +108,7 @@ class Records:
                     records[stage] = task.stage.read(
                         artefact or Artefact(driver.root, stage, task.key)
                     )
-            return Finished(subject, records, failure, lost.get(subject.job.star, []))
+            return Finished(records, failure, lost.get(subject.job.star, []), subject)
 
         self.names = plan.survey.roles.names
         self.diameters = plan.survey.roles.diameters

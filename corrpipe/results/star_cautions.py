@@ -5,40 +5,40 @@ from collections.abc import Callable
 
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.results.records import Finished
+from corrpipe.results.records import StarRecords
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.nights import NIGHTS
 
 
-def _on_another_lobe(star: Finished, model: str) -> bool:
+def _on_another_lobe(star: StarRecords, model: str) -> bool:
     """Whether a published model lies half a lobe or more from SYS/ML, on the longest baseline."""
     record, fits = star.record(CALIBRATE), (star.fit(model), star.fit(DEFAULT_MODEL))
     own, default = (math.sqrt(max(fit.squared_mas2, 0)) for fit in fits)
     return record is not None and abs(own - default) * MAS_RAD * record.longest_frequency > 0.5
 
 
-def _nights_disagree(star: Finished) -> bool:
+def _nights_disagree(star: StarRecords) -> bool:
     record = star.record(NIGHTS)
     return record is not None and any(night.flagged for night in record.nights)
 
 
-def _instruments_disagree(star: Finished) -> bool:
+def _instruments_disagree(star: StarRecords) -> bool:
     record = star.record(NIGHTS)
     return record is not None and bool(record.flagged_instruments)
 
 
-def _has_outliers(star: Finished) -> bool:
+def _has_outliers(star: StarRecords) -> bool:
     details = star.details()
     return details is not None and details.outliers_matter
 
 
-def _lacks_baselines(star: Finished) -> bool:
+def _lacks_baselines(star: StarRecords) -> bool:
     details = star.details()
     return details is not None and details.lacks_baselines
 
 
 # Each word, and the test of whether it applies to a star under an error model.
-CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
+CAUTIONS: dict[str, Callable[[StarRecords, str], bool]] = {
     "not_a_disc": lambda star, _: "not_a_disc" in star.fit(DEFAULT_MODEL).cautions,
     "other_lobe": lambda star, model: (
         "other_lobe" in star.fit(DEFAULT_MODEL).cautions or _on_another_lobe(star, model)
@@ -54,5 +54,5 @@ CAUTIONS: dict[str, Callable[[Finished, str], bool]] = {
 }
 
 
-def cautions_of(star: Finished, model: str) -> str:
+def cautions_of(star: StarRecords, model: str) -> str:
     return " ".join(word for word, applies in CAUTIONS.items() if applies(star, model))

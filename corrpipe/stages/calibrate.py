@@ -90,22 +90,22 @@ class CalibrateRecord:
 
 def _loader(task: Task[Any], job: StarJob, cache: Cache) -> Loader:
     def load() -> Loader:
-        loader = Loader(job, task.inputs(cache.root, BOOTSTRAP))
+        loader = Loader.of(job, task.inputs(cache.root, BOOTSTRAP))
         loader.bin_if_needed()
         return loader
 
     return cache.get("loader", load)
 
 
+def calibrator_of(loader: Loader, job: StarJob) -> StarCalibrator:
+    raw, observed = loader.samples("v2")
+    applied = {k: m.calibrated_with for k, m in enumerate(job.members) if m.calibrated_with}
+    return StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed, applied)
+
+
 def star_calibrator(task: Task[Any], job: StarJob, cache: Cache) -> StarCalibrator:
     """The star's raw bootstraps and its calibrators', for a task that needs their packs."""
-
-    def load() -> StarCalibrator:
-        raw, observed = _loader(task, job, cache).samples("v2")
-        applied = {k: m.calibrated_with for k, m in enumerate(job.members) if m.calibrated_with}
-        return StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed, applied)
-
-    return cache.get("calibrator", load)
+    return cache.get("calibrator", lambda: calibrator_of(_loader(task, job, cache), job))
 
 
 def _calibration(task: Task[StarJob], cache: Cache) -> Calibration:
@@ -124,7 +124,7 @@ def star_data(task: Task[Any], cache: Cache) -> StarData:
     return cache.get("data", load)
 
 
-def _closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:
+def calibrated_closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:
     """The calibrated closure phases, and the number that have no calibrator."""
     phases, observed = loader.samples("closure")
     calibrated = calibrate_closure(phases, observed, job.calibrators, job.setups)
@@ -206,7 +206,7 @@ class Calibrate(SplitStage[StarJob, CalibrateRecord]):
     def _cubes(self, task: Task[StarJob], cache: Cache) -> Output:
         job, loader = task.job, _loader(task, task.job, cache)
         # First, so that the calibrators' phases are gone before their V² are loaded.
-        closure, closure_lost = _closure(loader, job)
+        closure, closure_lost = calibrated_closure(loader, job)
         calibrator, calibration = star_calibrator(task, job, cache), _calibration(task, cache)
 
         raw, points = calibrator.science.points, calibration.data.sample.points

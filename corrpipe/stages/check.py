@@ -46,7 +46,7 @@ class Check(Stage[CheckJob, CalibratorCheck]):
 
     def run(self, task: Task[CheckJob], cache: Cache) -> Output:
         job = task.job.star
-        loader = Loader(job, task.inputs(cache.root, BOOTSTRAP))
+        loader = Loader.of(job, task.inputs(cache.root, BOOTSTRAP))
         v2, closure = (loader.samples(name, with_bootstraps=False)[1] for name in ("v2", "closure"))
         index = [calibrator.key for calibrator in job.calibrators].index(job.star)
         sound, lost = find_sound_points(index, v2, job.calibrators, job.setups)

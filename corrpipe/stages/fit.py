@@ -105,6 +105,13 @@ def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
     return problem
 
 
+def fit_record(problem: Problem, settled: Settled, names: Iterable[str]) -> FitRecord:
+    fits, details = fit_models(problem, names), None
+    if DEFAULT_MODEL in fits and not fits[DEFAULT_MODEL].reason:
+        details = Details.of(solution_of(problem), problem.shared(outliers_of))
+    return FitRecord(fits, details, settled)
+
+
 class FitStage(SplitStage[FitJob, FitRecord]):
     name, record_type, priority = "fit", FitRecord, 1
 
@@ -116,18 +123,15 @@ class FitStage(SplitStage[FitJob, FitRecord]):
 
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
         problem, settled = _settled_problem(task, task.job, cache)
-        fits = fit_models(problem, part.split())
-        fitted = [name for name, fit in fits.items() if not fit.reason]
-        details = None
-        if DEFAULT_MODEL in fitted:
-            details = Details.of(solution_of(problem), problem.shared(outliers_of))
+        record = fit_record(problem, settled, part.split())
+        fitted = [name for name, fit in record.fits.items() if not fit.reason]
         refits = {
             name: ERROR_MODELS[name].bootstrap_fits(problem)
             for name in fitted
             if name in task.job.error_models
         }
         return _Part(
-            FitRecord(fits, details, settled),
+            record,
             {name: values for name, values in refits.items() if values is not None},
             dict(problem.solutions),
         )

@@ -30,9 +30,9 @@ class _Located:
 
 
 class Loader:
-    def __init__(self, job: StarJob, packs: list[Artefact]) -> None:
+    def __init__(self, job: StarJob, packs: list[PackReader]) -> None:
         self._job = job
-        self._readers = [PackReader(pack) for pack in packs]
+        self._readers = packs
         # In one order for all, so that observations which OI_CORR ties come from the same pack.
         keys = [member.key for member in job.members]
         order = sorted(range(len(packs)), key=lambda p: -len(self._readers[p].position))
@@ -44,6 +44,10 @@ class Loader:
         self.imprecise: Counter[float] = Counter()  # the points that each largest error cuts
         self._located = {"v2": self._locate("v2")}
         self.widths, self.binned_by = np.array(job.bin_channels), 1
+
+    @classmethod
+    def of(cls, job: StarJob, packs: list[Artefact]) -> "Loader":
+        return cls(job, [PackReader.of(pack) for pack in packs])
 
     def _locate(self, observable: str) -> _Located:
         members, parts, packs, rows = self._job.members, [], [], []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from corrpipe.core.limits import MAX_DENSE_POINTS
+from corrpipe.core.notice import Notice
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.stage import Task
 from corrpipe.survey.entry import Entry
@@ -43,6 +44,7 @@ class Subject:
     entries: list[Entry]
     bootstraps: int
     source: LimbDarkening = field(default_factory=LimbDarkening)
+    source_warnings: list[Notice] = field(default_factory=list)
     tasks: dict[str, Task[Any]] = field(default_factory=dict)
 
     @functools.cached_property

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 from scipy import sparse
 
+from corrpipe.data.observation import Observation
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.store.artefact import Artefact, Files
@@ -40,13 +41,12 @@ class PackRecord:
     autocorrelation: list[tuple[float, float]]  # between consecutive scans, and its error
 
 
-def encode_pack(
+def _pack_variables(
     keys: Sequence[str],
     samples: dict[str, Sample],
     sizes: dict[str, list[int]],
     autocorrelation: list[tuple[float, float]],
-) -> tuple[PackRecord, Files]:
-    """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
+) -> tuple[PackRecord, dict[str, Variable]]:
     packed = {}
     variables = {"field": Variable(("field",), np.array(_FIELDS), is_coordinate=True)}
     for name, sample in samples.items():
@@ -64,15 +64,53 @@ def encode_pack(
             variables |= sparse_variables(f"{name}_links", sample.links)
     n_bootstraps = samples["v2"].cube.shape[1]
     record = PackRecord(list(keys), packed["v2"], packed["closure"], n_bootstraps, autocorrelation)
+    return record, variables
+
+
+def encode_pack(
+    keys: Sequence[str],
+    samples: dict[str, Sample],
+    sizes: dict[str, list[int]],
+    autocorrelation: list[tuple[float, float]],
+) -> tuple[PackRecord, Files]:
+    """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
+    record, variables = _pack_variables(keys, samples, sizes, autocorrelation)
     return record, encode_group(variables, {})
 
 
+class _GroupInMemory(GroupReader):
+    def __init__(self, variables: dict[str, Variable]) -> None:
+        self._variables = variables
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._variables
+
+    def read(self, name: str) -> np.ndarray:
+        return self._variables[name].values
+
+    def read_rows(self, name: str, rows: np.ndarray, out: np.ndarray, places: np.ndarray) -> None:
+        out[places] = self.read(name)[rows, : out.shape[1]]
+
+
 class PackReader:
-    def __init__(self, artefact: Artefact) -> None:
-        self.record = msgspec.convert(artefact.record, PackRecord)
-        self._group = GroupReader(artefact)
+    def __init__(self, record: PackRecord, group: GroupReader) -> None:
+        self.record, self._group = record, group
         self._packed = {"v2": self.record.v2, "closure": self.record.closure}
         self.position = {key: k for k, key in enumerate(self.record.observations)}
+
+    @classmethod
+    def of(cls, artefact: Artefact) -> "PackReader":
+        return cls(msgspec.convert(artefact.record, PackRecord), GroupReader(artefact))
+
+    @classmethod
+    def in_memory(
+        cls, keys: Sequence[str], observations: Sequence[Observation], v2: Sample, closure: Sample
+    ) -> "PackReader":
+        """A pack of calibrated observations, which have no scans, that is never stored."""
+        sizes = {name: [len(getattr(o, name).points) for o in observations] for name in OBSERVABLES}
+        no_scans = [(0.0, np.inf)] * len(keys)
+        record, variables = _pack_variables(keys, {"v2": v2, "closure": closure}, sizes, no_scans)
+        return cls(record, _GroupInMemory(variables))
 
     def points(self, observable: str, keys: Sequence[str]) -> tuple[Points, np.ndarray]:
         """The points of some observations, numbered in the order of `keys`, and their rows."""

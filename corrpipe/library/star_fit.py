@@ -1,0 +1,240 @@
+"""`fit_star`: a star's diameter under SYS/ML, in memory."""
+
+import os
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from corrpipe.calibration.noise_model import CALIBRATOR_DIAMETER
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.catalog.limb_darkening import rule_of_text
+from corrpipe.core.arrays import Array, members
+from corrpipe.core.cautions import MEANINGS
+from corrpipe.core.errors import DataError, UsageError
+from corrpipe.core.notice import Notice
+from corrpipe.core.threads import one_blas_thread
+from corrpipe.fitting.darkening_fit import settle
+from corrpipe.fitting.models import DEFAULT_MODEL
+from corrpipe.fitting.problem import Problem
+from corrpipe.fitting.sysml.default import model_of
+from corrpipe.library.data import Data, points_table
+from corrpipe.library.inputs import as_data, with_settings
+from corrpipe.library.plots import plot_fit
+from corrpipe.results.records import StarRecords
+from corrpipe.results.star_cautions import cautions_of
+from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.stages.fit import FIT, fit_record
+from corrpipe.stages.nights import NIGHTS, compare_nights, fit_night_alone
+from corrpipe.survey.star_sources import source_of
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+    from matplotlib.figure import Figure
+
+ByInstrument = float | Mapping[str, float] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StarFit:
+    """A star's diameter under SYS/ML, as `fit_star` returns it.
+
+    Attributes
+    ----------
+    target : str
+    diameter_mas, diameter_err_mas : float
+        NaN if the star is unresolved.
+    upper_limit_mas : float
+        NaN unless it is unresolved.
+    squared_mas2, squared_err_mas2 : float
+        The signed θ², which is what is fitted.
+    status : str
+        ``"ok"`` or ``"unresolved"``.
+    cautions : tuple of str
+        Why the diameter may not hold, in the words of a run's tables.
+    warnings : list of Notice
+        What the files and the limb darkening gave cause to say.
+    source_model : str
+        The limb darkening, with any fitted coefficients.
+    coefficients : dict
+        The value and error of each limb-darkening coefficient.
+    n_points : int
+
+    Examples
+    --------
+    >>> fit = corrpipe.fit_star("star.fits")
+    >>> fit.status, fit.cautions
+    ('ok', ())
+    """
+
+    target: str
+    diameter_mas: float
+    diameter_err_mas: float
+    upper_limit_mas: float
+    squared_mas2: float
+    squared_err_mas2: float
+    status: str
+    cautions: tuple[str, ...]
+    warnings: list[Notice]
+    source_model: str
+    coefficients: dict[str, tuple[float, float]]
+    n_points: int
+    _data: Data
+    _shares: dict[str, float]
+    _model_v2: Array
+
+    @property
+    def budget(self) -> "Table":
+        """The error budget, largest first: each term's share of the variance, and its error."""
+        from astropy.table import Table
+
+        terms = sorted(self._shares, key=lambda term: -self._shares[term])
+        shares = np.array([self._shares[term] for term in terms]).clip(min=0)
+        columns = {"term": terms, "share": shares, "error_mas": self.diameter_err_mas * shares**0.5}
+        return Table(columns, units={"error_mas": "mas"})
+
+    def points(self) -> "Table":
+        """The V² that were fitted, with the smeared disc as ``model``.
+
+        Examples
+        --------
+        >>> points = corrpipe.fit_star("star.fits").points()
+        >>> bool(np.abs(points["v2"] - points["model"]).max() < 0.2)
+        True
+        """
+        points, noise, _ = self._data._star.visibilities
+        return points_table(points, "", v2=noise.v2, v2_err=noise.errors(), model=self._model_v2)
+
+    def plot(self) -> "Figure":
+        """Draw the V², the disc and the residuals on a new figure, and return it.
+
+        Examples
+        --------
+        >>> corrpipe.fit_star("star.fits").plot().savefig("star.png")
+        """
+        return plot_fit(f"{self.target}: {self._result()}", self.points())
+
+    def _result(self) -> str:
+        if self.status != "ok":
+            return f"under {self.upper_limit_mas:.4f} mas"
+        return f"{self.diameter_mas:.4f} ± {self.diameter_err_mas:.4f} mas"
+
+    def __repr__(self) -> str:
+        largest = sorted(self._shares.items(), key=lambda item: -item[1])[:3]
+        lines = [
+            f"{self.target}: {self._result()} ({self.source_model}, {self.n_points} points)",
+            *(f"  {n} = {v:.3f} ± {e:.3f}" for n, (v, e) in self.coefficients.items() if e),
+            f"  variance: {', '.join(f'{term} {share:.0%}' for term, share in largest)}",
+            *(f"  caution {word}: {MEANINGS[word]}" for word in self.cautions),
+            *(f"  warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(lines)
+
+
+def _source(data: Data, limb_darkening: str | None) -> tuple[LimbDarkening, list[Notice]]:
+    if limb_darkening is None:
+        return data._source, data._source_warnings
+    if not isinstance(limb_darkening, str):
+        raise UsageError(
+            f"limb_darkening must name a law, as in 'linear:0.3', not {limb_darkening!r}"
+        )
+    points = data._star.sample.points
+    microns = [1e6 * points.wavelength_m[rows] for rows in members(points.observation)]
+    spans = [(float(own.min()), float(own.max())) for own in microns]
+    catalog = Catalog((), default_darkening=rule_of_text(limb_darkening, "limb_darkening"))
+    return source_of(catalog, catalog.star_key(data.target), data.target, spans, set())
+
+
+def _by_line(budget: Any) -> dict[str, float]:
+    shares = defaultdict(float, budget.shares)
+    for shared, share in zip(budget.shared, budget.mode_shares, strict=True):
+        shares[
+            f"diameter of {shared.name}" if shared.term == CALIBRATOR_DIAMETER else shared.term
+        ] += share
+    return dict(shares)
+
+
+def fit_star(
+    data: Any,
+    limb_darkening: str | None = None,
+    *,
+    wavelength_error: ByInstrument = None,
+    wavelength_error_common: ByInstrument = None,
+    scale_error: ByInstrument = None,
+    calibrator_error_common: float | None = None,
+    systematics: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+) -> StarFit:
+    """Fit a disc to a star's V² under SYS/ML, as a run does, with no worker and no store.
+
+    Parameters
+    ----------
+    data : Data, Star, paths or arrays
+        What `read` returns or takes; or a star of a store, with its calibration's covariance.
+    limb_darkening : str, optional
+        As ``"power:0.1404"``, ``"power:fit"`` or ``"linear:0.68@0.6-0.9; linear:0.32@2-2.4"``.
+        By default that of the store or the exported file, and else a uniform disc.
+    wavelength_error, wavelength_error_common, scale_error, calibrator_error_common, systematics
+        As the catalogue's keys. By default the store's, and else the built-in values.
+
+    Returns
+    -------
+    StarFit
+
+    Raises
+    ------
+    UsageError
+        If an argument is wrong, or the star has no fit.
+
+    Examples
+    --------
+    >>> star = corrpipe.Store("store").star("SCI 01")
+    >>> uniform = corrpipe.fit_star(star)
+    >>> darkened = corrpipe.fit_star(star, limb_darkening="linear:0.4")
+    >>> round(darkened.diameter_mas / uniform.diameter_mas, 2)
+    1.04
+    """
+    data = as_data(data)
+    known = with_settings(
+        data._systematics,
+        "fit_star",
+        wavelength_error=wavelength_error,
+        wavelength_error_common=wavelength_error_common,
+        scale_error=scale_error,
+        calibrator_error_common=calibrator_error_common,
+        systematics=systematics,
+    )
+    source, warnings = _source(data, limb_darkening)
+    try:
+        with one_blas_thread():
+            problem, settled = settle(source, lambda disc: Problem(data._star, disc, known))
+            record = fit_record(problem, settled, [DEFAULT_MODEL])
+            dates = sorted({setup.night for setup in problem.data.setups})
+            nights = compare_nights({d: fit_night_alone(problem, record, d) for d in dates})
+    except DataError as error:
+        raise UsageError(f"{data.target}: {error}") from None
+    fit, details = record.fits[DEFAULT_MODEL], record.details
+    if details is None:
+        raise UsageError(f"{data.target} has no fit: {fit.reason}")
+
+    records = StarRecords({FIT.name: record, NIGHTS.name: nights}, "", [])
+    model, disc = model_of(problem), settled.source.held(details.values)
+    x2 = model.scale * fit.squared_mas2
+    return StarFit(
+        data.target,
+        fit.diameter_mas,
+        fit.diameter_err_mas,
+        fit.upper_limit_mas,
+        fit.squared_mas2,
+        fit.squared_err_mas2,
+        fit.status,
+        (*cautions_of(records, DEFAULT_MODEL).split(), *data._cautions),
+        data.warnings + warnings,
+        str(disc),
+        {c.symbol + c.band.where: (c.value, c.error) for c in records.coefficients()},
+        fit.n_points,
+        data,
+        _by_line(details.budget),
+        model.bandpass.v2(disc.at(problem.points.wavelength_m), x2),
+    )
