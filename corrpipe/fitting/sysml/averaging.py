@@ -1,7 +1,19 @@
-"""The average of the fit over the hidden variances."""
+"""The posterior of the unknowns β, averaged over the hidden variances.
+
+Let ρ be the variances over their values at the peak. Given ρ, β is Gaussian with a mean m(ρ) and a
+covariance S(ρ), which subspace.py gives with the restricted likelihood L(ρ). For draws ρⱼ from the
+density q of proposal.py, the posterior is a mixture of Gaussians:
+
+    wⱼ ∝ L(ρⱼ) prior(ρⱼ)/q(ρⱼ),   m = Σⱼ wⱼ mⱼ,   S = Σⱼ wⱼ [Sⱼ + (mⱼ − m)(mⱼ − m)ᵀ].
+
+ln ρ is (draw, component), the mⱼ are (draw, unknown), and the Sⱼ are (draw, unknown, unknown). Only
+the components that affect the result are varied. If the weights stay too uneven, Metropolis chains
+replace the draws. All random numbers are fixed, so the same data give the same result.
+"""
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,13 +28,13 @@ from corrpipe.fitting.sysml.proposal import (
     descending,
     normalised,
 )
-from corrpipe.fitting.sysml.reduced import Fits, SubspaceFit
+from corrpipe.fitting.sysml.subspace import ConditionalFits, SubspaceFit
 from corrpipe.fitting.sysml.terms import NOISE, TERMS
 from corrpipe.fitting.sysml.variances import log_likelihood_along
 
 _ENOUGH_DRAWS, _FEWEST_DRAWS = 120, 20  # effective ones
 _CHAINS = 64
-_STRAIN_SIGMAS = 1.8
+_STRAIN_SIGMAS = 1.8  # a peak this far above its prior's centre may not be the only one
 # A term stays at the peak if its uncertainty moves the variance by less than this share.
 _LEAST_EFFECT = 0.01
 _MOST_MODES = 160  # of one instrument
@@ -30,7 +42,12 @@ _FEW_POINTS = 100  # so few that any number of modes is cheap
 
 
 def _variance_shares(peak: Peak) -> tuple[Array, Array]:
-    """By component: its largest share of a fitted unknown's variance, and of its squared shift."""
+    """How much each component bears on the fitted unknowns: two (component,) arrays.
+
+    For an unknown of variance v and with the gains a = ∂unknown/∂V², aᵀCₖa/v is the component's
+    share of that variance, and (aᵀCₖPy)²/v is the squared shift, in σ, that its fitted modes cause.
+    Each is the largest over the unknowns.
+    """
     estimate = peak.estimate
     gains = estimate.gains.T / np.sqrt(
         estimate.covariance.diagonal()[: len(estimate.gains.T), None]
@@ -40,9 +57,13 @@ def _variance_shares(peak: Peak) -> tuple[Array, Array]:
 
 
 def _worth_varying(peak: Peak, shares: Array, shifts: Array) -> Array:
-    """The components whose uncertainty matters most for their number of modes.
+    """Choose the components to average over. The others stay at the peak, which saves time.
 
-    The others are well measured, as any term with many modes is, or have no bearing on the fit.
+    A component's effect is the relative change of the result's variance that its own uncertainty
+    would cause: share·⟨|ρ − 1|⟩ + shift·⟨ln²ρ⟩, over its posterior with the others at the peak. A
+    draw's cost grows with the modes that are varied, so components are taken by descending effect
+    per mode, up to _MOST_MODES for each instrument. Those left out are well measured, as any term
+    with many modes is, or have no bearing on the fit.
     """
     model, evidence = peak.estimate.linear.model, peak.evidence
     hidden, structure, ratio = model.hidden, model.structure, np.exp(CENTRES)
@@ -79,8 +100,8 @@ class Posterior:
     components: Array  # those that were varied
     log_ratios: Array  # (draw, component) to the variances at the peak
     weights: Array
-    fits: Fits
-    reduced: SubspaceFit
+    fits: ConditionalFits
+    reduced: SubspaceFit  # gives the fit at any other variances
     n_chains: int = 0  # the draws are of so many Markov chains in turn, or else independent
 
     @functools.cached_property
@@ -129,15 +150,37 @@ class Posterior:
         return variances
 
     def typical_variances(self) -> Array:
-        """Means of the power at which one fit has the posterior's variance of θ², or nearly."""
+        """One set of variances whose single fit has nearly the posterior's variance of θ².
+
+        They are the power means ⟨σ²ᵖ⟩^(1/p), with p interpolated between 0 and 1 to match that
+        variance. The jackknives and the budget use them in place of the whole average.
+        """
         powers, peak = np.linspace(0, 1, 6), self.peak.estimate.variances
         ratios = np.array([(self.mean_variances(p) / peak)[self.components] for p in powers])
         reached = np.log(self.reduced.fit(ratios).covariance[:, 0, 0])
         return self.mean_variances(float(np.interp(np.log(self.covariance[0, 0]), reached, powers)))
 
 
-class _Target:
-    """The posterior of (draw, component) values of ln ρ."""
+class _Draws(NamedTuple):
+    """Draws of ln ρ, each with its fit. The first axis of every field runs over the draws."""
+
+    log_ratios: Array
+    log_posterior: Array
+    log_likelihood: Array
+    mean: Array
+    covariance: Array
+
+    @property
+    def fits(self) -> ConditionalFits:
+        return ConditionalFits(self.log_likelihood, self.mean, self.covariance)
+
+
+def _concatenated(parts: list[_Draws]) -> _Draws:
+    return _Draws(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+class _LogPosterior:
+    """The log posterior of ln ρ, up to a constant. `centre` and `width` are its prior's."""
 
     def __init__(self, peak: Peak, components: Array, reduced: SubspaceFit) -> None:
         self._priors, self._components = peak.estimate.linear.model.priors, components
@@ -145,18 +188,23 @@ class _Target:
         self.centre = self._priors.centre[components] - self.at_peak
         self.width = self._priors.width[components]
 
-    def __call__(self, draws: Array) -> tuple[Array, ...]:
-        """The draws as they were evaluated, their log posterior, and the fields of their fits."""
+    def __call__(self, draws: Array) -> _Draws:
+        """Fit (draw, component) values. One beyond the prior's range is clipped to it."""
         priors, components, values = self._priors, self._components, self.at_peak + draws
         allowed = values.clip(priors.lowest[components], priors.highest[components])
-        log_prior = priors.log_density(values, components) - 1e3 * (values > allowed + 1e-9).any(
-            axis=1
-        )
+        too_large = (values > allowed + 1e-9).any(axis=1)
+        log_prior = priors.log_density(values, components) - 1e3 * too_large
         fits = self._reduced.fit(np.exp(allowed - self.at_peak))
-        return allowed - self.at_peak, log_prior + fits.log_likelihood, *fits
+        return _Draws(
+            allowed - self.at_peak,
+            log_prior + fits.log_likelihood,
+            fits.log_likelihood,
+            fits.mean,
+            fits.covariance,
+        )
 
 
-def _by_chains(start: Posterior, target: _Target) -> Posterior:
+def _by_chains(start: Posterior, target: _LogPosterior) -> Posterior:
     """Metropolis chains from fixed random numbers, for a posterior with several peaks.
 
     A step redraws one term from its prior, or moves two at random, or lets two trade their sizes.
@@ -166,7 +214,7 @@ def _by_chains(start: Posterior, target: _Target) -> Posterior:
     state = target(start.log_ratios[tempered.searchsorted((chain + 0.5) / _CHAINS * tempered[-1])])
     kept, steps = [], 150 + 15 * size
     for step in range(steps):
-        now, (one, other) = state[0], rng.integers(size, size=(2, _CHAINS))
+        now, (one, other) = state.log_ratios, rng.integers(size, size=(2, _CHAINS))
         trial, normal, odds = now.copy(), rng.normal(size=(3, _CHAINS)), np.zeros(_CHAINS)
         if step % 5 < 2:
             trial[chain, one] = target.centre[one] + target.width[one] * normal[0]
@@ -183,40 +231,41 @@ def _by_chains(start: Posterior, target: _Target) -> Posterior:
                 now[chain, one] - apart,
             )
         tried = target(trial)
-        taken = np.log(rng.random(_CHAINS)) < tried[1] - state[1] + odds
-        state = tuple(
-            np.where(taken, new.T, old.T).T for new, old in zip(tried, state, strict=True)
-        )
+        taken = np.log(rng.random(_CHAINS)) < tried.log_posterior - state.log_posterior + odds
+        fields = [np.where(taken, new.T, old.T).T for new, old in zip(tried, state, strict=True)]
+        state = _Draws(*fields)
         if step > steps // 3 and step % 5 == 0:
             kept.append(state)
-    draws, _, *fits = map(np.concatenate, zip(*kept, strict=True))
+    chains = _concatenated(kept)
+    draws = chains.log_ratios
     weights = np.full(len(draws), 1 / len(draws))
     return Posterior(
-        start.peak, start.components, draws, weights, Fits(*fits), start.reduced, _CHAINS
+        start.peak, start.components, draws, weights, chains.fits, start.reduced, _CHAINS
     )
 
 
 def average(peak: Peak) -> Posterior:
-    """By importance draws about the peak; if their weights stay too uneven, by Markov chains."""
+    """The posterior, by importance sampling about the peak, or else by Markov chains."""
     shares, shifts = _variance_shares(peak)
     components = _worth_varying(peak, shares, shifts)
     reduced, draws = SubspaceFit(peak.estimate, components), np.zeros((1, 0))
     if not len(components):
         return Posterior(peak, components, draws, np.ones(1), reduced.fit(draws), reduced)
     target, proposal = (
-        _Target(peak, components, reduced),
+        _LogPosterior(peak, components, reduced),
         Proposal(peak, components, reduced.information(), shares),
     )
     # Data that strain a prior can often be explained by another term instead: a second peak.
     strained = (target.centre < -_STRAIN_SIGMAS * target.width).any()
-    rounds = []
+    rounds, log_weights = [], []
     for number in range(len(ROUNDS)):
         draws, log_density = proposal.draw()
-        draws, log_posterior, *fits = target(draws)
-        rounds.append((draws, log_posterior - log_density, *fits))
-        draws, log_weights, *fits = map(np.concatenate, zip(*rounds, strict=True))
-        weights = normalised(log_weights - proposal.log_density())
-        posterior = Posterior(peak, components, draws, weights, Fits(*fits), reduced)
+        latest = target(draws)
+        rounds.append(latest)
+        log_weights.append(latest.log_posterior - log_density)
+        so_far = _concatenated(rounds)
+        weights = normalised(np.concatenate(log_weights) - proposal.log_density())
+        posterior = Posterior(peak, components, so_far.log_ratios, weights, so_far.fits, reduced)
         if strained and reduced.size <= _FEW_POINTS:
             break
         if posterior.n_effective >= _ENOUGH_DRAWS:

@@ -1,7 +1,11 @@
 """Each baseline left out, and the test for bad ones.
 
-Nights are independent but for a few unknowns, so the n-th baseline of every night is worked on at
-once, and the cost grows linearly with the nights.
+At fixed variances, a fit needs only the Gram matrix G = [X, y]ᵀC⁻¹[X, y]. Nights are independent in
+C, so G is a sum over nights, and leaving a baseline out changes only its own night's term. The n-th
+baseline of every night is therefore left out in one factorisation, and the cost grows linearly with
+the nights.
+
+A baseline is bad if a free relative offset of its points differs from 0; see outliers.py.
 """
 
 from typing import NamedTuple
@@ -38,9 +42,8 @@ def without_baselines(model: Model, summary: Summary) -> list[Fit]:
 
     def grams(kept: Array | None) -> Array:
         used = x if kept is None else x * kept[:, None]
-        weighted = Factorisation(model.structure, linear.amplitudes, summary.variances, kept).solve(
-            used
-        )
+        within = Factorisation(model.structure, linear.amplitudes, summary.variances, kept)
+        weighted = within.solve(used)
         return np.array([used[own].T @ weighted[own] for own in nights])
 
     whole, sizes, fits = grams(None), len(x) - np.bincount(model.baseline), {}
@@ -48,13 +51,16 @@ def without_baselines(model: Model, summary: Summary) -> list[Fit]:
     for left_out in members(turn):
         parts = grams(turn[model.baseline] != turn[left_out[0]])
         gram = (others + parts)[night[left_out]]
-        right = np.stack([gram[:, :-1, -1], np.eye(x.shape[1] - 1)[[0] * len(gram)]], axis=-1)
-        unknowns, first = np.linalg.solve(gram[:, :-1, :-1], right).transpose(2, 0, 1)
+        # The second right-hand side gives the covariance's first row, and so the variance of θ².
+        unit = np.zeros((len(gram), x.shape[1] - 1))
+        unit[:, 0] = 1
+        right = np.stack([gram[:, :-1, -1], unit], axis=-1)
+        unknowns, first_row = np.linalg.solve(gram[:, :-1, :-1], right).transpose(2, 0, 1)
         chi2 = gram[:, -1, -1] - np.vecdot(unknowns, gram[:, :-1, -1])
         for k, baseline in enumerate(left_out.tolist()):
             squared = summary.about.squared_mas2 + float(unknowns[k, 0])
             fits[baseline] = summary.moved(
-                squared, float(first[k, 0]), float(chi2[k]), int(sizes[baseline])
+                squared, float(first_row[k, 0]), float(chi2[k]), int(sizes[baseline])
             )
     return [fits[baseline] for baseline in range(len(night))]
 
@@ -72,7 +78,9 @@ def find_bad_baselines(estimate: Estimate) -> list[BadBaseline]:
     for the next worst, so that two bad baselines cannot hide each other.
     """
     model = estimate.linear.model
-    count, suspects, n_flagged = model.baseline.max() + 1, list[BadBaseline](), 0
+    count = model.baseline.max() + 1
+    suspects: list[BadBaseline] = []
+    n_flagged = 0
     while len(suspects) < _MOST_OUTLIERS and count - len(suspects) >= _LEAST_BASELINES:
         scores, left = offset_scores(estimate, model.baseline), count - len(suspects)
         scores[[suspect.baseline for suspect in suspects]] = 0

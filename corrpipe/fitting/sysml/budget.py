@@ -1,4 +1,13 @@
-"""Where the error of θ² comes from, and what it shares with other stars."""
+"""Where the error of θ² comes from, and what it shares with other stars.
+
+At fixed variances the fit is linear in the data, with the (point,) gains a = ∂θ²/∂V². So
+
+    var θ² = Σₖ aᵀCₖa + Σⱼ (aᵀxⱼ)²/λⱼ,
+
+where the Cₖ are the parts of the covariance within nights, and xⱼ is the column of an unknown whose
+prior has the precision λⱼ. Each summand over the total is a *share*. The signed aᵀxⱼ/√λⱼ is a
+*shift*: two stars that have a cause in common covary by the product of their shifts.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -31,7 +40,7 @@ class Budget:
 
 
 def error_budget(solution: Solution) -> Budget:
-    """Split aᵀCa over the terms of C, where a = ∂θ²/∂V², at the variances of the reference."""
+    """The shares and shifts, at the one set of variances that stands for the posterior."""
     estimate, linear = solution.reference, solution.linear
     model, gain = linear.model, solution.reference.gain
     structure, parameters = model.structure, model.source.parameters

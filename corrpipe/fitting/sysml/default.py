@@ -1,4 +1,10 @@
-"""SYS/ML as an error model."""
+"""SYS/ML as an `ErrorModel`: from a `Problem` to its fit, jackknives and covariance.
+
+The posterior is solved once, and its `Summary` is stored. A jackknife is then one least-squares fit
+at the summary's variances, which gives θ²′ and the variance v′. With θ²₀ and v₀ from the same fit
+of all the data, it moves the posterior's θ² by θ²′ − θ²₀ and scales its variance by v′/v₀. The
+posterior is solved anew only where what is left out may have inflated the variances.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -67,11 +73,12 @@ def outliers_of(problem: Problem) -> Outliers:
 
 
 def bad_baselines(problem: Problem) -> list[BadBaseline]:
-    """An outlier is not held against its baseline."""
+    """The baselines that are offset once each outlier has a free offset of its own."""
     return find_bad_baselines(problem.shared(outliers_of).estimate)
 
 
 def _without_calibrator(problem: Problem, whole: Problem) -> Fit:
+    """The fit of `problem`, which lacks one calibrator, starting from that of the `whole`."""
     summary = summary_of(whole)
     if np.array_equal(problem.points.frequency, whole.points.frequency):
         model = model_of(whole).recalibrated(problem.data.visibilities)

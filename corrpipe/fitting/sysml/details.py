@@ -1,4 +1,9 @@
-"""What a run keeps of a SYS/ML fit, besides θ² and its error."""
+"""What a run keeps of a SYS/ML fit, besides θ² and its error.
+
+`Details` gathers the results of budget.py, misfit.py, outliers.py and learning.py as plain numbers.
+Each fitted σ is the posterior's geometric mean, but for the terms that the calibrators measure,
+where it is the root of the mean σ². The field names are those of the stored manifests.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -55,7 +60,7 @@ class Details:
     measures: list[Measure]  # what the star says of each hidden term
     values: list[float]  # the posterior mean of the source's parameters
     covariance: list[list[float]]  # of θ² in mas², then those parameters
-    settled: bool
+    settled: bool  # whether the peak and the average both converged
     # Stores of release 1.1.0 lack the rest.
     sigmas: list[Sigma] = field(default_factory=list)
     outliers: list[Outlier] = field(default_factory=list)
@@ -64,7 +69,7 @@ class Details:
 
     @property
     def shows_the_instrument(self) -> bool:
-        """Whether its residuals can be taken for systematics, even if the priors deny them."""
+        """Whether priors may be learned from it: its residuals are not the star's own doing."""
         return self.settled and not (self.rivals_mas2 or self.misfit.is_gross or self.outliers)
 
     @classmethod

@@ -4,7 +4,9 @@ With B the blocks and Z a level's modes, Woodbury's identity gives
 
     (B + Z Zᵀ)⁻¹ = B⁻¹ − H Hᵀ,   H = B⁻¹Z Rᵀ,   RᵀR = (I + ZᵀB⁻¹Z)⁻¹,
 
-and the result is the B of the next level. The cost grows linearly with the groups of each.
+and ln|B + Z Zᵀ| = ln|B| − 2 ln|R|. The result is the B of the next level; structure.py defines the
+levels. Each group of a level has its own Z, so the arrays are stacked as (group, point, mode),
+and the cost grows linearly with the groups.
 """
 
 import numpy as np
@@ -80,7 +82,7 @@ class Factorisation:
             amplitudes = amplitudes * kept
         self._values = structure.pattern * sigma[structure.mode]
         self._values *= amplitudes[structure.amplitude, structure.point]
-        self._modes = [self._spread(level) for level in structure.levels]
+        self._modes = [self._level_modes(level) for level in structure.levels]
         self._noise = self._scaled_noise(amplitudes[0], np.append(variances, 1), kept)
 
         self._inverse = self._noise.copy()
@@ -101,11 +103,13 @@ class Factorisation:
             if level.cells is None:
                 self._add(level, modes)
 
-    def _spread(self, level: Level) -> Array:
+    def _level_modes(self, level: Level) -> Array:
+        """A level's Z, as (point, mode of the point's group)."""
         flat = np.bincount(level.places, self._values[level.entries], self.size * level.width)
         return flat.reshape(self.size, level.width)
 
     def _scaled_noise(self, model: Array, factors: Array, kept: Array | None) -> Array:
+        """The flat blocks of factor·(scan + μ μᵀ ∘ transfer), where μ is the `model`."""
         structure = self.structure
         flat = structure.scan.copy() if structure.transfer is None else structure.transfer.copy()
         for stack, blocks, scan in zip(
@@ -125,6 +129,7 @@ class Factorisation:
         return flat
 
     def _add(self, level: Level, modes: Array) -> None:
+        """Take in a level's modes by Woodbury's identity, and keep its H and R."""
         weighted, corrections, roots = self.solve(modes), [], []
         for stack, components in zip(level.stacks, level.components, strict=True):
             count = components.shape[1]
@@ -176,6 +181,7 @@ class Factorisation:
         return sum((matrix @ x for matrix in self._fixed_matrices()), np.zeros(self.size))
 
     def noise_times(self, x: Array) -> Array:
+        """The product with the scaled noise, for (point, column) x."""
         return self._by_blocks(self.structure.by_block(self._noise), x)
 
     def modes_of(self, component: int) -> Array:
@@ -188,7 +194,7 @@ class Factorisation:
         return modes
 
     def loads(self, x: Array) -> Array:
-        """Each mode's product with x."""
+        """Zᵀx, (mode,), for (point,) x and every mode at its σ."""
         structure = self.structure
         return np.bincount(
             structure.mode, self._values * x[structure.point], len(structure.component)
@@ -206,13 +212,21 @@ class Factorisation:
         return result[:, :-1]
 
     def traces(self, last: Array) -> Array:
-        """tr P Cₖ for each component, where P = C⁻¹ − last·lastᵀ."""
+        """tr P Cₖ for each component, where P = C⁻¹ − last·lastᵀ and `last` is (point, column).
+
+        The levels are taken from the top down. `above` gathers the H of those already passed, each
+        of which takes |Hᵀz|² from a lower mode's zᵀPz.
+        """
         structure = self.structure
         traces, above = np.zeros(structure.n_components + 1), last
         pending = list(self._corrections)
         for level, modes in zip(structure.levels[::-1], self._modes[::-1], strict=True):
-            _, corrections, roots = pending.pop() if level.cells is None else (level, [], [])
-            own = np.zeros((self.size, level.width * (level.cells is None)))
+            if level.cells is None:
+                _, corrections, roots = pending.pop()
+                own = np.zeros((self.size, level.width))
+            else:
+                corrections, roots = [], []
+                own = np.zeros((self.size, 0))
             for k, (stack, components) in enumerate(
                 zip(level.stacks, level.components, strict=True)
             ):

@@ -1,8 +1,13 @@
-"""What a whole survey says of its systematics, which one star cannot measure.
+"""Priors of the systematics from a whole survey (empirical Bayes), which one star cannot give.
 
-First, one set of variances is fitted to all the stars together, which tells the terms apart.
-Then each term is taken alone, about that fit: its ln σ² is Gaussian from star to star, with an
-unknown centre and spread. The learned prior is the distribution expected of one more star.
+First, one set of variances is fitted to all the stars together, which tells the terms apart. Then
+each term is taken alone, about that fit. Its t = ln σ² is Gaussian from star to star, with an
+unknown centre c and spread s. With Lᵢ(t) the likelihood of star i,
+
+    p(c, s | stars) ∝ p(c, s) Πᵢ ∫ Lᵢ(t) N(t; c, s²) dt,
+
+which is summed on a (spread, centre, t) grid. The learned prior is the distribution expected of one
+more star, ∫ N(t; c, s²) p(c, s | stars) dc ds, given as a log-normal.
 """
 
 from collections import defaultdict
@@ -40,7 +45,7 @@ _SIGMAS_ABOVE, _SIGMAS_BELOW, _CLEAR, _MOST_PER_STAR = 1.25, 2.5, 10.0, 4.0
 
 
 class Measure(NamedTuple):
-    """What one star says of one term: the arguments of `log_likelihood_along`, at a variance."""
+    """One star's likelihood of one term: the arguments of `log_likelihood_along` at `variance`."""
 
     instrument: str
     term: str
@@ -52,7 +57,8 @@ class Measure(NamedTuple):
 
 def _measures(linear: Linearised, evidence: Evidence) -> list[Measure]:
     instruments = linear.model.structure.sharing.instruments
-    values = np.column_stack([*evidence[:3], evidence.dominance]).tolist()
+    columns = [evidence.variances, evidence.observed, evidence.expected, evidence.dominance]
+    values = np.column_stack(columns).tolist()
     return [
         Measure(instruments[k // len(TERMS)], TERMS[k % len(TERMS)].name, *values[k])
         for k in linear.model.hidden
@@ -72,8 +78,9 @@ def _by_term(measures: Iterable[Measure]) -> dict[tuple[str, str], list[Measure]
 
 def _curves(measures: Sequence[Measure], grid: Array) -> Array:
     """Each star's log-likelihood over a grid of ln σ²: (star, grid)."""
-    variance, *known = np.array([measure[2:] for measure in measures]).T[..., None]
-    return log_likelihood_along(np.exp(grid) / variance, *known)
+    table = np.array([(m.variance, m.observed, m.expected, m.dominance) for m in measures])
+    variance, observed, expected, dominance = table.T[..., None]
+    return log_likelihood_along(np.exp(grid) / variance, observed, expected, dominance)
 
 
 def _pooled_measures(
@@ -102,7 +109,7 @@ def _pooled_measures(
 
 
 def _gaussians(grid: Array, widths: Array) -> Array:
-    """(width, centre, value), each adding up to 1 over the values."""
+    """Gaussians on the grid, as (width, centre, value), each adding up to 1 over the values."""
     density = np.exp(-(((grid[:, None] - grid) / widths[:, None, None]) ** 2) / 2)
     return density / density.sum(axis=-1, keepdims=True)
 
@@ -110,6 +117,7 @@ def _gaussians(grid: Array, widths: Array) -> Array:
 def _learn_term(
     instrument: str, name: str, stars: Sequence[Measure], calibrators: Sequence[Measure]
 ) -> Prior:
+    """One term's prior. The calibrators inform p(c, s) loosely, and the science stars update it."""
     term = WITH_PRIORS[name]
     centre, width = 2 * np.log([term.median, term.factor])
     grid = np.linspace(centre - 5 * width, min(centre + 5 * width, 2 * np.log(term.most)), _GRID)
@@ -147,9 +155,8 @@ def learn_priors(
 ) -> list[Prior]:
     """A prior for each term that the data of the `instruments` hold."""
     names = sorted(instruments)
-    science, reference = (
-        _by_term(_pooled_measures(loads, names, wavelength_error)) for loads in (stars, calibrators)
-    )
+    science = _by_term(_pooled_measures(stars, names, wavelength_error))
+    reference = _by_term(_pooled_measures(calibrators, names, wavelength_error))
     keys = sorted({*science, *reference}, key=lambda key: (key[0], INDEX[key[1]]))
     return [_learn_term(*key, science[key], reference[key]) for key in keys]
 
@@ -184,7 +191,11 @@ class Contradiction(NamedTuple):
 
 
 def contradictions(measures: Iterable[Measure], priors: Sequence[Prior]) -> list[Contradiction]:
-    """The priors that the stars' own fits clearly reject. It takes three stars or more."""
+    """The priors that the stars' own fits clearly reject.
+
+    The log odds of a σ beyond an edge of the prior, against the edge itself, are summed over the
+    stars. Each star's part is capped, so it takes three stars or more.
+    """
     found = []
     for (instrument, name), own in sorted(_by_term(measures).items()):
         used = LogPriors.of([instrument], priors)

@@ -1,5 +1,15 @@
 """The disc, linearised, and its generalised least-squares fit for one set of variances.
 
+About a `LinearisationPoint`, the (point,) data less the model are y = X β + e, where X is (point,
+unknown) and e has the covariance C within nights. The unknowns β have Gaussian priors about 0 with
+the diagonal precision Λ, which is 0 for θ². Then
+
+    A = XᵀC⁻¹X + Λ,   β = A⁻¹XᵀC⁻¹y,   cov β = A⁻¹,
+    P = C⁻¹ − C⁻¹X A⁻¹XᵀC⁻¹,   χ² = yᵀP y,
+
+and the restricted likelihood of the variances is −2 ln L = ln|C| + ln|A| + χ². A `Model` holds what
+is fixed for a star, `Linearised` holds y, X and Λ, and an `Estimate` holds the rest.
+
 Each point has its own diameter: the star's, stretched by the errors of its wavelength. The model is
 linearised there, so a wavelength mode lies exactly along the gradient, and no amount of data can
 measure it.
@@ -44,7 +54,11 @@ class LinearisationPoint(NamedTuple):
 def _completed(
     visibilities: Visibilities, systematics: Systematics, guesses: Mapping[int, Array]
 ) -> tuple[Visibilities, dict[int, Array]]:
-    """With the errors that depend on the settings; and each set-up's TRANSFER_TERMS."""
+    """Add the errors that depend on the settings; also return each set-up's σ² of TRANSFER_TERMS.
+
+    They are the scale of each instrument's V², the common error of the calibrators' diameters, and
+    the error of the transfer function, whose search starts from the `guesses`.
+    """
     points, noise, setups = visibilities
     modes, shared = [noise.modes], list(noise.shared)
     instrument = np.array([setup.instrument for setup in setups])[points.setup]
@@ -130,6 +144,7 @@ class Model:
         return self.structure.points.baselines()
 
     def start(self, squared_mas2: float) -> LinearisationPoint:
+        """A linearisation point at this θ², with no stretch, and the parameters at their priors."""
         values = np.array([parameter.value for parameter in self.source.parameters])
         return LinearisationPoint(squared_mas2, np.zeros(len(self.scale)), values)
 
@@ -180,9 +195,13 @@ class Linearised:
 
 
 class Estimate:
-    """The best unknowns for given variances, with what the likelihood of those needs.
+    """The generalised least-squares fit for given (component,) `variances`.
 
-    P = C⁻¹ − C⁻¹X A⁻¹XᵀC⁻¹, where A = XᵀC⁻¹X + the priors' precision, projects the unknowns out.
+    - `within` is C, factorised.
+    - `unknowns` and `covariance` are β and A⁻¹.
+    - `gains` is ∂β/∂V², (point, fitted unknown), and `gain` is its column for θ².
+    - `correction` is the (point, unknown) matrix H with P = C⁻¹ − H Hᵀ.
+    - `weighted_residual` is P y, and `log_determinant` is ln|C| + ln|A|.
     """
 
     def __init__(self, linear: Linearised, variances: Array) -> None:
@@ -214,11 +233,11 @@ class Estimate:
 
     @functools.cached_property
     def explained(self) -> Array:
-        """The part of the residuals that each component's modes take up: (point, component)."""
+        """Cₖ P y, (point, component): the part of the residuals that each component predicts."""
         return self.within.products(self.weighted_residual)
 
     def hidden_stretches(self) -> Array:
-        """The relative error of each point's B/λ, as this fit's modes within nights have it."""
+        """The relative error of each point's B/λ that the modes within nights predict: (point,)."""
         structure = self.linear.model.structure
         stretching = structure.amplitude == Amplitude.STRETCH
         mode = structure.mode[stretching]
@@ -227,7 +246,7 @@ class Estimate:
         return np.bincount(structure.point[stretching], errors * loads, len(structure.points))
 
     def next_point(self) -> LinearisationPoint:
-        """Where this fit puts every point."""
+        """The linearisation point at this fit's θ², wavelength errors and parameters."""
         linear = self.linear
         stretch = linear.common @ self.unknowns[-linear.common.shape[1] :]
         stretch += self.hidden_stretches()

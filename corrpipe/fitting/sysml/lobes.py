@@ -1,10 +1,14 @@
-"""The choice of lobe, by the likelihood of SYS/ML itself.
+"""The choice of lobe, by the posterior of SYS/ML itself.
 
-Stated errors often shrink with V², so that in a plain χ² a few points near a null decide. Several
-searches therefore only propose diameters.
+V² oscillates with x = π θ B/λ, so the posterior can have a peak in θ for each lobe. Stated errors
+often shrink with V², so that in a plain χ² a few points near a null decide. Searches of χ² with the
+variances σ² + (share·V²)² + floor² therefore only propose diameters. The peak is found from each,
+and peaks are compared by `Peak.score`, the log of the posterior. Those within _EQUAL of the best
+are equals, and those within _RIVAL are reported as rivals.
 """
 
 import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,18 +33,21 @@ class Lobes(NamedTuple):
 
 
 def _x(model: Model, squared_mas2: float) -> float:
+    """x on the longest baseline, with the sign of θ²."""
     return float(np.sign(squared_mas2) * np.sqrt(abs(squared_mas2) * model.scale.max()))
 
 
 def _candidates(model: Model) -> list[float]:
+    """Distinct values of θ² in mas² to start from: the best minima of each search of χ²."""
     points, noise = model.structure.points, model.structure.noise
-    some = np.argsort(-model.scale, kind="stable")[:: -(-len(points) // _MOST_SEARCHED_POINTS)]
-    v2, disc = noise.v2[some], model.source.at(points.wavelength_m[some])
-    stated = noise.scan.diagonal()[some] + v2**2 * noise.transfer.diagonal()[some]
+    stride = math.ceil(len(points) / _MOST_SEARCHED_POINTS)
+    searched = np.argsort(-model.scale, kind="stable")[::stride]
+    v2, disc = noise.v2[searched], model.source.at(points.wavelength_m[searched])
+    stated = noise.scan.diagonal()[searched] + v2**2 * noise.transfer.diagonal()[searched]
     found: list[float] = []
     for share, floor in _FLOORS:
         variances = stated + (share * v2) ** 2 + floor**2
-        minima = local_minima(disc, model.scale[some], v2, variances, rounds=2)
+        minima = local_minima(disc, model.scale[searched], v2, variances, rounds=2)
         good = [squared for chi2, squared in minima if chi2 < 2 * minima[0][0] + 4 * _RIVAL]
         for squared in (*good[:_BEST_OF_A_SEARCH], min(good)):
             if all(abs(_x(model, squared) - _x(model, other)) > _SAME_X for other in found):
@@ -49,7 +56,11 @@ def _candidates(model: Model) -> list[float]:
 
 
 def _as_exported(peaks: list[Peak]) -> Peak:
-    """An exported covariance was scaled for one disc, and may suit a larger one even better."""
+    """The first peak with an acceptable χ², or else the best, for data with no hidden variances.
+
+    An exported covariance was scaled for one disc, and may suit a larger one even better. The
+    `peaks` are by ascending diameter.
+    """
 
     def fits(peak: Peak) -> bool:
         size = len(peak.estimate.gain)
@@ -60,8 +71,12 @@ def _as_exported(peaks: list[Peak]) -> Peak:
 
 def choose_lobe(model: Model) -> Lobes:
     """The best peak; among equals, that of the smallest diameter."""
-    peaks, exported = [], not len(model.hidden)
-    for squared in _candidates(model) + [0.0] * exported:
+    exported = not len(model.hidden)
+    starts = _candidates(model)
+    if exported:
+        starts.append(0.0)
+    peaks = []
+    for squared in starts:
         with contextlib.suppress(NoFitError):
             peaks.append(find_peak(model, model.start(squared)))
     if not peaks:
@@ -71,7 +86,8 @@ def choose_lobe(model: Model) -> Lobes:
     if exported:
         return Lobes(_as_exported(peaks), ())
     distinct: list[Peak] = []
-    for peak in (peak for peak in peaks if peak.score > best - _RIVAL):
+    contenders = [peak for peak in peaks if peak.score > best - _RIVAL]
+    for peak in contenders:
         last = distinct[-1].estimate if distinct else None
         if (
             last is None

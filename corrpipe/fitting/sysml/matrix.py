@@ -1,4 +1,13 @@
-"""The posterior as one dense covariance, for other tools."""
+"""The posterior as one dense (point, point) covariance, for tools that do plain least squares.
+
+Start from C at the variances that stand for the average, plus the errors that nights share. With
+the gradient g and the residuals r at the posterior's θ², let a be the weights nearest to those of C
+that have aᵀg = 1 and aᵀr = 0. Then
+
+    (I − g aᵀ) C (I − a gᵀ) + v g gᵀ
+
+has exactly those weights, so a fit with it returns the posterior's θ² and its variance v.
+"""
 
 import numpy as np
 from scipy import linalg
@@ -16,10 +25,7 @@ _BEND_SIGMAS = 5.0
 def plain_covariance(model: Model, summary: Summary, bins: Bins | None = None) -> Array:
     """A matrix with which least squares of an unsmeared disc gives the posterior's θ² and error.
 
-    It starts from C at the variances that stand for the average. With the gradient g and the
-    residuals r at the posterior's θ², let a be the weights nearest to those of C that have aᵀg = 1
-    and aᵀr = 0. Then (I − g aᵀ) C (I − a gᵀ) + variance·g gᵀ has exactly those weights.
-    With `bins`, all of this holds for their means.
+    With `bins`, it is the matrix of their means.
     """
     linear = Linearised(model, summary.about)
     points, mean = bins or Bins.of(model.structure.points, 1)

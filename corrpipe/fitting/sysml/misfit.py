@@ -1,4 +1,13 @@
-"""Whether a star is a disc at all. The hidden terms absorb any misfit, so χ² cannot tell."""
+"""Whether a star is a disc at all. The hidden terms absorb any misfit, so χ² cannot tell.
+
+The size of the residuals r about the model μ is judged instead, with nearly equal weights w:
+
+    level = Σᵢ wᵢ μᵢ rᵢ / Σᵢ wᵢ μᵢ²,   scatter² = Σⱼ Wⱼ r̄ⱼ² / Σᵢ wᵢ μᵢ²,
+
+where r̄ⱼ is the mean residual of baseline j and Wⱼ is its total weight. Each is reduced by 3σ of
+what noise alone would give. They and the fitted σ of the baselines' offsets are compared with the
+most that real instruments leave.
+"""
 
 from typing import NamedTuple
 
@@ -99,5 +108,5 @@ class Misfit(NamedTuple):
 
     @property
     def is_darker_at_limb(self) -> bool:
-        """The outer lobes are too low, as limb darkening makes them."""
+        """Whether the outer lobes are too low, as limb darkening makes them."""
         return bool(self.lobe_level) and self.lobe_level - self.level < -_MOST_LOBE_DEFICIT

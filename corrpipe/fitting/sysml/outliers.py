@@ -60,7 +60,11 @@ def offset_scores(estimate: Estimate, group: Array) -> Array:
 
 
 def rough_chance(square: float, count: int) -> float:
-    """The chance of the largest of `count` scores, if the variances have grown to hold it."""
+    """The chance that the largest of `count` scores reaches `square`: a Bonferroni t test.
+
+    The variances are taken to have been fitted with that score included, so it is first converted
+    to an externally studentised residual.
+    """
     freedom = max(count - 2, 1)
     studentised = np.sqrt(square * freedom / max(freedom + 1 - square, 1e-3))
     return float(2 * count * special.stdtr(freedom, -studentised))
@@ -103,6 +107,7 @@ def _kinds(model: Model) -> dict[str, tuple[Array, Array]]:
 
 
 def _worst(estimate: Estimate, kinds: dict[str, tuple[Array, Array]]) -> _Candidate | None:
+    """Of each kind's group with the highest score, the least likely; None if none is suspect."""
     candidates = []
     for kind, (group, tested) in kinds.items():
         scores = offset_scores(estimate, group) * tested
@@ -134,7 +139,10 @@ def _judged(posterior: Posterior, candidate: _Candidate, unknown: int) -> Outlie
 
 
 def find_outliers(estimate: Estimate, squared_mas2: float, variance: float) -> Outliers:
-    """From the `estimate` that stands for a posterior with that θ² and variance, worst first."""
+    """The outliers, worst first, and whether freeing them changes the result.
+
+    `estimate` is the fit that stands for the posterior, whose θ² and variance are given.
+    """
     kinds, result = _kinds(estimate.linear.model), Outliers([], False, estimate)
     suspects: list[_Candidate] = []
     while len(suspects) < min(len(result.found) + _MOST_DOUBTFUL + 1, _MOST_OUTLIERS):
@@ -146,7 +154,8 @@ def find_outliers(estimate: Estimate, squared_mas2: float, variance: float) -> O
         estimate = posterior.peak.estimate
         # All are judged anew, since the last may have hidden the others, or taken their blame.
         judged = [_judged(posterior, own, k - len(suspects)) for k, own in enumerate(suspects)]
-        if found := [outlier for outlier in judged if outlier]:
+        found = [outlier for outlier in judged if outlier]
+        if found:
             shift = estimate.linear.about.squared_mas2 + posterior.mean[0] - squared_mas2
             moved = shift**2 > _HARMLESS_SIGMAS**2 * posterior.covariance[0, 0]
             widened = posterior.covariance[0, 0] < _HARMLESS_SHRINKING**2 * variance

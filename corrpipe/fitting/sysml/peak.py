@@ -1,4 +1,13 @@
-"""The peak of the posterior: Newton's steps in ln σ², while the linearisation follows the fit."""
+"""The peak of the posterior of the hidden variances, and the fit there.
+
+Over t = ln σ² of the hidden components, it maximises
+
+    ln prior(t) − (ln|C| + ln|A| + yᵀP y)/2,
+
+the restricted likelihood of linear.py times the priors. Each iteration fits the unknowns, takes one
+Newton step in t (variances.py), and moves the linearisation point towards the fit. It has converged
+when the step would gain under GAIN_TOLERANCE and the linearisation no longer changes the fit.
+"""
 
 from dataclasses import dataclass
 
@@ -9,14 +18,15 @@ from corrpipe.fitting.sysml.linear import Estimate, LinearisationPoint, Linearis
 from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, Evidence, VarianceOptimiser
 
 MOST_STEPS = 60
-_READY_GAIN = 3.0
+_READY_GAIN = 3.0  # the linearisation waits until a step would gain less in the log posterior
 # The relative change that still leaves a linearisation valid: in a jackknife, in a whole fit, and
-# in one that has no variances to settle.
+# in one that has no hidden variances.
 _ROUGH, _FINE, _EXACT = 0.02, 0.005, 1e-5
 _LOWEST_X2 = -16.0
 
 
 def evidence_of(estimate: Estimate) -> Evidence:
+    """The derivatives of the restricted likelihood in ln σ², at the estimate's variances."""
     present = np.flatnonzero(estimate.linear.model.structure.present)
     parts, size = estimate.explained[:, present], len(estimate.variances)
     information = np.zeros((size, size))
@@ -31,6 +41,8 @@ def evidence_of(estimate: Estimate) -> Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Peak:
+    """The fit at the most probable variances, and the likelihood's derivatives there."""
+
     estimate: Estimate
     evidence: Evidence
     converged: bool
@@ -41,7 +53,7 @@ class Peak:
         estimate, model = self.estimate, self.estimate.linear.model
         prior = model.priors.log_density(np.log(estimate.variances[model.hidden]), model.hidden)
         deviance = estimate.log_determinant + np.log(estimate.variance) + estimate.chi2
-        # A fit that did not settle is judged where it stands, not where it would go.
+        # A fit that did not converge is judged where it stands, not where it would go.
         deviance += estimate.unknowns[0] ** 2 / estimate.variance
         return float(prior - deviance / 2)
 
@@ -53,8 +65,8 @@ class _Relinearisation:
         self._tolerance = tolerance
         self.linear, self._share, self._last = linear, 1.0, np.zeros(len(linear.v2))
 
-    def follow(self, estimate: Estimate) -> bool:
-        """Return whether the estimate's linearisation held where it put the points."""
+    def update(self, estimate: Estimate) -> bool:
+        """Move towards the estimate's fit; return whether the old linearisation was valid there."""
         old, goal, model = self.linear, estimate.next_point(), self.linear.model
         before, after = (model.scale * (p.squared_mas2 + p.stretch_mas2) for p in (old.about, goal))
         move = (after - before) / np.sqrt(np.abs(before)).clip(min=1)
@@ -79,13 +91,13 @@ def refit(model: Model, about: LinearisationPoint, variances: Array) -> tuple[Es
     relinearisation = _Relinearisation(Linearised(model, about), _ROUGH)
     for _ in range(MOST_STEPS):
         estimate = Estimate(relinearisation.linear, variances)
-        if relinearisation.follow(estimate):
+        if relinearisation.update(estimate):
             return estimate, True
     return estimate, False
 
 
 def find_peak(model: Model, about: LinearisationPoint, variances: Array | None = None) -> Peak:
-    """Climb from `about`, and from `variances` or else the priors' medians."""
+    """The nearest peak, starting from `about`, and from `variances` or else the priors' medians."""
     relinearisation = _Relinearisation(
         Linearised(model, about), _FINE if len(model.hidden) else _EXACT
     )
@@ -96,6 +108,6 @@ def find_peak(model: Model, about: LinearisationPoint, variances: Array | None =
         gain = optimiser.step(evidence)
         # With variances that are far off, the fit could leave for another valley.
         ready = ready or gain < _READY_GAIN
-        if ready and relinearisation.follow(estimate) and gain < GAIN_TOLERANCE:
+        if ready and relinearisation.update(estimate) and gain < GAIN_TOLERANCE:
             return Peak(estimate, evidence, converged=True)
     return Peak(estimate, evidence, converged=False)

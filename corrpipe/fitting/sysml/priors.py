@@ -1,4 +1,13 @@
-"""What is known of the systematics before a star is fitted."""
+"""What is known of the systematics before a star is fitted.
+
+A hidden σ has a log-normal prior, stated as a median and a factor:
+
+    ln σ² ∼ N(centre, width²),   centre = 2 ln median,   width = 2 ln factor,
+
+within a `lowest` and a `highest` value. `Systematics` holds the user's priors and the errors of
+known size. `LogPriors` holds the (component,) arrays that a fit uses, in which an instrument's own
+prior replaces the user's default, and that replaces the one in terms.py.
+"""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -80,7 +89,8 @@ class Systematics:
         changes: dict[str, Any] = {}
         for name in BY_INSTRUMENT:
             values = getattr(self, name)
-            changes[name] = replace(values, own=tuple(v for v in values.own if v[0] in wanted))
+            own = tuple((key, value) for key, value in values.own if key in wanted)
+            changes[name] = replace(values, own=own)
         priors = tuple(prior for prior in self.priors if prior.instrument.upper() in wanted)
         return replace(self, priors=priors, **changes)
 

@@ -1,8 +1,13 @@
-"""Where importance draws of the hidden variances come from.
+"""The density from which importance sampling draws the hidden variances.
 
-The draws are fixed Latin hypercubes, so the same data always give the same result. Each round
-draws from histograms that the rounds before have shaped, and all draws are weighted together
-(adaptive multiple importance sampling).
+A draw is a (component,) vector of ln ρ, where ρ is a variance over its value at the peak. The
+components are split into sets of which the data see only a weighted sum. For each set, the log of
+that sum is drawn from a histogram, and the ratios within it from their prior. The first histograms
+are the prior times `log_likelihood_along`, widened.
+
+Each later round r draws its nᵣ values from histograms qᵣ that the weights so far have shaped. All
+draws are weighted against the mixture Σᵣ nᵣ qᵣ (adaptive multiple importance sampling). The uniform
+numbers are fixed Latin hypercubes, so the same data always give the same result.
 """
 
 import functools
@@ -31,6 +36,7 @@ def _hypercube(number: int, dimensions: int) -> Array:
 
 
 def normalised(log_weights: Array) -> Array:
+    """Weights that add up to 1 along the last axis, from their logs."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 

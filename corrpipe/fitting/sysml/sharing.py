@@ -1,4 +1,13 @@
-"""Which points share what: the groups in which errors are the same."""
+"""Which points share what: the groups in which errors are the same.
+
+Each grouping is a (point,) array of integer codes, and points of equal code share a mode:
+
+    instrument ⊃ night ⊃ pointing ⊃ observation ⊃ pair ⊃ point,   night ⊃ setup ⊃ baseline.
+
+A *pointing* is one visit to the star, and an *observation* one exposure. A *pair* is one station
+pair of one observation, and a *baseline* one station pair of one set-up. `telescopes` is (2,
+point). `band_position` runs from −1 to 1 in wavenumber across each set-up's band.
+"""
 
 from collections.abc import Sequence
 
@@ -34,15 +43,15 @@ def _pointings(night: Array, observation: Array, mjd: Array) -> Array:
     return label[which]
 
 
-def _place_in_band(setup: Array, wavenumber: Array) -> tuple[Array, Array]:
+def _band_position(setup: Array, wavenumber: Array) -> tuple[Array, Array]:
     """From −1 to 1 across each set-up's band; and the band's half width over its centre."""
     low, high = np.full((2, setup.max() + 1), np.nan)
     np.fmin.at(low, setup, wavenumber)
     np.fmax.at(high, setup, wavenumber)
     centre, half = ((high + low) / 2)[setup], ((high - low) / 2)[setup]
     spectral = half > 1e-6 * centre
-    place = np.divide(wavenumber - centre, half, out=np.zeros(len(setup)), where=spectral)
-    return np.nan_to_num(place), np.where(spectral, half / centre, 0)
+    position = np.divide(wavenumber - centre, half, out=np.zeros(len(setup)), where=spectral)
+    return np.nan_to_num(position), np.where(spectral, half / centre, 0)
 
 
 class Sharing:
@@ -61,13 +70,14 @@ class Sharing:
         self.observation = points.exposures()
         self.pointing = _pointings(self.night, self.observation, points.mjd)
         pairs, self.stations = np.unique(points.stations, return_inverse=True)
-        ends = [
-            pair.replace(UNKNOWN_STATIONS, "?1-?2").partition("-")[::2] for pair in pairs.tolist()
-        ]
+        ends = []
+        for pair in pairs.tolist():
+            first, _, second = pair.replace(UNKNOWN_STATIONS, "?1-?2").partition("-")
+            ends.append((first, second))
         self.telescopes = np.unique(ends, return_inverse=True)[1].reshape(-1, 2)[self.stations].T
         self.baseline = self.by_stations(self.setup)
         self.pair = self.by_stations(self.observation)
-        self.band_position, self.half_band = _place_in_band(self.setup, 1 / points.wavelength_m)
+        self.band_position, self.half_band = _band_position(self.setup, 1 / points.wavelength_m)
 
     def by_stations(self, group: Array) -> Array:
         """The groups, split by station pair."""

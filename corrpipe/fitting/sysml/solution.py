@@ -1,4 +1,10 @@
-"""One star under SYS/ML: the lobe, the posterior, and what the jackknives need of them."""
+"""One star under SYS/ML: the lobe, the posterior, and what the jackknives need of them.
+
+`solve` finds the best peak (lobes.py) and averages over the variances about it (averaging.py). θ²
+and its variance are the posterior's mean and variance. The *reference* is one least-squares fit, at
+variances chosen to give nearly the same variance of θ². It is linear in the data, so the budget,
+the jackknives and the exported covariance are all computed from it.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -17,7 +23,11 @@ from corrpipe.fitting.sysml.terms import INDEX, TERMS, WAVELENGTH
 
 
 def wavelength_floor(model: Model) -> float:
-    """The least relative error of θ that the wavelength errors allow."""
+    """The least relative error of θ that the wavelength errors allow.
+
+    An instrument's variance is σ²/(its number of set-ups) + σ²_common, and instruments combine by
+    their inverse variances.
+    """
     sharing = model.structure.sharing
     if model.structure.points.has_systematics.any():
         return 0.0
@@ -41,8 +51,17 @@ class Summary(NamedTuple):
     about: LinearisationPoint
 
     def to_array(self) -> Array:
+        """Flat, for the store. The order is part of its format."""
         about = self.about
-        return np.hstack([*self[:5], about.squared_mas2, self.variances, about.values, about[1]])
+        numbers = [
+            self.squared_mas2,
+            self.variance,
+            self.sigma_sys,
+            self.reference_mas2,
+            self.reference_variance,
+            about.squared_mas2,
+        ]
+        return np.hstack([numbers, self.variances, about.values, about.stretch_mas2])
 
     @classmethod
     def from_array(cls, values: Array, model: Model) -> "Summary":
@@ -53,7 +72,10 @@ class Summary(NamedTuple):
         return cls(squared, variance, sigma_sys, reference, reference_variance, variances, about)
 
     def moved(self, squared_mas2: float, variance: float, chi2: float, n_points: int) -> Fit:
-        """The posterior of other data, from their fit with the same variances."""
+        """The posterior of other data, from their least-squares fit at the same variances.
+
+        It is shifted and scaled from this posterior as their fit is from the reference.
+        """
         return Fit(
             self.squared_mas2 + (squared_mas2 - self.reference_mas2),
             float(np.sqrt(self.variance * (variance / self.reference_variance))),
@@ -104,12 +126,11 @@ class Solution:
         # With several instruments, σ_sys is that of the one that weighs most.
         weights = np.bincount(structure.sharing.instrument, reference.gain * self.linear.gradient)
         component = len(TERMS) * int(weights.argmax()) + INDEX["baseline"]
+        sigma_sys = np.sqrt(self.posterior.mean_variances()[component])
         return Summary(
             self.squared_mas2,
             float(self.covariance[0, 0]),
-            float(
-                np.sqrt(self.posterior.mean_variances()[component]) * structure.present[component]
-            ),
+            float(sigma_sys * structure.present[component]),
             reference.squared_mas2,
             reference.variance,
             reference.variances,

@@ -1,11 +1,17 @@
-"""How the SYS/ML covariance is put together; nothing here depends on the model.
+"""The layout of the SYS/ML covariance, which depends on neither the model nor the variances.
 
-The noise is a dense block for each set of points that it ties, which for independent errors is
-one point. The terms' modes nest around those blocks:
+Within nights, C = B + Z Zᵀ. B is the noise: a dense block for each set of points that it ties,
+which for independent errors is one point. Z is the sparse (point, mode) matrix of the terms' modes,
+with
+
+    Z[i, m] = σ[component of m] · pattern[i, m] · amplitude[kind of m, i].
+
+The modes nest around the blocks:
 
     block ⊂ pair ⊂ observation ⊂ pointing ⊂ night
 
-Each mode goes to the smallest level with a group that holds all its points.
+Each mode goes to the smallest level with a group that holds all its points, so that
+factorisation.py can invert C one level at a time, in small independent groups.
 """
 
 import copy
@@ -26,8 +32,8 @@ from corrpipe.fitting.sysml.sharing import Sharing
 from corrpipe.fitting.sysml.terms import NOISE, TERMS, Amplitude
 
 
-class Groups:
-    """Groups of equally many points, which are worked on as one stack."""
+class Stack:
+    """Equally large groups of points, which are worked on as one array."""
 
     def __init__(self, index: Array) -> None:
         self.index = index  # (group, point in it)
@@ -40,16 +46,17 @@ class Groups:
         return x[self._rows].reshape(*self.index.shape, x.shape[1])
 
     def add(self, x: Array, stack: Array) -> None:
+        """Add (group, point in it, column) values to the first columns of x, in place."""
         x[self._rows, : stack.shape[2]] += stack.reshape(self.index.size, stack.shape[2])
 
 
-def stacked(group: Array, kinds: Array | None = None) -> list[Groups]:
+def stacked(group: Array, kinds: Array | None = None) -> list[Stack]:
     """The groups of a code from 0, by size and kind. Those of kind 0 are left out."""
     sizes = np.bincount(group)
     kinds = np.ones_like(sizes) if kinds is None else kinds
     order, starts = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes
     return [
-        Groups(order[starts[alike, None] + np.arange(sizes[alike[0]])])
+        Stack(order[starts[alike, None] + np.arange(sizes[alike[0]])])
         for alike in members(sizes * (kinds.max() + 1) + kinds)
         if kinds[alike[0]]
     ]
@@ -83,14 +90,16 @@ class Level(NamedTuple):
     entries: Array  # its part of the structure's entries
     places: Array  # of those in the flattened array
     width: int
-    stacks: list[Groups]
+    stacks: list[Stack]
     components: list[Array]  # per stack: (group, mode)
     cells: list[Array] | None
 
 
-class Fixed(NamedTuple):
-    """A part of the covariance that the calibrators measured. It fills little of the blocks, so it
-    is kept as entries, each with its cell in them."""
+class MeasuredPart(NamedTuple):
+    """A part of the covariance that the calibrators measured.
+
+    It fills little of the blocks, so it is kept as entries, each with its cell in them.
+    """
 
     rows: Array
     columns: Array
@@ -100,16 +109,18 @@ class Fixed(NamedTuple):
 
 
 class Structure:
-    """Variances are flat over (instrument, term), and a mode's `component` indexes them.
+    """The blocks of the noise, the modes, and their levels, for one star's points.
 
-    The modes are held as entries, each with its `point`, `mode`, `pattern` and `amplitude` kind.
+    Variances are flat over (instrument, term), and a mode's `component` indexes them. Z is held as
+    its non-zero entries, each with its `point`, `mode`, `pattern` and `amplitude` kind. `present`
+    marks the components that these points have.
     """
 
     def __init__(self, points: Points, noise: NoiseModel, setups: Sequence[SetUp]) -> None:
         self.points, self.sharing = points, Sharing(points, setups)
         self.n_components = len(TERMS) * len(self.sharing.instruments)
         self._find_blocks(noise)
-        self._hold(noise)
+        self._set_noise(noise)
         self._list_modes()
         self._nest()
 
@@ -118,7 +129,8 @@ class Structure:
         for matrix in (noise.transfer, noise.scan, noise.interpolation, noise.faint_bias):
             if matrix is not None and np.diff(matrix.indptr).max() > 1:
                 self.block = _joined(self.block, connected_components(matrix, directed=False)[1])
-        if (largest := np.bincount(self.block).max()) > MAX_DENSE_POINTS:
+        largest = np.bincount(self.block).max()
+        if largest > MAX_DENSE_POINTS:
             raise NoFitError(f"{largest} points are correlated (limit {MAX_DENSE_POINTS})")
         self.blocks = stacked(self.block)
         # The blocks lie end to end in one flat array, where (i, j) is at row[i] + column[j].
@@ -128,7 +140,9 @@ class Structure:
             size = stack.index.shape[1]
             self._row[stack.index] = end + size * np.arange(stack.index.size).reshape(-1, size)
             self._column[stack.index] = np.arange(size)
-            self.spans.append(slice(end, end := end + size * stack.index.size))
+            start = end
+            end = start + size * stack.index.size
+            self.spans.append(slice(start, end))
         # A covariance that already holds its systematics is neither scaled nor added to.
         component = len(TERMS) * self.sharing.instrument + NOISE
         self.noise_component = np.where(self.points.has_systematics, self.n_components, component)
@@ -141,7 +155,7 @@ class Structure:
         flat[rows + self._column[matrix.indices]] = matrix.data
         return flat
 
-    def _hold(self, noise: NoiseModel) -> None:
+    def _set_noise(self, noise: NoiseModel) -> None:
         self.noise, self.scan = noise, self._flattened(noise.scan)
         self.transfer = self._flattened(noise.transfer) if noise.transfer.nnz else None
         self.fixed = []
@@ -152,12 +166,14 @@ class Structure:
             if matrix is not None:
                 entries = matrix.tocoo()
                 cells = self._row[entries.row] + self._column[entries.col]
-                self.fixed.append(Fixed(entries.row, entries.col, entries.data, cells, amplitude))
+                self.fixed.append(
+                    MeasuredPart(entries.row, entries.col, entries.data, cells, amplitude)
+                )
 
     def with_noise(self, noise: NoiseModel) -> "Structure":
         """For the same points calibrated with fewer calibrators, which ties no new ones."""
         other = copy.copy(self)
-        other._hold(noise)
+        other._set_noise(noise)
         return other
 
     def by_block(self, flat: Array) -> list[Array]:
@@ -168,8 +184,12 @@ class Structure:
         ]
 
     def _list_modes(self) -> None:
+        """List the entries of Z, from each term's groups and patterns."""
         sharing, size = self.sharing, len(self.points)
-        parts = [(k, *part) for k, term in enumerate(TERMS) for part in term.modes(sharing)]
+        parts = []
+        for k, row in enumerate(TERMS):
+            for code, pattern in row.modes(sharing):
+                parts.append((k, code, pattern))
         term = np.array([k for k, _, _ in parts])
         codes = np.array([code for _, code, _ in parts])
         patterns = np.array([np.broadcast_to(pattern, size) for _, _, pattern in parts])
@@ -189,6 +209,7 @@ class Structure:
         self.present = self.present[:-1]
 
     def _level(self, entries: Array, group: Array, inside_blocks: bool) -> Level:
+        """The level of some `entries`, whose modes each lie in one `group` of points."""
         modes = np.flatnonzero(np.bincount(self.mode[entries]))
         home = group[self.point[self._first[modes]]]
         order, counts = np.argsort(home, kind="stable"), np.bincount(home, None, group.max() + 1)
@@ -207,6 +228,7 @@ class Structure:
         return Level(entries, places, int(counts.max()), stacks, components, cells)
 
     def _nest(self) -> None:
+        """Give each mode to the first level, from the finest, that does not split it."""
         sharing, group = self.sharing, self.block
         levels = [(sharing.point, True)]
         if len(self.scan) > len(group):

@@ -1,7 +1,12 @@
 """The terms of the SYS/ML covariance. A row of TERMS is all that a term needs.
 
-A term is a sum of independent modes of one variance σ². A mode is the product of a pattern over
-one group of points and an amplitude that follows the model μ, never the data.
+A term is a sum of independent modes of one variance σ². A mode is the product of a pattern p over
+one group of points and an amplitude a that follows the model μ, never the data:
+
+    Cᵢⱼ = σ² aᵢ aⱼ Σₘ pᵢₘ pⱼₘ,   a = μ, 1 or ∂μ/∂ln θ.
+
+For example, "baseline" has a = μ, and p = 1 on the points of each baseline: a relative offset of
+rms σ, independent from one baseline to the next. sharing.py defines the groups.
 """
 
 from collections.abc import Callable
@@ -78,6 +83,7 @@ def _drift(s: Sharing) -> Modes:
 
 
 def _spacing(s: Sharing) -> Modes:
+    """A stretch of each set-up's wavenumbers about the centre of its band."""
     return [(s.setup, s.band_position * s.half_band)]
 
 

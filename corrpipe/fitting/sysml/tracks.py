@@ -1,7 +1,8 @@
 """Baselines for tables that name no stations.
 
 Taken as one baseline, their rows' offsets would pass for the curve of the disc. But a baseline's
-length changes slowly and it gives one row at a time, so it can be followed through the night.
+length changes slowly and it gives one row at a time, so it can be followed through the night:
+the rows of each time are assigned to *tracks* so that Σ (Δ ln B)² is least.
 """
 
 from dataclasses import replace

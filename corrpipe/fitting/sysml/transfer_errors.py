@@ -65,7 +65,7 @@ def _kernels(means: BandMeans) -> Array:
 
 
 class CalibratorLikelihood:
-    """What the calibrators of one set-up say of the σₖ².
+    """The likelihood of the σₖ², from the calibrators of one set-up.
 
     Arrays are stacked by baseline. Shorter ones are padded with independent rows that say nothing.
     """
@@ -122,7 +122,7 @@ class CalibratorLikelihood:
         return evidence
 
     def _mean_by_draws(self, priors: LogPriors, peak: Evidence) -> Array:
-        """Half of the fixed draws are the prior's, and half lie about the peak."""
+        """The mean σ² by importance sampling: half from the prior, and half about the peak."""
         widths = 1.5 * np.sqrt(
             np.linalg.inv(peak.information + np.diag(priors.width**-2)).diagonal()
         )
@@ -171,26 +171,25 @@ def _interpolation(interpolator: Interpolator, variances: Mapping[int, Array]) -
     """L K Lᵀ between the star's points."""
     means, blocks = interpolator.means, []
     weights = interpolator.weights.tocoo()
-    baseline, place = means.baselines(), np.empty(len(means.level), dtype=int)
+    baseline, position = means.baselines(), np.empty(len(means.level), dtype=int)
     baselines = members(baseline)
     for rows in baselines:
-        place[rows] = np.arange(len(rows))
+        position[rows] = np.arange(len(rows))
     for entries in members(baseline[weights.row]):
         rows = baselines[baseline[weights.row[entries[0]]]]
         if means.setup[rows[0]] not in variances:
             continue
         difference = np.eye(len(rows))
-        difference[place[weights.row[entries]], place[weights.col[entries]]] = -weights.data[
-            entries
-        ]
-        served = np.unique(place[weights.row[entries]])
+        science, calibrator = position[weights.row[entries]], position[weights.col[entries]]
+        difference[science, calibrator] = -weights.data[entries]
+        served = np.unique(science)
         kernel = np.tensordot(variances[means.setup[rows[0]]], _kernels(means[rows]), 1)
         blocks.append((rows[served], difference[served] @ kernel @ difference[served].T))
     size = len(interpolator.row)
     to_points = sparse.csr_array(
-        (np.ones(size), (np.arange(size), interpolator.row)), (size, len(place))
+        (np.ones(size), (np.arange(size), interpolator.row)), (size, len(position))
     )
-    return to_points @ block_matrix(len(place), blocks) @ to_points.T
+    return to_points @ block_matrix(len(position), blocks) @ to_points.T
 
 
 def _faint_bias(interpolator: Interpolator, variances: Mapping[int, Array], scan: Sparse) -> Sparse:

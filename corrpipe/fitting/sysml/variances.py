@@ -1,8 +1,12 @@
 """Newton's method for variance components, in ln σ², under log-normal priors.
 
-With Cₖ a term's part of the covariance C, and P the inverse of C with the fitted unknowns
-projected out, the restricted log-likelihood has the gradient (yᵀP Cₖ P y − tr P Cₖ)/2. Its
-curvature is taken as the average information yᵀP Cⱼ P Cₖ P y/2.
+With Cₖ a component's part of the covariance C, and P the inverse of C with the unknowns projected
+out, the restricted log-likelihood (REML) has the gradient
+
+    ∂ ln L/∂ ln σₖ² = (observed − expected)/2,   observed = yᵀP Cₖ P y,   expected = tr P Cₖ.
+
+Its curvature is taken as the average information yᵀP Cⱼ P Cₖ P y/2, and the priors add their own.
+The *gain* of a step is its product with the gradient of the log posterior.
 """
 
 from typing import NamedTuple
@@ -17,7 +21,7 @@ _LONGEST_STEP = 3.0  # in ln σ²
 
 
 class Evidence(NamedTuple):
-    """What the data say of each term, at its `variances`."""
+    """The REML likelihood's derivatives at (component,) `variances`; not a marginal likelihood."""
 
     variances: Array
     observed: Array  # yᵀP Cₖ P y
@@ -26,7 +30,11 @@ class Evidence(NamedTuple):
 
     @property
     def dominance(self) -> Array:
-        """The share of the variance along a term's modes that is its own."""
+        """The share of the total variance along a component's modes that is its own.
+
+        It is near 1 where they stand far above all other errors, and near 0 where they are lost in
+        them.
+        """
         share = 2 * self.information.diagonal() / self.observed.clip(min=1e-300)
         return share.clip(1e-12, 1 - 1e-9)
 
@@ -34,7 +42,11 @@ class Evidence(NamedTuple):
 def log_likelihood_along(ratio: Array, observed: Array, expected: Array, dominance: Array) -> Array:
     """The change of the log-likelihood as one variance is multiplied by `ratio`.
 
-    It is exact for equally well measured modes, of which there are then expected/dominance.
+    With g = dominance·(ratio − 1), it is
+
+        [observed·(ratio − 1)/(1 + g) − (expected/dominance)·ln(1 + g)]/2.
+
+    That is exact for equally well measured modes, of which there are then expected/dominance.
     """
     growth = dominance * (ratio - 1)
     return (observed * (ratio - 1) / (1 + growth) - expected / dominance * np.log1p(growth)) / 2

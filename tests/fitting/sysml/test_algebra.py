@@ -14,8 +14,8 @@ from corrpipe.fitting.sysml.budget import error_budget
 from corrpipe.fitting.sysml.linear import Estimate, Linearised
 from corrpipe.fitting.sysml.matrix import plain_covariance
 from corrpipe.fitting.sysml.peak import evidence_of, find_peak
-from corrpipe.fitting.sysml.reduced import SubspaceFit
 from corrpipe.fitting.sysml.solution import Summary, solve
+from corrpipe.fitting.sysml.subspace import SubspaceFit
 from corrpipe.fitting.sysml.terms import HIDDEN
 from tests.fitting.sysml.stars import model_of, star
 from tests.reference.dense_sysml import FACTORS, MEDIANS, DenseStar

@@ -1,7 +1,18 @@
-"""The exact fit at many variances, in the small space that the varied terms span.
+"""The exact fit at many variances, in the small space that the varied components span.
 
-Whiten by the covariance at the peak. Multiplying the variances by ρₖ then turns it into
-I + Σₖ (ρₖ − 1) Rₖ Rₖᵀ, where Rₖ holds a term's whitened modes. Outside their span nothing changes.
+Whiten by the covariance at the peak, which here includes the errors that nights share. Multiplying
+the variances by ρₖ then turns it into
+
+    M(ρ) = I + Σₖ (ρₖ − 1) Rₖ Rₖᵀ,
+
+where Rₖ holds a component's whitened modes. Outside their span nothing changes. With U the whitened
+[X, y] inside the span, and G₀ their Gram matrix outside it plus the priors' precision,
+
+    G₀ + UᵀM⁻¹U = [[A, b], [bᵀ, c]]
+
+gives the unknowns' mean A⁻¹b, their covariance A⁻¹, and the restricted likelihood
+−2 ln L = ln|M| + ln|A| + c − bᵀA⁻¹b. A draw thus costs one Cholesky factor of the size of the span,
+however many points there are.
 """
 
 import itertools
@@ -19,8 +30,8 @@ _RANK_TOLERANCE = 1e-7  # a mode that the others reproduce to this share of its 
 _CHUNK_VALUES = 2**17  # matrices are built a few at a time, to stay in the processor's cache
 
 
-class Fits(NamedTuple):
-    """For each set of variances: θ² and the other fitted unknowns, as changes from the place."""
+class ConditionalFits(NamedTuple):
+    """The fit given each draw of the variances. The unknowns are those of `Linearised`."""
 
     log_likelihood: Array  # (draw,) up to a constant
     mean: Array  # (draw, unknown)
@@ -28,6 +39,7 @@ class Fits(NamedTuple):
 
 
 def _modes_of(estimate: Estimate, component: int) -> Array:
+    """Z, (point, mode), with Z Zᵀ the component's part of C. The noise's are its eigenvectors."""
     structure, within = estimate.linear.model.structure, estimate.within
     if component % len(TERMS) != NOISE:
         return within.modes_of(component)
@@ -75,7 +87,7 @@ class SubspaceFit:
         self._parts[-1, :size, size:] = self._columns
 
     def information(self) -> Array:
-        """Fisher's, in the components' ln σ²."""
+        """The (component, component) Fisher information in ln σ²: tr(P Cⱼ P Cₖ)/2."""
         columns = self._columns[:, :-1]
         inner = np.linalg.solve(self._rest[:-1, :-1] + columns.T @ columns, columns.T)
         kernels = self._parts[:-1, : len(columns), : len(columns)]
@@ -83,7 +95,7 @@ class SubspaceFit:
         flat, turned = (p.reshape(len(kernels), -1) for p in (projected, projected.mT))
         return flat @ turned.T / 2
 
-    def fit(self, ratios: Array) -> Fits:
+    def fit(self, ratios: Array) -> ConditionalFits:
         """For (draw, component) factors on the variances."""
         size, full = self.size, self._parts.shape[1]
         weights = np.column_stack([ratios - 1, np.ones(len(ratios))])
@@ -105,4 +117,4 @@ class SubspaceFit:
         mean = (covariance @ gram[:, :-1, -1:])[..., 0]
         deviance = 2 * np.log(pivots).sum(axis=1) + log_determinant
         deviance += gram[:, -1, -1] - np.vecdot(mean, gram[:, :-1, -1])
-        return Fits(np.where(sign > 0, -deviance / 2, -np.inf), mean, covariance)
+        return ConditionalFits(np.where(sign > 0, -deviance / 2, -np.inf), mean, covariance)
