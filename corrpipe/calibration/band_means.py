@@ -2,6 +2,12 @@
 
 The errors of the air and the instrument are much the same in every channel. They are therefore
 learned, and bad exposures are found, from one *row* for each baseline of each exposure.
+
+With T̄ the night's mean T in each channel of a baseline, and v its mean variance, a row has
+
+    level = Σ w T,   noise² = wᵀ cov(T) w,   w = (T̄/v)/Σ(T̄²/v),
+
+summed over its channels. The level is thus the least-squares factor on the mean spectrum.
 """
 
 from dataclasses import dataclass, replace
@@ -42,9 +48,8 @@ def rows_of(points: Points) -> tuple[BandMeans, Array]:
     row = group_codes(points.observation, points.stations)
     first = points[np.unique(row, return_index=True)[1]]
     ones, zeros = np.ones(len(first)), np.zeros(len(first))
-    return BandMeans(
-        first.setup, first.stations, first.mjd, first.calibrator, ones, zeros, zeros
-    ), row
+    means = BandMeans(first.setup, first.stations, first.mjd, first.calibrator, ones, zeros, zeros)
+    return means, row
 
 
 def weighted_sums(row: Array, weight: Array, covariance: Sparse) -> tuple[Sparse, Array]:
@@ -59,10 +64,10 @@ def band_means(
 ) -> tuple[BandMeans, Array]:
     """The rows of the calibrators' `transfer` function, and each point's row.
 
-    A row's level is the least-squares factor on its baseline's mean spectrum. A channel is
-    weighted by its mean variance of the night, so no weight follows a point's own fluctuation.
+    A channel is weighted by its mean variance, so no weight follows a point's own fluctuation.
     """
-    (rows, row), channel = rows_of(points), points.channels()
+    rows, row = rows_of(points)
+    channel = points.channels()
     spectrum = group_mean(channel, transfer)
     weight = spectrum / group_mean(channel, covariance.diagonal()).clip(min=1e-30)
     weight /= np.bincount(row, weight * spectrum)[row].clip(min=1e-30)
@@ -84,5 +89,5 @@ class Interpolator:
         return replace(self, row=self.row[mask])
 
     def calibrator_rows(self) -> Array:
-        """Those that take part, which leaves out a calibrator that a jackknife has dropped."""
+        """The calibrators' rows that have a weight: not those that a jackknife has left out."""
         return np.unique(self.weights.indices)

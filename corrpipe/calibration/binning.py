@@ -1,4 +1,10 @@
-"""Averaging of neighbouring spectral channels."""
+"""Averaging of neighbouring spectral channels.
+
+With A the sparse (bin, point) matrix of plain means, values y become A y, a cube becomes A·cube,
+and a covariance C becomes A C Aᵀ. Phases are first unwrapped about their bin's mean direction. Each
+bin keeps the rms and the skewness of its channels' frequencies, so that a model can be averaged in
+the same way.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,4 +1,15 @@
-"""Calibration of closure phases, and the test for a centred disc."""
+"""Calibration of closure phases, and the test for a centred disc.
+
+A point's closure phase φ becomes
+
+    φ − arg Σⱼ wⱼ sⱼ exp(iφⱼ),
+
+over the calibrator points j of its triangle and channel. The weights w are those of transfer.py,
+and s = ±1 is the sign of the calibrator's own bispectrum.
+
+A centred disc has only 0° and 180°. With d the distance from the nearer, the mean of
+d²/(σ² + SYSTEMATIC_DEG²) is tested as a reduced χ².
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -78,6 +89,5 @@ def asymmetry(points: Points) -> tuple[float, float]:
     # At a null the phase passes through every value, so a few stray points must not decide.
     mean_square = squares.clip(max=_MOST_SIGMAS**2).mean()
     freedom = points.baselines().max() + 1
-    return float(np.sqrt(np.mean(distance**2))), float(
-        special.chdtrc(freedom, freedom * mean_square)
-    )
+    chance = special.chdtrc(freedom, freedom * mean_square)
+    return float(np.sqrt(np.mean(distance**2))), float(chance)

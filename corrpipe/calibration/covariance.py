@@ -1,4 +1,11 @@
-"""Covariance matrices of bootstrap cubes."""
+"""Covariance matrices of bootstrap cubes (Lachaume et al. 2019, eq 4c).
+
+For a (point, bootstrap) cube y with K bootstraps, and ȳ its mean over them,
+
+    Σᵢⱼ = (1/K) Σₖ (yᵢₖ − ȳᵢ)(yⱼₖ − ȳⱼ).
+
+Σ is (point, point), and is singular unless there are more bootstraps than points.
+"""
 
 import numpy as np
 from scipy.linalg import blas

@@ -3,6 +3,16 @@
 Any weight that depends on a point's own fluctuation biases a fit (Peelle's puzzle). So the
 calibration's errors are held as fractions, to be scaled by a model; scan errors are smoothed;
 and a calibrator's weight does not follow the noise in its own T.
+
+With W these *unbiased* weights, (star's point, calibrator point), and R = diag(1/WT) W, the fields
+of the `NoiseModel` are
+
+    transfer = R cov(T) Rᵀ
+    v2       = f ∘ raw V²,   f = 1/(WT ∘ (1 + diag transfer))
+    scan     = (f fᵀ) ∘ cov(raw V²)
+    modes    = R (T ∘ Δ ln V²_disc),   a column for +1σ in each calibrator's diameter.
+
+The two covariances on the right are those of scan_noise.py.
 """
 
 from collections import defaultdict
@@ -122,7 +132,9 @@ def _applied_calibrators(
     for calibrators, numbers in observations.items():
         own = np.isin(points.observation, numbers) & points.exact() & ~points.has_systematics
         as_calibrator = replace(points[own], calibrator=np.zeros(own.sum(), dtype=int))
-        for calibrator in calibrators if own.any() else ():
+        if not own.any():
+            continue
+        for calibrator in calibrators:
             mode = np.zeros(len(points))
             mode[own] = _disc_moments(as_calibrator, [calibrator], setups)[1] / len(calibrators)
             modes.append((SharedError.of_calibrator(calibrator), mode))
@@ -130,7 +142,7 @@ def _applied_calibrators(
 
 
 def _with_modes(noise: NoiseModel, more: Sequence[tuple[SharedError, Array]]) -> NoiseModel:
-    """A calibrator has one mode, however many files or bands it served."""
+    """The noise with `more` modes. A calibrator has one, however many files or bands it served."""
     shared, modes = list(noise.shared), list(noise.modes.T)
     for error, mode in more:
         names = [other.name for other in shared]
@@ -163,7 +175,9 @@ class NoiseBuilder:
         self.measured = measured = MeasuredTransfer(observed, calibrators, setups, large)
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
         self._shifts = own * (measured.value * measured.disc_spread)[:, None]
-        self._places = np.column_stack([observed.points.observation, observed.points.channels()])
+        self._observation_and_channel = np.column_stack(
+            [observed.points.observation, observed.points.channels()]
+        )
         means, self._row = rows_of(points)
         self._means = means.followed_by(measured.means)
 
@@ -172,6 +186,7 @@ class NoiseBuilder:
         return neighbours.weights(self.measured.weight_error)
 
     def _interpolator(self, weights: Sparse) -> Interpolator | None:
+        """The `weights` between points, summed into weights between the rows of band means."""
         if not weights.nnz:
             return None
         entries, size = weights.tocoo(), len(self._means.level)
@@ -192,7 +207,9 @@ class NoiseBuilder:
         transfer = np.where(points.calibrated, 1.0, weights @ measured.value)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
         relative = sparse.diags_array(inverse) @ weights
-        from_calibrators = propagate(relative, measured.covariance, self._pools, self._places)
+        from_calibrators = propagate(
+            relative, measured.covariance, self._pools, self._observation_and_channel
+        )
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + from_calibrators.diagonal()
         modes = relative @ self._shifts

@@ -1,4 +1,12 @@
-"""What SYS/ML is given: a star's V², and the part of their covariance that is known."""
+"""What SYS/ML is given: a star's V², and the part of their covariance that is known.
+
+For a (point,) model μ, that part is
+
+    scan + faint_bias + (μ μᵀ) ∘ (transfer + interpolation + modes modesᵀ),
+
+where ∘ is the product entry by entry. The errors of the calibration are held as fractions so that
+the model scales them, and not the data, which would bias the fit (Peelle's puzzle).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -41,9 +49,7 @@ SUPPLIED_BOOTSTRAPS = SharedError("shared by the supplied bootstraps", "star")
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """For a model μ, the covariance of `v2` is
-
-        scan + faint_bias + (μ μᵀ) ∘ (transfer + interpolation + modes modesᵀ).
+    """A star's calibrated `v2`, and the terms of the covariance above.
 
     `interpolation` and `faint_bias` depend on priors: the fit makes them from the `interpolator`.
     """

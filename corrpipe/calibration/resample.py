@@ -1,4 +1,14 @@
-"""Bootstraps of observations (Lachaume et al. 2019, §3.1.1)."""
+"""Bootstraps of observations (Lachaume et al. 2019, §3.1.1).
+
+The result is a (point, bootstrap) cube whose column 0 is the data. If bootstrap b draws scan s
+n[b, s] times, and the scans have the weights w, then
+
+    V²[b] = Σₛ n[b, s] wₛ V²ₛ / Σₛ n[b, s] wₛ,   φ[b] = arg Σₛ n[b, s] bispectrumₛ.
+
+All the points of an observation share the draws, which keeps their correlations. A file with no
+scans gets Gaussian draws, value + error ∘ (L z), where L Lᵀ is its stated correlation matrix. A
+file that brings its own bootstraps keeps them.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -83,14 +93,13 @@ def _stated_links(parts: Sequence[Measurements], tables: Mapping[str, Correlatio
     total = sum(sizes)
     links = sparse.csr_array((total, total))
     for name in {part.correlation for part in parts} & tables.keys():
-        index = np.concatenate(
-            [
-                p.correlation_index
-                if p.correlation == name and p.correlation_index is not None
-                else np.zeros(size, dtype=int)
-                for p, size in zip(parts, sizes, strict=True)
-            ]
-        )
+        indices = []
+        for part, size in zip(parts, sizes, strict=True):
+            if part.correlation == name and part.correlation_index is not None:
+                indices.append(part.correlation_index)
+            else:
+                indices.append(np.zeros(size, dtype=int))
+        index = np.concatenate(indices)
         # A negative index marks a triangle that was turned over, which flips its correlations.
         order = np.argsort(np.abs(index))
         table = tables[name]
@@ -175,16 +184,13 @@ def resample(
     A bootstrap's closure phase lies within 180° of the data's, so it may pass ±180°.
     """
     if observations[0].v2.scans is None and observations[0].v2.bootstraps is None:
-        v2, closure = (
-            _gaussian(
-                [getattr(o, name) for o in observations],
-                [(name, o.stream) for o in observations],
-                tables,
-                settings,
-            )
-            for name in ("v2", "closure")
-        )
-        return v2, closure
+
+        def drawn(observable: str) -> Sample:
+            parts = [getattr(o, observable) for o in observations]
+            streams = [(observable, o.stream) for o in observations]
+            return _gaussian(parts, streams, tables, settings)
+
+        return drawn("v2"), drawn("closure")
     visibilities, closures = [], []
     for o in observations:
         if o.v2.scans is None:

@@ -1,4 +1,14 @@
-"""The covariance of scan noise, smoothed so that no weight follows a point's own fluctuation."""
+"""The covariance of scan noise, smoothed so that no weight follows a point's own fluctuation.
+
+Observations are independent, and within one
+
+    Cᵢⱼ = σᵢ σⱼ Rᵢⱼ.
+
+σ is the bootstraps' error, less the scatter that a finite number of scans explains. R is the
+bootstraps' correlation matrix, averaged over the observations of a *pool*: a set-up, or one station
+pair of a large set-up. For p points and N scans in all, R is shrunk towards I by p/(p + N). The
+result is a sparse (point, point) matrix.
+"""
 
 from collections.abc import Sequence
 
@@ -30,20 +40,24 @@ def block_matrix(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:
     return sparse.csr_array((values, (np.repeat(rows, widths), columns)), shape=(size, size))
 
 
-def _on_grid(weights: Sparse, covariance: Sparse, places: Array) -> Array | None:
-    """W Σ Wᵀ, if Σ is a full block per observation; `places` are (observation, channel) by column.
+def _on_grid(weights: Sparse, covariance: Sparse, labels: Array) -> Array | None:
+    """W Σ Wᵀ if Σ is a full block per observation, or else None.
 
-    A row of W has one channel c, so the entry (i, j) is the sum over o of Wᵢₒ Σₒ[cᵢ, cⱼ] Wⱼₒ.
+    `labels` has the observation and the channel of each column of W. A row of W has one channel c,
+    so the entry (i, j) is the sum over o of Wᵢₒ Σₒ[cᵢ, cⱼ] Wⱼₒ.
     """
-    o, c = (group_codes(labels) for labels in places.T)
+    o, c = (group_codes(column) for column in labels.T)
     n_observations, n_channels = o.max() + 1, c.max() + 1
-    i, j = (entries := covariance.tocoo()).coords
+    entries = covariance.tocoo()
+    i, j = entries.coords
     sparser = 2 * entries.nnz < n_observations * n_channels**2
     if sparser or (o[i] != o[j]).any() or np.bincount(o * n_channels + c).max() > 1:
         return None
     blocks = np.zeros((n_channels, n_observations, n_channels))
     blocks[c[i], o[i], c[j]] = entries.data
-    size, (row, column) = weights.shape[0], (entries := weights.tocoo()).coords
+    size = weights.shape[0]
+    entries = weights.tocoo()
+    row, column = entries.coords
     by_observation, channel = np.zeros((n_observations, size)), np.zeros(size, dtype=int)
     by_observation[o[column], row], channel[row] = entries.data, c[column]
     product = np.empty((size, size))
@@ -53,7 +67,7 @@ def _on_grid(weights: Sparse, covariance: Sparse, places: Array) -> Array | None
     return product
 
 
-def propagate(weights: Sparse, covariance: Sparse, pools: Array, places: Array) -> Sparse:
+def propagate(weights: Sparse, covariance: Sparse, pools: Array, labels: Array) -> Sparse:
     """W Σ Wᵀ. Where calibrators correlate a whole pool, dense products are much faster."""
     blocks = []
     for rows in members(pools):
@@ -61,7 +75,7 @@ def propagate(weights: Sparse, covariance: Sparse, pools: Array, places: Array) 
         if not part.nnz:
             continue
         used = as_slice(np.flatnonzero(np.bincount(part.indices)))
-        block = _on_grid(part[:, used], covariance[used][:, used], places[used])
+        block = _on_grid(part[:, used], covariance[used][:, used], labels[used])
         if block is None:
             return sparse.csr_array(weights @ covariance @ weights.T)
         blocks.append((rows, block))
@@ -107,7 +121,7 @@ def _pooled_correlations(sample: Sample, pool: Array) -> list[tuple[Array, Array
 
 
 def large_setups(points: Points) -> Array:
-    """Those in which one dense block for all the pairs would cost too much."""
+    """The set-ups in which one dense block for all the pairs would cost too much."""
     large = np.bincount(points.setup)[points.setup] > _MOST_SETUP_POINTS
     large |= np.bincount(points.observation)[points.observation] > _MOST_OBSERVATION_POINTS
     return np.unique(points.setup[large])
@@ -125,7 +139,9 @@ def scan_covariance(sample: Sample, pools: Array) -> Sparse:
     if not resampled.any() or not sample.cube.shape[1]:
         return sample.stated_covariance()
     index = np.flatnonzero(resampled)
-    blocks = [b for own in members(pools[index]) for b in _pooled_correlations(sample, index[own])]
+    blocks = []
+    for own in members(pools[index]):
+        blocks += _pooled_correlations(sample, index[own])
     error = np.zeros(len(points))
     error[index] = _smoothed_errors(points[index])
     scale, stated = sparse.diags_array(error), sparse.diags_array((~resampled).astype(float))

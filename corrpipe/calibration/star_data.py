@@ -1,4 +1,14 @@
-"""From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3)."""
+"""From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3).
+
+With W the (star's point, calibrator point) weights of transfer.py, each bootstrap b is calibrated
+as
+
+    V²[:, b] = raw V²[:, b] / (W T[:, b]).
+
+T[:, b] holds that bootstrap's draw of each calibrator's diameter, so the (point, bootstrap) cube
+carries the correlations of shared scans, calibrator exposures and diameters. The propagated error
+is √(Δraw² + (V² ΔT)²)/T. The `NoiseModel` for SYS/ML is built beside it.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence

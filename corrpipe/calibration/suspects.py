@@ -1,5 +1,12 @@
 """Calibrator exposures that may spoil a calibration. They are named, and never removed.
 
+One baseline of one exposure is suspect for one of three causes:
+
+- "near_null": x = π (θ + σ) B/λ is above 3, where T is a ratio of small numbers.
+- "outlier": ln(level/usual) is beyond 5 robust σ of its set-up, and beyond the scan noise. The
+  level is that of band_means.py, and the usual one is the median over the nearest visits.
+- "negative": T ≤ 0, and lies over 3σ below its channel's mean.
+
 A lost exposure drags a mean and inflates a variance, so it is judged by medians.
 """
 
@@ -97,8 +104,9 @@ def find_suspects(transfer: MeasuredTransfer) -> list[tuple[Suspect, Array]]:
     for cause, mask in causes.items():
         for number in np.unique(row[mask]):
             own = np.flatnonzero(mask & (row == number))
-            place = int(points.observation[own[0]]), str(points.stations[own[0]])
-            suspects.append((Suspect(cause, *place, float(ratio[number])), own))
+            observation = int(points.observation[own[0]])
+            stations = str(points.stations[own[0]])
+            suspects.append((Suspect(cause, observation, stations, float(ratio[number])), own))
     return suspects
 
 

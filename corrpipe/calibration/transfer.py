@@ -1,4 +1,14 @@
-"""The transfer function and its interpolation (Lachaume et al. 2019, §3.1.2)."""
+"""The transfer function and its interpolation (Lachaume et al. 2019, §3.1.2).
+
+A calibrator point j measures Tⱼ = V²ⱼ/V²_disc. At a star's point i, T is the mean over the
+calibrator points of the same baseline and channel:
+
+    Tᵢ = Σⱼ Wᵢⱼ Tⱼ,   Wᵢⱼ ∝ exp(−Δt²/τt² − α²/τα²) / max(ΔTⱼ/Tⱼ, ε)².
+
+Δt and α are their separations in time and in pointing, and the exponential is their *closeness*.
+τt, τα and ε are the set-up's `Interpolation`. W is a sparse (star's point, calibrator point) matrix
+whose rows add up to 1. The data fix it, and every bootstrap uses the same one.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -23,9 +23,10 @@ def exposures_of(mjd: Array, pairs: Sequence[Hashable]) -> list[list[int]]:
     instant = np.cumsum(np.diff(seconds, prepend=0) > _SAME_TIME_S).tolist()
     seen: Counter[tuple[int, Hashable]] = Counter()
     layers: dict[tuple[int, int], list[int]] = {}
-    for row, cell in enumerate(zip(instant, pairs, strict=True)):
-        layers.setdefault((cell[0], seen[cell]), []).append(row)
-        seen[cell] += 1
+    for row, (time, pair) in enumerate(zip(instant, pairs, strict=True)):
+        repeat = seen[time, pair]
+        layers.setdefault((time, repeat), []).append(row)
+        seen[time, pair] += 1
     groups = [layers[key] for key in sorted(layers)]
     # Rounded, so that the last bits of a date never break a tie.
     gaps = np.diff([seconds[rows[0]] for rows in groups]).round(1)

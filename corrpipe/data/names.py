@@ -12,7 +12,17 @@ _LETTERS = (
     "tet the theta θ|iot iota ι|kap kappa κ|lam lambda λ|mu μ|nu ν|ksi xi ξ|omi omicron ο|"
     "pi π|rho ρ|sig sigma σ|tau τ|ups upsilon υ|phi φ|chi khi χ|psi ψ|ome omega ω"
 )
-_GREEK = {word: words[0] for words in map(str.split, _LETTERS.split("|")) for word in words}
+
+
+def _simbad_spellings() -> dict[str, str]:
+    spellings = {}
+    for letter in _LETTERS.split("|"):
+        words = letter.split()
+        spellings.update(dict.fromkeys(words, words[0]))
+    return spellings
+
+
+_GREEK = _simbad_spellings()
 _CONSTELLATIONS = (
     "and ant aps aql aqr ara ari aur boo cae cam cap car cas cen cep cet cha cir cma cmi cnc col "
     "com cra crb crt cru crv cvn cyg del dor dra equ eri for gem gru her hor hya hyi ind lac leo "
@@ -52,8 +62,10 @@ def name_key(name: str) -> str:
     letter before a constellation, zeros before a catalogue number, or a counter after one.
     """
     key = spelling_key(_KIND.sub("", without_counter(name)))
-    if bayer := _BAYER.fullmatch(key):
-        return _GREEK[bayer[1]] + "".join(bayer.groups()[1:])
+    bayer = _BAYER.fullmatch(key)
+    if bayer:
+        letter, number, constellation, component = bayer.groups()
+        return _GREEK[letter] + number + constellation + component
     numbered = _NUMBERED.fullmatch(key)
     return numbered[1] + numbered[2] if numbered else key
 

@@ -88,8 +88,11 @@ class Points:
         return group_codes(self.setup, self.stations)
 
     def exposures(self) -> Array:
-        """A code per point of one star for those taken together: its observation, joined with
-        any of the same time that other files hold for other baselines."""
+        """A code per point of one star for those taken together.
+
+        That is its observation, joined with any of the same time that other files hold for other
+        baselines.
+        """
         row = group_codes(self.observation, self.stations)
         first = np.unique(row, return_index=True)[1]
         code, mjd = self.observation[first], self.mjd[first]

@@ -50,7 +50,8 @@ def phase_deg(real: Any, imaginary: Any) -> Any:
     phase += 1
     phase *= tangent
     # Up to here, the next term is below a part in 10⁸.
-    if (far := ~((square < 0.04) & (real > 0))).any():
+    far = ~((square < 0.04) & (real > 0))
+    if far.any():
         phase[far] = np.arctan2(imaginary[far], real[far])
     phase *= 180 / np.pi
     return phase

@@ -1,4 +1,13 @@
-"""A calibrator measured as if it were a science star, against the others."""
+"""A calibrator measured as if it were a science star, against the others.
+
+Its V² is calibrated by the other calibrators, and fitted with a uniform disc under SYS/ML. With the
+fit θ̂² ± s and the adopted diameter θ ± σ, its pull is
+
+    (θ̂² − θ²)/√(s² + (θ + max(θ, θ̂))² σ²).
+
+The pull of all its data tests the adopted diameter. Those of single nights should be unit
+Gaussians, and so test the errors that SYS/ML gives. Its closure phases test for a companion.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -46,7 +55,11 @@ class CalibratorCheck:
 
 
 def needs_spectrum(points: Points, n_setups: int) -> Array:
-    """The set-ups of a lone baseline, where much of a diameter comes from the slope in the band."""
+    """A mask of the set-ups that have one baseline and several channels.
+
+    There, much of a diameter comes from the slope across the band, so channels must not be
+    averaged.
+    """
     first = np.unique(points.baselines(), return_index=True)[1]
     lone = np.bincount(points.setup[first], minlength=n_setups) == 1
     return lone & (np.bincount(points.setup, points.channel, n_setups) > 0)

@@ -1,4 +1,14 @@
-"""Limb darkening that the data themselves decide: fitted, or from a grid at the measured Teff."""
+"""Limb darkening that the data themselves decide: fitted, or from a grid at the measured Teff.
+
+SYS/ML fits a source's parameters together with θ². The published models cannot, so they hold each
+fitted parameter at SYS/ML's posterior mean.
+
+A grid's coefficients u depend on Teff, which depends on θ through the bolometric flux F. The loop
+
+    u → θ by SYS/ML → Teff = (4F/σθ²)^¼ → u
+
+is therefore iterated to its fixed point, until Teff changes by under 1 K.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,17 +31,20 @@ _CLOSE_K = 1.0
 
 @dataclass(frozen=True)
 class Settled:
-    """The source that SYS/ML fits, and the values at which the published models hold it."""
+    """A star's final limb darkening.
+
+    SYS/ML fits the `source`, and the published models hold its parameters at the values `held`.
+    """
 
     source: LimbDarkening
     held: tuple[float, ...] = ()
     lacks_teff: bool = False  # the grid was to follow the measured Teff, but the star is unresolved
 
 
-def _follow_temperature(
+def _iterate_temperature(
     source: GridDarkening, problem_with: Callable[[LimbDarkening], Problem]
 ) -> tuple[Problem, LimbDarkening, bool]:
-    """Go round diameter → Teff → coefficients; the flag says that there was no diameter."""
+    """Iterate to the fixed point; return its problem, its source, and whether θ is unresolved."""
     used_k = math.nan
     for _ in range(_MOST_ROUNDS):
         plain = LimbDarkening(source.bands, source.shared)
@@ -51,10 +64,14 @@ def _follow_temperature(
 def settle(
     source: LimbDarkening, problem_with: Callable[[LimbDarkening], Problem]
 ) -> tuple[Problem, Settled]:
-    """The star's problem. SYS/ML is solved now if the other models' coefficients wait for it."""
+    """Decide a star's limb darkening; return the problem to fit, and what was decided.
+
+    `problem_with` makes the star's problem for any source. SYS/ML is solved here if the
+    coefficients depend on its result.
+    """
     try:
         if isinstance(source, GridDarkening):
-            problem, source, lacks_teff = _follow_temperature(source, problem_with)
+            problem, source, lacks_teff = _iterate_temperature(source, problem_with)
         else:
             problem, lacks_teff = problem_with(source), False
         problem.held = tuple(

@@ -1,4 +1,17 @@
-"""The table of error models."""
+"""The table of error models, and the calls that run them.
+
+Every model fits θ² to the same points, and differs in the covariance C of χ² = rᵀC⁻¹r. With Σ the
+covariance of the bootstraps:
+
+    VAR…     the diagonal of Σ; for VAR/PROP, the propagated variances
+    COV      Σ
+    COV/BL   Σ, plus a scatter σ_bl for each baseline
+    SYS…     that, plus errors shared by a baseline (σ_sys) and by a set-up (its wavelengths)
+    SYS/ML   many such terms, whose sizes are averaged over; see sysml/
+
+The VAR and COV models rescale their error to χ²r = 1. A name that ends in BS reports the median and
+the interval of the bootstraps' own fits. published/prescriptions.py has the formulas.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

@@ -3,6 +3,13 @@
 A night's fit holds the limb darkening at the whole star's, and has no scale error and no common
 wavelength error: none of them can make one instrument's nights differ. Between instruments and
 bands they can, and nights that share calibrators tend to agree, so the test takes all into account.
+The nights' θ² have the covariance
+
+    diag(own variances) + S Sᵀ,
+
+where S, (night, cause), is the shift of each θ² for +1σ in each shared cause. With W its inverse
+and P = W − W11ᵀW/1ᵀW1, the nights marked by a vector g of ones and zeros are offset from the rest
+by the *pull* gᵀPθ²/√(gᵀPg), which is a unit Gaussian if all agree.
 """
 
 from collections.abc import Sequence
@@ -39,7 +46,11 @@ class NightFit:
 def _darkening_shifts(
     estimate: Estimate, source: LimbDarkening, whole: Details
 ) -> dict[str, float]:
-    """For each independent direction of the whole star's posterior of the parameters."""
+    """The shifts of a night's θ² for +1σ in the limb darkening.
+
+    There is one for each column of the Cholesky factor of the parameters' covariance in the whole
+    star's fit, so they are independent. Each is a finite difference over 0.1σ.
+    """
     if not whole.values:
         return {}
     linear = estimate.linear
@@ -80,13 +91,12 @@ def fit_night(
 
 
 def _offset_pulls(nights: Sequence[NightFit], groups: Array) -> Array:
-    """The offset of each group of fitted nights from the rest, in σ. `groups` is (group, night).
-
-    With W the inverse covariance and P = W − W11ᵀW/1ᵀW1, a row g has the pull gᵀPθ²/√(gᵀPg).
-    """
+    """The pull of each group of fitted nights against the rest. `groups` is (group, night)."""
     causes = sorted({cause for night in nights for cause in night.other_shifts})
     inside = np.array([night.calibrator_shifts for night in nights])
-    outside = np.array([[n.other_shifts.get(cause, 0.0) for cause in causes] for n in nights])
+    outside = np.zeros((len(nights), len(causes)))
+    for row, night in zip(outside, nights, strict=True):
+        row[:] = [night.other_shifts.get(cause, 0.0) for cause in causes]
     variances = np.square([night.fit.squared_err_mas2 for night in nights])
     own = np.maximum(variances - (inside**2).sum(axis=1), _LEAST_OWN_SHARE * variances)
     weights = np.linalg.inv(np.diag(own) + inside @ inside.T + outside @ outside.T)
@@ -106,7 +116,7 @@ def night_pulls(nights: Sequence[NightFit]) -> Array:
 
 
 def largest_pull(count: int) -> float:
-    """The pull that one of so many exceeds for FALSE_ALARM_RATE of sound stars."""
+    """The limit that the largest of `count` pulls passes for FALSE_ALARM_RATE of sound stars."""
     tests = count if count > 2 else 1  # two nights have one pull between them
     return float(-special.ndtri((1 - (1 - FALSE_ALARM_RATE) ** (1 / tests)) / 2))
 

@@ -1,4 +1,9 @@
-"""One star's fitting problem: what all its error models share."""
+"""One star's fitting problem: what all its error models share.
+
+The task is to fit V²ᵢ ≈ V²(scaleᵢ·θ²) over the star's points i, where `scale` is (π B/λ)² per mas².
+`baseline` is each point's baseline, and `baselines` lists the points of each. A `Problem` also
+remembers what one error model has computed, for the others.
+"""
 
 import functools
 from collections.abc import Callable, Hashable

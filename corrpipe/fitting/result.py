@@ -1,4 +1,8 @@
-"""The result of a fit."""
+"""The result of a fit: θ² and its error s, from which the diameter follows.
+
+If θ² > 2s the star is resolved, with the diameter θ ± s/2θ. Otherwise it has the upper limit
+√(max(θ², 0) + 2s).
+"""
 
 import math
 from dataclasses import dataclass, replace

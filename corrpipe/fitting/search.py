@@ -1,4 +1,11 @@
-"""The global search: χ² has a minimum for every lobe of the visibility."""
+"""The global search, since χ² has a minimum for every lobe of the visibility.
+
+    χ²(θ²) = Σᵢ (V²ᵢ − V²(scaleᵢ·θ²))²/σᵢ²
+
+ignores correlations. It is scanned upwards in steps of 0.1 in x on the longest baseline, from a
+slightly negative θ². No disc has V² above 12/x³, which bounds χ² from below for all larger θ, so
+the scan ends once that bound is clearly above the best χ². The lowest minima are then refined.
+"""
 
 import math
 
@@ -24,10 +31,7 @@ def local_minima(
 ) -> list[tuple[float, float]]:
     """χ² and θ² of the lowest minima and of the first, by ascending χ².
 
-    θ is scanned upwards until no larger disc can fit; `scale` is x²/θ² for each point. Each of
-    `rounds` refines a minimum fourfold.
-
-    No disc has V² above 12/x³, which bounds χ² from below for all larger θ.
+    `scale`, `v2` and `variances` are (point,). Each of `rounds` refines a minimum fourfold.
     """
     weight = 1 / variances
 

@@ -136,7 +136,8 @@ class CalibrationFiles:
                 faults[beam] = f"it has {_no_dark(third)}"
                 continue
             level = np.subtract(file.measured, dark.measured)
-            if fault := kappa_fault(beam, level, third.setup):
+            fault = kappa_fault(beam, level, third.setup)
+            if fault:
                 faults[beam] = fault
             else:
                 levels[beam] = level

@@ -149,9 +149,11 @@ def _uncovered(header: Keywords, kind: Kind, setup: Setup) -> str:
     if setup.readout not in ("SIMPLE", "DOUBLE", "FOWLER"):
         return f"the read-out mode '{setup.readout}'"
     optics = [_word(header, f"INS OPTI{k} NAME") for k in (2, 3, 4)]
-    if kind != "dark" and (prism := next((name for name in optics if "WOL" in name), "")):
+    prism = next((name for name in optics if "WOL" in name), "")
+    if kind != "dark" and prism:
         return f"the Wollaston prism ({prism})"
-    if kind != "dark" and (chip := _word(header, "INS OBC TYPE")) not in ("", "4T-ABCD-H"):
+    chip = "" if kind == "dark" else _word(header, "INS OBC TYPE")
+    if chip not in ("", "4T-ABCD-H"):
         return f"the combiner {chip}"
     if kind != "dark" and any(name.startswith("K") for name in setup.filter.split("+")):
         return f"the filter {setup.filter}"
@@ -185,7 +187,8 @@ def classify(header: Keywords) -> Exposure:
         raise DataError("not a raw PIONIER file: its header lacks MJD-OBS or the four INS SHUT ST")
     setup, beams = _setup(header, mjd), [b for b in range(N_BEAMS) if shutters[b] == "T"]
     kind = _kind(header, mjd, setup, len(beams))
-    if what := _uncovered(header, kind, setup):
+    what = _uncovered(header, kind, setup)
+    if what:
         if kind == "fringes":
             raise uncovered_mode(what)
         kind = "other"

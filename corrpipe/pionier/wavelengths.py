@@ -90,6 +90,7 @@ def measure_wavelengths(counts: Counts, nominal: Channels) -> Array:
     if (np.isfinite(found).sum(axis=1) < 3).any():  # three beams give three pairs
         raise DataError("it has no clear fringes near the nominal wavelengths")
     wavelength_um = 1 / np.nanmedian(found, axis=1)
-    if (shift := np.abs(wavelength_um - nominal.wavelength_um).max()) > _GREATEST_SHIFT_UM:
+    shift = np.abs(wavelength_um - nominal.wavelength_um).max()
+    if shift > _GREATEST_SHIFT_UM:
         raise DataError(f"it gives wavelengths {shift:.2f} µm from the nominal ones")
     return wavelength_um

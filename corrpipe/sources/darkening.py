@@ -103,7 +103,8 @@ class LimbDarkening:
         """Read what `str` writes: 'power:0.14', or 'linear:0.68@0.6-0.9um; linear:0.32@2-2.4um'."""
         bands = []
         for part in text.split(";"):
-            if not (match := _BAND_TEXT.fullmatch(part.strip())):
+            match = _BAND_TEXT.fullmatch(part.strip())
+            if not match:
                 raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404")
             law, values = law_named(match[1]), match[2].split(",") if match[2] else []
             check_count(law, len(values))

@@ -133,7 +133,8 @@ class Disc:
             raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404") from None
         values = () if (law, values) == ("uniform", (0,)) else values
         check_count(law, len(values))
-        if problem := impossibility(law, values):
+        problem = impossibility(law, values)
+        if problem:
             raise ValueError(problem)
         return cls(law, values)
 

@@ -67,7 +67,8 @@ class CoefficientGrid:
         self._cube = np.full(shape, np.nan)
         self._cube[g, z, t] = coefficients
         for run in self._cube.reshape(-1, *shape[2:]):
-            if (known := np.isfinite(run[:, 0])).any():
+            known = np.isfinite(run[:, 0])
+            if known.any():
                 for column in run.T:
                     column[:] = np.interp(
                         self._teff, self._teff[known], column[known], np.nan, np.nan

@@ -7,7 +7,7 @@ import numpy as np
 
 from corrpipe.data.names import suggestion
 
-Terms = list[tuple[float, float]]
+PowersOfMu = list[tuple[float, float]]
 # Published coefficients are fits, whose intensities overshoot 0 and 1 a little.
 _OVERSHOOT = 0.1
 
@@ -21,7 +21,7 @@ class Law:
     """
 
     symbols: tuple[str, ...]
-    terms: Callable[..., Terms]
+    terms: Callable[..., PowersOfMu]
     typical: tuple[float, ...] = ()
     spread: float = 0.4
     limits: tuple[float, float] | None = None

@@ -25,7 +25,7 @@ class OutOfRangeError(Exception):
     """A minimum lies beyond the range of an expansion."""
 
 
-def widening(attempt: Callable[[int], T]) -> T:
+def with_wider_expansions(attempt: Callable[[int], T]) -> T:
     """Call `attempt(level)` with ever wider expansions until its minima are in range."""
     for level in range(LEVELS):
         try:
@@ -42,8 +42,9 @@ def _interpolator(degree: int) -> tuple[Array, Array]:
 
 
 class Expansion:
-    """`residuals` is X. Each level is four times as wide as the one before.
+    """The residuals as a polynomial in z, whose (point, power) coefficients X are `residuals`.
 
+    Each `level` has a range of θ² four times as wide as the one before, and a higher degree.
     `reach` is the x²/θ² that sets the width: the largest of the points that are fitted together.
     """
 
@@ -93,6 +94,7 @@ def power_slopes(z: Array, size: int) -> Array:
 
 
 def _chi2_coefficients(grams: Array) -> Array:
+    """The (case, power) coefficients of χ²(z) = Σᵢⱼ Gᵢⱼ zⁱ⁺ʲ."""
     size = grams.shape[-1]
     coefficients = np.zeros((len(grams), 2 * size - 1))
     for i in range(size):
@@ -116,9 +118,9 @@ def minimise(grams: Array) -> Minimum:
         basis = powers(z, size - 1)
         curvature = np.abs(np.vecdot(second, basis[:, :-1])) + 1e-300
         moved = (z - (np.vecdot(first, basis) / curvature).clip(-limit, limit)).clip(-1, 1)
-        settled = np.abs(moved - z).max() < 1e-7
+        converged = np.abs(moved - z).max() < 1e-7
         z = moved
-        if settled:
+        if converged:
             break
     slopes = power_slopes(z, grams.shape[-1])
     information = np.einsum("ci,cij,cj->c", slopes, grams, slopes)
@@ -148,9 +150,9 @@ def minimise_bootstraps(gram: Array, projections: Array, z: float) -> Array:
         moved = (at - (slope / (np.abs(curvature) + 1e-300)).clip(-0.25, 0.25)).clip(-1, 1)
         result[moving] = moved
         # Newton's next step would be about the square of this one.
-        unsettled = np.abs(moved - at) > 1e-4
-        if not unsettled.any():
+        still_moving = np.abs(moved - at) > 1e-4
+        if not still_moving.any():
             break
-        if not unsettled.all():
-            moving, own = moving[unsettled], own.compress(unsettled, axis=1)
+        if not still_moving.all():
+            moving, own = moving[still_moving], own.compress(still_moving, axis=1)
     return result

@@ -1,4 +1,12 @@
-"""The ten error models of Lachaume et al. 2019 (Table 3), as published."""
+"""The ten error models of Lachaume et al. 2019 (Table 3), as published.
+
+Each minimises χ² = rᵀC⁻¹r, where r is the data less the disc and C comes from prescriptions.py.
+With the gradient g = ∂V²/∂θ², the formal variance of θ² is 1/(gᵀC⁻¹g). A model reports that
+(`best_fit`), or widens it (`noisy_correlations`), or reports the spread of the bootstraps' own fits
+(`bootstrap_interval`). Those that rescale then multiply the variance by χ²r = χ²/(n − 1).
+
+Results are (case,) arrays: one case for the whole star, or in a jackknife one for each baseline.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -10,7 +18,7 @@ import numpy as np
 from corrpipe.calibration.binning import Bins
 from corrpipe.core.arrays import Array, Sparse
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.published.covariance_terms import Terms
+from corrpipe.fitting.published.covariance_terms import StructuredCovariance
 from corrpipe.fitting.published.expansion import (
     LEVELS,
     Expansion,
@@ -18,7 +26,7 @@ from corrpipe.fitting.published.expansion import (
     OutOfRangeError,
     minimise_bootstraps,
     power_slopes,
-    widening,
+    with_wider_expansions,
 )
 from corrpipe.fitting.published.prescriptions import Prescription, variances
 from corrpipe.fitting.published.solvers import NOTHING, Solver, Weights
@@ -30,7 +38,7 @@ _ONE_SIGMA_PERCENTILES = (15.865525, 50, 84.134475)
 _MOST_ROUNDING = 0.002  # in σ
 
 
-class _Solution(NamedTuple):
+class _CaseFits(NamedTuple):
     """One fit per case: of all the points, or without each baseline."""
 
     expansion: Expansion
@@ -46,6 +54,7 @@ def _expansion(problem: Problem, level: int) -> Expansion:
 
 
 def _whole_strength(problem: Problem, prescribe: Prescribe) -> Array:
+    """σ_sys² of the fit to all the points, as an array of one. It is stored for the jackknives."""
     return problem.solution(
         prescribe.__name__, lambda: _solution(problem, prescribe, jackknife=False).strength
     )
@@ -60,7 +69,7 @@ def _first_strength(problem: Problem, prescribe: Prescribe, jackknife: bool) -> 
     return TYPICAL_STRENGTH
 
 
-def _check_rounding(solution: _Solution, covariance: Terms, freedom: int) -> None:
+def _check_rounding(solution: _CaseFits, covariance: StructuredCovariance, freedom: int) -> None:
     """Refuse a fit that float32's rounding of C may have moved.
 
     Errors of ε √(Cᵢᵢ Cⱼⱼ) in C change xᵀC⁻¹x by a fraction ε κ, with κ = Σᵢ Cᵢᵢ (C⁻¹x)ᵢ² / xᵀC⁻¹x.
@@ -73,7 +82,7 @@ def _check_rounding(solution: _Solution, covariance: Terms, freedom: int) -> Non
         raise NoFitError("float32 is too coarse for this covariance")
 
 
-def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) -> _Solution:
+def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) -> _CaseFits:
     fixed, tuned = prescribe(problem)
     expansion = problem.shared(_expansion, level)
     left_out = problem.baselines if jackknife else [NOTHING]
@@ -81,20 +90,21 @@ def _solve(problem: Problem, prescribe: Prescribe, jackknife: bool, level: int) 
     solver = Solver(fixed, tuned, expansion.residuals, left_out, start)
     freedom = np.array([len(problem.points) - len(rows) - 1 for rows in left_out])
     first = min(solver.small_step, TYPICAL_STRENGTH)
-    strength, grams, minimum = tune(solver.grams, freedom * (tuned is not None), start, first)
-    solution = _Solution(expansion, solver.weights(strength), grams, left_out, strength, minimum)
+    target_chi2 = np.zeros_like(freedom) if tuned is None else freedom  # 0 turns tuning off
+    strength, grams, minimum = tune(solver.grams, target_chi2, start, first)
+    solution = _CaseFits(expansion, solver.weights(strength), grams, left_out, strength, minimum)
     if fixed.sigma is not None and fixed.sigma.dtype == np.float32:
         _check_rounding(solution, fixed.plus(strength[0], tuned), freedom[0])
     return solution
 
 
-def _solution(problem: Problem, prescribe: Prescribe, jackknife: bool) -> _Solution:
-    def attempt(level: int) -> _Solution:
+def _solution(problem: Problem, prescribe: Prescribe, jackknife: bool) -> _CaseFits:
+    def attempt(level: int) -> _CaseFits:
         solution = problem.shared(_solve, prescribe, jackknife, level)
         solution.minimum.check_range()
         return solution
 
-    return widening(attempt)
+    return with_wider_expansions(attempt)
 
 
 def best_fit(problem: Problem, model: "PublishedModel", jackknife: bool) -> tuple[Array, Array]:
@@ -147,7 +157,7 @@ def refit_bootstraps(
         held *= solution.expansion.half_width_mas2**2
         return solution.expansion.squared_mas2(refits), held
 
-    return widening(attempt)
+    return with_wider_expansions(attempt)
 
 
 def bootstrap_interval(
@@ -199,7 +209,8 @@ class PublishedModel:
         return problem.shared(refit_bootstraps, self.prescribe, False)[0][0]
 
     def data_and_covariance(self, problem: Problem, bins: Bins) -> tuple[Array, Array | Sparse]:
-        fit, (fixed, tuned) = self.fit(problem), self.prescribe(problem)
+        fit = self.fit(problem)
+        fixed, tuned = self.prescribe(problem)
         terms = fixed.plus(fit.sigma_sys**2, tuned)
         if isinstance(terms.sigma, np.ndarray):
             matrix = bins.mean @ (bins.mean @ terms.matrix()).T

@@ -1,4 +1,18 @@
-"""The covariances of the published error models (Lachaume et al. 2019, §3.2–3.5)."""
+"""The covariances of the published error models (Lachaume et al. 2019, §3.2–3.5).
+
+With Σ the (point, point) covariance of the bootstraps:
+
+    propagated    diag(ΔV²)²
+    variances     diag Σ
+    covariances   Σ
+    with_scatter  Σ + diag(σ_bl V²)²
+    systematics   that + R_setup ∘ (w wᵀ) + σ_sys² R_baseline ∘ (V̄² V̄²ᵀ)
+
+An R is 1 on its diagonal, 0.95 between points of one set-up or baseline, and 0 elsewhere. V̄² is
+the model fitted to each baseline alone, and w = 2ε(1 − V̄²) for the relative wavelength error ε.
+Each baseline's σ_bl, and then σ_sys, is raised until χ²r = 1. Nothing is added to points whose
+stated covariance already holds the systematics.
+"""
 
 from typing import NamedTuple
 
@@ -8,9 +22,9 @@ from scipy.linalg import lapack
 from corrpipe.core.arrays import Array
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.published.cholesky import cholesky
-from corrpipe.fitting.published.covariance_terms import Groups, Shared, Terms
+from corrpipe.fitting.published.covariance_terms import GroupError, Partition, StructuredCovariance
 from corrpipe.fitting.published.expansion import LEVELS, Expansion, powers
+from corrpipe.fitting.published.inverse import cholesky
 from corrpipe.fitting.published.tuning import tune
 from corrpipe.fitting.result import NoFitError
 
@@ -20,8 +34,8 @@ SYSTEMATIC_CORRELATION = 0.95
 class Prescription(NamedTuple):
     """C = fixed + σ_sys²·tuned."""
 
-    fixed: Terms
-    tuned: Terms | None = None
+    fixed: StructuredCovariance
+    tuned: StructuredCovariance | None = None
 
 
 class BaselineScatter(NamedTuple):
@@ -32,17 +46,17 @@ class BaselineScatter(NamedTuple):
 
 
 def propagated(problem: Problem) -> Prescription:
-    """Eq 4b."""
-    return Prescription(Terms(problem.points.error**2))
+    """Independent points, with their propagated errors (eq 4b)."""
+    return Prescription(StructuredCovariance(problem.points.error**2))
 
 
 def variances(problem: Problem) -> Prescription:
-    """Eq 4d."""
-    return Prescription(Terms(problem.data.variances))
+    """Independent points, with the variances of the bootstraps (eq 4d)."""
+    return Prescription(StructuredCovariance(problem.data.variances))
 
 
 def covariances(problem: Problem) -> Prescription:
-    """Eq 4c."""
+    """Σ, the covariance of the bootstraps (eq 4c), or the one that the files state."""
     data = problem.data
     n_drawn, n_bootstraps = int((~problem.points.exact()).sum()), data.sample.cube.shape[1]
     if not n_drawn:
@@ -50,14 +64,16 @@ def covariances(problem: Problem) -> Prescription:
             return variances(problem)
         size = len(problem.points)
         if size > MAX_DENSE_POINTS or data.sample.links.nnz < size**2 / 2:
-            return Prescription(Terms(np.zeros(size), sigma=data.sample.stated_covariance()))
+            return Prescription(
+                StructuredCovariance(np.zeros(size), sigma=data.sample.stated_covariance())
+            )
     if n_drawn >= n_bootstraps:
         raise NoFitError(
             f"the covariance is singular: {n_drawn} points need more than {n_bootstraps} bootstraps"
         )
     if data.covariance is None:
         raise NoFitError(f"too many points for a dense covariance (limit {MAX_DENSE_POINTS})")
-    return Prescription(Terms(np.zeros(len(data.covariance)), sigma=data.covariance))
+    return Prescription(StructuredCovariance(np.zeros(len(data.covariance)), sigma=data.covariance))
 
 
 def baseline_scatter(problem: Problem) -> BaselineScatter:
@@ -66,7 +82,7 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
     term = (points.value * ~points.has_systematics) ** 2
     blocks = [None if sigma.sigma is None else sigma[rows].matrix() for rows in problem.baselines]
     reach = np.array([problem.scale[rows].max() for rows in problem.baselines])[problem.baseline]
-    freedom = np.array([(len(rows) - 1) * term[rows].any() for rows in problem.baselines])
+    freedom = np.array([len(rows) - 1 if term[rows].any() else 0 for rows in problem.baselines])
     result = BaselineScatter(np.zeros(len(points)), np.zeros(len(points)))
 
     def gram(residuals: Array, baseline: int, strength: float) -> Array:
@@ -104,14 +120,16 @@ def with_scatter(problem: Problem) -> Prescription:
     sigma = problem.shared(covariances).fixed
     extra = problem.shared(baseline_scatter).strength * problem.points.value**2
     return Prescription(
-        Terms(sigma.variances + extra * ~problem.points.has_systematics, sigma=sigma.sigma)
+        StructuredCovariance(
+            sigma.variances + extra * ~problem.points.has_systematics, sigma=sigma.sigma
+        )
     )
 
 
-def _correlated(amplitude: Array, group: Array) -> Terms:
+def _correlated(amplitude: Array, group: Array) -> StructuredCovariance:
     """Errors of the given size with correlation 0.95 inside each group."""
-    shared = Shared(np.sqrt(SYSTEMATIC_CORRELATION) * amplitude, Groups(group))
-    return Terms((1 - SYSTEMATIC_CORRELATION) * amplitude**2, (shared,))
+    shared = GroupError(np.sqrt(SYSTEMATIC_CORRELATION) * amplitude, Partition(group))
+    return StructuredCovariance((1 - SYSTEMATIC_CORRELATION) * amplitude**2, (shared,))
 
 
 def _with_systematics(problem: Problem, v2: Array) -> Prescription:
@@ -124,12 +142,15 @@ def _with_systematics(problem: Problem, v2: Array) -> Prescription:
         2 * errors[problem.points.setup] * (1 - v2) * lacks_systematics, problem.points.setup
     )
     return Prescription(
-        Terms(fixed.variances + wavelength.variances, wavelength.shared, fixed.sigma),
+        StructuredCovariance(
+            fixed.variances + wavelength.variances, wavelength.group_errors, fixed.sigma
+        ),
         _correlated(v2 * lacks_systematics, problem.baseline),
     )
 
 
 def systematics(problem: Problem) -> Prescription:
+    """Eq 8, with the systematic terms scaled by each baseline's own model."""
     return _with_systematics(problem, problem.shared(baseline_scatter).v2)
 
 

@@ -15,15 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array, as_slice
-from corrpipe.fitting.published.covariance_terms import Terms
-from corrpipe.fitting.published.division import Divide, divider
+from corrpipe.fitting.published.covariance_terms import StructuredCovariance
+from corrpipe.fitting.published.inverse import InverseOperator, inverse_operator
 
 NOTHING = np.empty(0, dtype=int)
 _SERIES_TOLERANCE = 1e-6  # the relative error that it leaves in χ²
 _MOST_TERMS = 9
 
 
-class _Own(NamedTuple):
+class _OwnWeights(NamedTuple):
     """What some cases add to the common weights, on the points of their block."""
 
     cases: Array
@@ -37,7 +37,7 @@ class Weights:
     """C⁻¹X of some cases, in float32: a series in δ that they share, plus their own parts."""
 
     common: Array  # (term, column, point); no terms if all the points are one block
-    own: list[_Own]
+    own: list[_OwnWeights]
 
     def times(self, y: Array, columns: slice) -> Iterator[tuple[Array, Array]]:
         """Some cases at a time, with (C⁻¹X)ᵀy as (case, column, bootstrap), for float32 y."""
@@ -57,16 +57,21 @@ class _Block:
     """The series of one independent block, with a variant for each set of `left_out`."""
 
     def __init__(
-        self, terms: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array]
+        self,
+        terms: StructuredCovariance,
+        tuned: StructuredCovariance | None,
+        x: Array,
+        left_out: Sequence[Array],
     ) -> None:
-        self.divide: Divide | None = divider(terms, left_out)
+        self.times_inverse: InverseOperator | None = inverse_operator(terms, left_out)
         self._tuned, self._next = tuned, x[None]
         self.vectors: list[Array] = []  # Zₖᵀ: (variant, column, point)
 
     def grow(self) -> Array:
         """Add a Zₖ, and return its Mₖ as (variant, term, column, column)."""
-        assert self.divide is not None
-        self.vectors.append(vectors := self.divide(self._next))
+        assert self.times_inverse is not None
+        vectors = self.times_inverse(self._next)
+        self.vectors.append(vectors)
         moments = [vectors @ self._next.mT]
         if self._tuned is not None:
             self._next = self._tuned.times(vectors)
@@ -75,7 +80,10 @@ class _Block:
 
 
 def _sums_of_the_others(parts: Array) -> Array:
-    """Along the first axis. Subtracting each from the total would lose the small beside a large."""
+    """For each part along the first axis, the sum of all the others.
+
+    Subtracting each from the total would lose the small beside a large.
+    """
     total = np.zeros_like(parts)
     total[1:] += parts[:-1].cumsum(axis=0)
     total[:-1] += parts[:0:-1].cumsum(axis=0)[::-1]
@@ -86,7 +94,12 @@ class _Series:
     """The series of all the cases about one strength. A block's variant 0 leaves nothing out."""
 
     def __init__(
-        self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
+        self,
+        fixed: StructuredCovariance,
+        tuned: StructuredCovariance | None,
+        x: Array,
+        left_out: Sequence[Array],
+        start: float,
     ) -> None:
         terms = fixed.plus(start, tuned)
         self._start, self._is_tuned, self._size = start, tuned is not None, len(x)
@@ -98,7 +111,7 @@ class _Series:
         self._block = np.array([block_of[rows[0]] if len(rows) else 0 for rows in left_out])
         self._variant = np.zeros(len(left_out), dtype=int)
         self._is_split = len(self._rows) > 1
-        variants = [[NOTHING] * self._is_split for _ in self._rows]
+        variants = [[NOTHING] if self._is_split else [] for _ in self._rows]
         for case, (number, rows) in enumerate(zip(self._block, left_out, strict=True)):
             if len(rows) or not self._is_split:
                 variants[number].append(place[rows])
@@ -125,7 +138,7 @@ class _Series:
         while self._terms_left():
             self._grow()
         for block in self._blocks:
-            block.divide = None
+            block.times_inverse = None
 
     def _ratios(self, cases: Array, term: int, to: int) -> Array:
         upper, lower = (self._moments[cases, k].diagonal(axis1=1, axis2=2) for k in (term, to))
@@ -137,7 +150,10 @@ class _Series:
         return 0.02 / rate if rate > 0 else np.inf
 
     def reaches(self, cases: Array, strengths: Array) -> Array:
-        """Add terms until the last is negligible; give up once they shrink too slowly for that."""
+        """A mask of the cases for which the series converges at their `strengths`.
+
+        Terms are added until the last is negligible, or until they shrink too slowly for that.
+        """
         step = np.abs(self._start - strengths)
         while self._is_tuned:
             size = step ** (self._moments.shape[1] - 1) * self._ratios(cases, -1, 0)
@@ -163,17 +179,19 @@ class _Series:
         powers = self._powers(strengths, len(first))
         # Scaled by the largest δᵏ, the common terms stay within the range of float32.
         unit = np.abs(powers).max(axis=0).clip(min=1e-300)
-        common = np.zeros((len(first) * self._is_split, first[0].shape[1], self._size), np.float32)
+        n_common = len(first) if self._is_split else 0
+        common = np.zeros((n_common, first[0].shape[1], self._size), np.float32)
         own, scaled = [], (powers / unit).astype(np.float32)
         for number, (rows, block) in enumerate(zip(self._rows, self._blocks, strict=True)):
             vectors = np.array(block.vectors)
             if self._is_split:
                 common[..., rows] = vectors[:, 0] * unit[:, None, None]
                 vectors -= vectors[:, :1].copy()
-            if len(here := np.flatnonzero(self._block[cases] == number)):
+            here = np.flatnonzero(self._block[cases] == number)
+            if len(here):
                 chosen = vectors[:, self._variant[cases[here]]]
                 summed = np.einsum("ck,kcij->cij", powers[here], chosen).astype(np.float32)
-                own.append(_Own(names[here], rows, summed, scaled[here]))
+                own.append(_OwnWeights(names[here], rows, summed, scaled[here]))
         return Weights(common, own)
 
 
@@ -185,19 +203,26 @@ class Solver:
     """
 
     def __init__(
-        self, fixed: Terms, tuned: Terms | None, x: Array, left_out: Sequence[Array], start: float
+        self,
+        fixed: StructuredCovariance,
+        tuned: StructuredCovariance | None,
+        x: Array,
+        left_out: Sequence[Array],
+        start: float,
     ) -> None:
-        self._problem, self._left_out = (fixed, tuned, x), left_out
-        self._shared = _Series(fixed, tuned, x, left_out, start)
+        self._fixed, self._tuned = fixed, tuned
+        self._x = x
+        self._left_out = left_out
+        self._common_series = _Series(fixed, tuned, x, left_out, start)
         self._strays: dict[int, _Series] = {}
-        self.small_step = self._shared.small_step()
+        self.small_step = self._common_series.small_step()
 
     def _own_series(self, case: int, strength: Array) -> _Series:
         series = self._strays.get(case)
         if series is None or not series.reaches(np.zeros(1, dtype=int), strength)[0]:
-            series = _Series(*self._problem, [self._left_out[case]], strength[0])
+            series = _Series(self._fixed, self._tuned, self._x, [self._left_out[case]], strength[0])
             # There may be too many strays to keep a factor for each.
-            if len(self._left_out) > 1 and self._problem[0].sigma is not None:
+            if len(self._left_out) > 1 and self._fixed.sigma is not None:
                 series.complete()
             self._strays[case] = series
         return series
@@ -205,15 +230,16 @@ class Solver:
     def _serving(self, cases: Array, strengths: Array) -> Iterator[tuple[_Series, Array, Array]]:
         """Each series in use, the places in `cases` that it serves, and its numbers for them."""
         near = ~np.isin(cases, list(self._strays))
-        near[near] = self._shared.reaches(cases[near], strengths[near])
+        near[near] = self._common_series.reaches(cases[near], strengths[near])
         if near.any():
-            yield self._shared, np.flatnonzero(near), cases[near]
+            yield self._common_series, np.flatnonzero(near), cases[near]
         for place in np.flatnonzero(~near)[:, None]:
-            yield self._own_series(int(cases[place[0]]), strengths[place]), place, 0 * place
+            series = self._own_series(int(cases[place[0]]), strengths[place])
+            yield series, place, np.zeros_like(place)
 
     def grams(self, cases: Array, strengths: Array) -> Array:
         """XᵀC⁻¹X, (case, column, column), for some cases at a strength each."""
-        width = self._problem[2].shape[1]
+        width = self._x.shape[1]
         grams = np.empty((len(cases), width, width))
         for series, places, numbers in self._serving(cases, strengths):
             grams[places] = series.grams(numbers, strengths[places])

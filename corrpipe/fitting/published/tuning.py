@@ -1,4 +1,9 @@
-"""Raising an error term until χ²r = 1."""
+"""Raising an error term until χ²r = 1.
+
+The least χ² under C(s) = fixed + s·tuned falls as s grows. The root of χ²(s) = n − 1 is found by
+rational interpolation through the best three trials, with bisection whenever that leaves the
+bracket. All the cases are searched together.
+"""
 
 from collections.abc import Callable
 
@@ -41,7 +46,7 @@ def _next_trial(trials: list[tuple[float, float]], first: float) -> float:
     return float(np.sqrt(low * high)) if low else high / 4
 
 
-def _is_settled(strength: float, excess: float) -> bool:
+def _has_converged(strength: float, excess: float) -> bool:
     at_bound = strength >= _MOST_STRENGTH if excess > 0 else strength == 0
     return at_bound or not abs(excess) > _CHI2_TOLERANCE
 
@@ -64,7 +69,11 @@ def tune(
     trials: dict[int, list[tuple[float, float]]] = {int(c): [] for c in np.flatnonzero(freedom > 0)}
     for _ in range(100):
         latest = list(zip(strength.tolist(), (minimum.chi2 - freedom).tolist(), strict=True))
-        trials = {c: [*t, latest[c]] for c, t in trials.items() if not _is_settled(*latest[c])}
+        for case in list(trials):
+            if _has_converged(*latest[case]):
+                del trials[case]
+            else:
+                trials[case].append(latest[case])
         if not trials:
             break
         cases = np.array(list(trials))

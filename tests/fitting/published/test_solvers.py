@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 
 from corrpipe.core.arrays import members
 from corrpipe.fitting.published import solvers
-from corrpipe.fitting.published.covariance_terms import Groups, Shared, Terms
+from corrpipe.fitting.published.covariance_terms import GroupError, Partition, StructuredCovariance
 from corrpipe.fitting.published.solvers import NOTHING, Solver
 from corrpipe.fitting.published.tuning import tune
 
@@ -37,8 +37,8 @@ def nights_of_points(rng, nights, sigma):
     if sigma == "sparse":  # it ties the nights in pairs
         stated *= night[:, None] // 2 == night // 2
     given_as = {"none": None, "dense": stated, "sparse": sparse.csr_array(stated)}[sigma]
-    fixed = Terms(variances, (Shared(scale, Groups(night)),), given_as)
-    tuned = Terms(scatter, (Shared(offset, Groups(baseline)),))
+    fixed = StructuredCovariance(variances, (GroupError(scale, Partition(night)),), given_as)
+    tuned = StructuredCovariance(scatter, (GroupError(offset, Partition(baseline)),))
     plain_fixed = np.diag(variances) + np.outer(scale, scale) * (night[:, None] == night)
     plain_tuned = np.diag(scatter) + np.outer(offset, offset) * (baseline[:, None] == baseline)
     return fixed, tuned, plain_fixed + stated * (sigma != "none"), plain_tuned, members(baseline)
@@ -74,10 +74,10 @@ def test_every_case_equals_a_dense_solve(sigma, seed, nights, jackknife, spread)
 def test_one_solver_serves_near_and_far_strengths(seed, dense, tunable, leaving_out, strengths):
     rng, n = np.random.default_rng(seed), 200
     matrix = 1e-4 * np.cov(rng.normal(size=(n, 600))) if dense else None
-    by_night = Shared(0.01 * rng.normal(size=n), Groups(np.arange(n) // 100))
-    by_baseline = Shared(rng.normal(size=n), Groups(np.arange(n) // 25))
-    fixed = Terms(rng.uniform(1e-4, 4e-4, n), (by_night,), matrix)
-    tuned = Terms(rng.uniform(0, 0.05, n), (by_baseline,)) if tunable else None
+    by_night = GroupError(0.01 * rng.normal(size=n), Partition(np.arange(n) // 100))
+    by_baseline = GroupError(rng.normal(size=n), Partition(np.arange(n) // 25))
+    fixed = StructuredCovariance(rng.uniform(1e-4, 4e-4, n), (by_night,), matrix)
+    tuned = StructuredCovariance(rng.uniform(0, 0.05, n), (by_baseline,)) if tunable else None
     x = rng.normal(size=(n, 3))
     cases = [np.arange(5, 25), np.arange(26, n, 7)] if leaving_out else [NOTHING]
     solver = Solver(fixed, tuned, x, cases, strengths[0])
@@ -96,19 +96,19 @@ def test_one_solver_serves_near_and_far_strengths(seed, dense, tunable, leaving_
 def test_a_wild_baseline_leaves_no_trace_in_the_fit_without_it():
     x = np.random.default_rng(0).normal(size=(12, 2))
     x[:4] *= 1e12
-    solver = Solver(Terms(np.ones(12)), None, x, members(np.arange(12) // 4), 0.0)
+    solver = Solver(StructuredCovariance(np.ones(12)), None, x, members(np.arange(12) // 4), 0.0)
     np.testing.assert_allclose(solver.grams(np.array([0]), np.zeros(1))[0], x[4:].T @ x[4:])
 
 
 @pytest.mark.parametrize("sigma", ["none", "sparse"])
 def test_the_work_grows_linearly_with_nights(sigma, monkeypatch):
-    sizes, divider = [], solvers.divider
+    sizes, inverse_operator = [], solvers.inverse_operator
 
     def counting(terms, left_out):
         sizes[-1] += len(terms.variances) * len(left_out)
-        return divider(terms, left_out)
+        return inverse_operator(terms, left_out)
 
-    monkeypatch.setattr(solvers, "divider", counting)
+    monkeypatch.setattr(solvers, "inverse_operator", counting)
     for nights in (20, 40):
         sizes.append(0)
         rng = np.random.default_rng(0)
@@ -124,7 +124,10 @@ def test_series_holds_however_small_the_errors(dtype, n_cases, variance):
     rng = np.random.default_rng(0)
     dense, x = variance * np.cov(rng.normal(size=(30, 300))), rng.normal(size=(30, 2))
     cases = [np.array([k]) for k in range(n_cases)]
-    fixed, tuned = Terms(np.zeros(30), sigma=dense.astype(dtype)), Terms(np.ones(30))
+    fixed, tuned = (
+        StructuredCovariance(np.zeros(30), sigma=dense.astype(dtype)),
+        StructuredCovariance(np.ones(30)),
+    )
     solver = Solver(fixed, tuned, x, cases, 0.0)
     for strength in variance * np.array([0.2, 30, 40]):
         expected = np.linalg.solve(dense[1:, 1:] + strength * np.eye(29), x[1:])
