@@ -165,12 +165,11 @@ class CalibrationFiles:
             first, fault = ranked[0].files[0].name, ranked[0].fault(fringes.beams)
             passed_over = f"the kappa set that begins with {first} cannot be used, as {fault}"
         if chosen is None:
+            reason = f"; {passed_over}" if passed_over else ""
             raise DataError(
                 f"no kappa set: download the KAPPA files of the night of {night} (one per beam, "
                 f"and their dark) that have the disperser {setup.disperser}, the window "
-                f"{setup.geometry} and {setup.readout} read-out{_gain(setup)}"
-                + f"; {passed_over}"
-                * bool(passed_over)
+                f"{setup.geometry} and {setup.readout} read-out{_gain(setup)}{reason}"
             )
         if passed_over:
             cautions.append(f"{passed_over}; that of {chosen.files[0].name} serves instead")

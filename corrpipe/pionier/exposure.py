@@ -141,7 +141,9 @@ def _kind(header: Keywords, mjd: float, setup: Setup, n_open: int) -> Kind:
     else:
         strokes = strokes_um(header)
         spectral = on_lamp and min(strokes) < -40.001 and 1.5 * setup.reads > 4 * max(strokes)
-    return "spectral" if spectral else "other" if on_lamp else "fringes"
+    if spectral:
+        return "spectral"
+    return "other" if on_lamp else "fringes"
 
 
 def _uncovered(header: Keywords, kind: Kind, setup: Setup) -> str:

@@ -95,7 +95,7 @@ def _bispectra(fringes: dict[tuple[int, int], Array], shape: tuple[int, ...]) ->
     return found
 
 
-class _Blank(NamedTuple):
+class _DarkFringes(NamedTuple):
     """A dark, treated like fringes: two outputs leave no bins that hold only noise."""
 
     coherent: Array  # (pair, scan, channel, read)
@@ -153,13 +153,15 @@ def reduce_fringes(
     flux, coherent = unmix(counts, dark_adu, kappa)
     share_channels = not (setup.is_rapid and setup.dit_s < 1e-3)
     smoothed = {beam: smooth(flux[beam], share_channels) for beam in exposure.beams}
-    blank = None
+    dark_fringes = None
     if n_windows == 12:
         assert isinstance(dark, Counts)
-        blank = _Blank(unmix(dark, dark_adu, kappa)[1], dark.opd_um)
+        dark_fringes = _DarkFringes(unmix(dark, dark_adu, kappa)[1], dark.opd_um)
 
     white = _white(coherent)
-    own = find_packets(white, sweep_um / n, None if blank is None else _white(blank.coherent))
+    own = find_packets(
+        white, sweep_um / n, None if dark_fringes is None else _white(dark_fringes.coherent)
+    )
     packets = borrow(own._replace(snr=own.snr * used[:, None]))
     kept = (packets.snr > LEAST_SNR) & used[:, None]
 
@@ -183,11 +185,11 @@ def reduce_fringes(
         spectra = _transform(coherent[pair], in_rising_order(taper, opd_um))
         scan_power = power(spectra)
         spectrum[pair] = scan_power.sum(axis=0) / max(1, kept[pair].sum())
-        if blank is None:
+        if dark_fringes is None:
             noise[pair] = mirrored(spectrum[pair])
             weights = band[pair].astype(np.float32) - mirrored(band[pair])
         else:
-            noise[pair] = blank.spectrum(pair, packets.position_um[pair])
+            noise[pair] = dark_fringes.spectrum(pair, packets.position_um[pair])
             scan_power -= noise[pair]
             centre = np.rint(sweep_um[pair] / channels.wavelength_um)
             weights = bands.two_output_weights(near, spectrum[pair], centre)

@@ -46,7 +46,7 @@ def _bin_rule(channels: int, count: int) -> tuple[Array, Array]:
 
 
 class Bandpass:
-    """`smearing` is one of SMEARINGS for each point."""
+    """Averages a model over each point's wavelengths. `smearing` has one of SMEARINGS for each."""
 
     def __init__(self, points: Points, smearing: Array) -> None:
         width = points.bandwidth_m / points.n_channels / points.wavelength_m
@@ -58,7 +58,7 @@ class Bandpass:
 
     @classmethod
     def of(cls, points: Points, setups: Sequence[SetUp]) -> Self:
-        """An exported covariance is made for a disc without smearing."""
+        """With each set-up's smearing; but none for an exported covariance, which assumes none."""
         smearing = np.array([setup.smearing for setup in setups])[points.setup]
         return cls(points, np.where(points.has_systematics, "none", smearing))
 
@@ -67,9 +67,8 @@ class Bandpass:
         if count == 1:
             return np.ones((len(self._rms), 1)), np.ones((len(self._rms), 1))
         sizes, which = np.unique(self._channels, return_inverse=True)
-        nodes, weights = np.array([_bin_rule(int(n), count) for n in sizes]).swapaxes(0, 1)[
-            :, which
-        ]
+        rules = np.array([_bin_rule(int(n), count) for n in sizes])
+        nodes, weights = rules.swapaxes(0, 1)[:, which]
         # Bending t to t + b (t² − 1) adds 3 b (⟨t⁴⟩ − 1) to the skew, and b² (⟨t⁴⟩ − 1) to ⟨t²⟩.
         excess = (np.vecdot(weights, nodes**4) - 1).clip(min=1e-3)
         bend = (self._skew / (3 * excess) * (excess > 1e-3)).clip(-0.5, 0.5)

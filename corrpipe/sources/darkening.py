@@ -42,11 +42,10 @@ class Band:
         range_um: tuple[float, float] | None = None,
     ) -> Self:
         """A band in which each of `values` that is None is fitted, under the law's wide prior."""
+        errors = errors or [0.0] * len(values)
         priors = [
             (typical, LAWS[law].spread) if value is None else (value, error)
-            for typical, value, error in zip(
-                LAWS[law].typical, values, errors or [0.0] * len(values), strict=True
-            )
+            for typical, value, error in zip(LAWS[law].typical, values, errors, strict=True)
         ]
         return cls(
             Disc(law, tuple(value for value, _ in priors)),
@@ -168,13 +167,13 @@ class LimbDarkening:
         errors = np.sqrt(np.einsum("pc,pq,qc->c", slopes, covariance[1:, 1:], slopes))
         scale = np.where(errors > 0, errors * np.sqrt(covariance[0, 0]), np.inf)
         spreads = zip(errors.tolist(), (covariance[0, 1:] @ slopes / scale).tolist(), strict=True)
-        return [
-            Coefficient(band, symbol, value, *next(spreads), fitted)
-            for band, disc in zip(self.bands, self._discs(values), strict=True)
-            for symbol, value, fitted in zip(
-                LAWS[disc.law].symbols, disc.coefficients, band.fitted, strict=True
-            )
-        ]
+        found = []
+        for band, disc in zip(self.bands, self._discs(values), strict=True):
+            symbols = LAWS[disc.law].symbols
+            for symbol, value, fitted in zip(symbols, disc.coefficients, band.fitted, strict=True):
+                error, correlation = next(spreads)
+                found.append(Coefficient(band, symbol, value, error, correlation, fitted))
+        return found
 
 
 def uncovered(wavelength_um: float) -> str:

@@ -1,4 +1,15 @@
-"""The visibility of a centro-symmetric disc."""
+"""The visibility of a centro-symmetric disc, as a function of x² = (π θ B/λ)².
+
+A law I(μ) = Σ a μ^α has the visibility
+
+    V = Σ w Γ(ν+1) Jν(x)/(x/2)^ν,   ν = α/2 + 1,   w ∝ a/(α + 2),   Σ w = 1,
+
+which for a uniform disc is 2 J₁(x)/x. It is a power series in x², so it continues smoothly to the
+negative θ² that noise can give an unresolved star.
+
+A `Source` is a star with parameters that a fit may vary. At given wavelengths and values it gives a
+`SourceModel`, which evaluates V.
+"""
 
 import functools
 import math
@@ -79,14 +90,14 @@ class _BesselSum:
         """With respect to x²."""
         return _BesselSum([(-w / (4 * order + 4), order + 1) for w, order in self._terms])
 
-    def _near(self, x2: Array, count: int) -> Array:
+    def _by_series(self, x2: Array, count: int) -> Array:
         result = np.full_like(x2, self._series[count])
         for coefficient in self._series[count - 1 :: -1]:
             result *= x2
             result += coefficient
         return result
 
-    def _far(self, x2: Array) -> Array:
+    def _by_bessel(self, x2: Array) -> Array:
         x, imaginary, result = np.sqrt(np.abs(x2)), x2 < 0, np.zeros_like(x2)
         for weight, order in self._terms:
             bessel = special.j1(x) if order == 1 else special.jv(order, x)
@@ -100,9 +111,9 @@ class _BesselSum:
         largest = size.max(initial=0)
         for reach, count in _SERIES_TERMS:
             if largest <= reach:
-                return self._near(x2, count)
+                return self._by_series(x2, count)
         far, result = size > _SERIES_RANGE, np.empty_like(x2)
-        result[far], result[~far] = self._far(x2[far]), self._near(x2[~far], _MOST_TERMS)
+        result[far], result[~far] = self._by_bessel(x2[far]), self._by_series(x2[~far], _MOST_TERMS)
         return result
 
 
@@ -168,7 +179,7 @@ class DiscsByBand:
         self._parts = [(discs[k], np.flatnonzero(band == k)) for k in np.unique(band)]
         self._size = len(band)
 
-    def _gather(self, method: str, x2: Array) -> Array:
+    def _by_band(self, method: str, x2: Array) -> Array:
         if len(x2) != self._size:
             raise ValueError(f"x2 has {len(x2)} rows for {self._size} points")
         result = np.empty(x2.shape)
@@ -177,16 +188,16 @@ class DiscsByBand:
         return result
 
     def visibility(self, x2: Array) -> Array:
-        return self._gather("visibility", x2)
+        return self._by_band("visibility", x2)
 
     def visibility_slope(self, x2: Array) -> Array:
-        return self._gather("visibility_slope", x2)
+        return self._by_band("visibility_slope", x2)
 
     def v2(self, x2: Array) -> Array:
-        return self._gather("v2", x2)
+        return self._by_band("v2", x2)
 
     def slope(self, x2: Array) -> Array:
-        return self._gather("slope", x2)
+        return self._by_band("slope", x2)
 
 
 UNIFORM_DISC = Disc()

@@ -11,7 +11,7 @@ from corrpipe.data.measured import Measured
 from corrpipe.sources.darkening import LimbDarkening, SharedCause
 from corrpipe.sources.discs import Disc
 
-Rows = tuple[tuple[float, ...], ...]
+CoefficientsByTeff = tuple[tuple[float, ...], ...]  # not an array, so that a source can be hashed
 _UNKNOWN = Measured(math.nan)
 
 
@@ -19,7 +19,7 @@ class OutsideGridError(ValueError):
     """The grid has no models on both sides of a star."""
 
 
-def _rows(array: Array) -> Rows:
+def _as_tuples(array: Array) -> CoefficientsByTeff:
     return tuple(map(tuple, array.round(8).tolist()))
 
 
@@ -30,9 +30,9 @@ class Track(NamedTuple):
     """
 
     teff_k: tuple[float, ...]
-    values: Rows
-    per_logg: Rows
-    per_feh: Rows
+    values: CoefficientsByTeff
+    per_logg: CoefficientsByTeff
+    per_feh: CoefficientsByTeff
 
     def at(self, teff: Measured) -> tuple[Array, Array]:
         """The coefficients, and their (Teff, log g, [Fe/H]) slopes."""
@@ -43,7 +43,7 @@ class Track(NamedTuple):
                 "at this log g and [Fe/H]"
             )
 
-        def along(rows: Rows, teff_k: float) -> Array:
+        def along(rows: CoefficientsByTeff, teff_k: float) -> Array:
             return np.array([np.interp(teff_k, self.teff_k, column) for column in np.array(rows).T])
 
         low, high = max(teff.value - teff.error, first), min(teff.value + teff.error, last)
@@ -60,9 +60,10 @@ class CoefficientGrid:
     """
 
     def __init__(self, nodes: Array, coefficients: Array) -> None:
-        (self._teff, t), (self._logg, g), (self._feh, z) = (
-            np.unique(column, return_inverse=True) for column in nodes.T
-        )
+        teff, logg, feh = nodes.T
+        self._teff, t = np.unique(teff, return_inverse=True)
+        self._logg, g = np.unique(logg, return_inverse=True)
+        self._feh, z = np.unique(feh, return_inverse=True)
         shape = len(self._logg), len(self._feh), len(self._teff), coefficients.shape[1]
         self._cube = np.full(shape, np.nan)
         self._cube[g, z, t] = coefficients
@@ -91,7 +92,7 @@ class CoefficientGrid:
         return result
 
     def track(self, logg: Measured, feh: Measured) -> Track:
-        """Raises OutsideGridError rather than extrapolate."""
+        """The coefficients along Teff. It raises OutsideGridError rather than extrapolate."""
         centre = self._along_teff(logg.value, feh.value)
         known = np.isfinite(centre[:, 0])
         if not known.any():
@@ -108,7 +109,7 @@ class CoefficientGrid:
                 rise += sign * np.nan_to_num(there - centre)
                 run += np.isfinite(there) * abs(end - given.value)
             slopes.append(np.divide(rise, run, out=np.zeros_like(rise), where=run > 0))
-        rows = (_rows(table[known]) for table in (centre, *slopes))
+        rows = (_as_tuples(table[known]) for table in (centre, *slopes))
         return Track(tuple(self._teff[known].tolist()), *rows)
 
 

@@ -45,6 +45,7 @@ class Expansion:
     """The residuals as a polynomial in z, whose (point, power) coefficients X are `residuals`.
 
     Each `level` has a range of θ² four times as wide as the one before, and a higher degree.
+
     `reach` is the x²/θ² that sets the width: the largest of the points that are fitted together.
     """
 
