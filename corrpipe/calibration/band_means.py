@@ -47,7 +47,8 @@ def rows_of(points: Points) -> tuple[BandMeans, Array]:
     """The rows with nothing measured, as the science star's are; and each point's row."""
     row = group_codes(points.observation, points.stations)
     first = points[np.unique(row, return_index=True)[1]]
-    ones, zeros = np.ones(len(first)), np.zeros(len(first))
+    ones = np.ones(len(first))
+    zeros = np.zeros(len(first))
     means = BandMeans(first.setup, first.stations, first.mjd, first.calibrator, ones, zeros, zeros)
     return means, row
 

@@ -34,7 +34,8 @@ def bin_channels(sample: Sample, widths: Array, is_phase: bool = False) -> Sampl
     if not len(points) or (widths == 1).all():
         return sample
     code, mean = _averaging(points, widths)
-    channel, counts = points.channel // widths[points.setup], np.bincount(code)
+    channel = points.channel // widths[points.setup]
+    counts = np.bincount(code)
     first = np.unique(code, return_index=True)[1]
 
     values = points.value

@@ -62,10 +62,12 @@ def calibrate_closure(
     if deviations.shape[1]:
         for rows, columns, block in ChannelBlocks(neighbours).of(signed):
             phase = observed.cube[columns] * np.float32(np.pi / 180)
-            y, x = block @ np.sin(phase), block @ np.cos(phase, out=phase)
+            y = block @ np.sin(phase)
+            x = block @ np.cos(phase, out=phase)
             # Only the turn from bootstrap 0 counts, and that is small.
             first = np.arctan2(y[:, :1], x[:, :1])
-            sine, cosine = np.sin(first), np.cos(first)
+            sine = np.sin(first)
+            cosine = np.cos(first)
             deviations[rows] -= phase_deg(x * cosine + y * sine, y * cosine - x * sine)
         for row in deviations:
             row[:] = wrap_deg(row - row[0])

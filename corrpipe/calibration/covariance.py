@@ -24,7 +24,8 @@ def centred(cube: Array) -> Array:
 def sample_covariance(cube: Array) -> Array:
     """Eq 4c of Lachaume et al. 2019, for a (point, bootstrap) cube that is never copied whole."""
     size, count = cube.shape
-    mean, total = cube.mean(axis=1, dtype=float, keepdims=True), np.zeros((size, size))
+    mean = cube.mean(axis=1, dtype=float, keepdims=True)
+    total = np.zeros((size, size))
     for start in range(0, count if size else 0, _SLICE):
         deviations = cube[:, start : start + _SLICE] - mean
         # BLAS sees the transposes, and adds to our upper triangle in place.

@@ -53,7 +53,8 @@ def _disc_moments(
     nodes, weights = hermegauss(7)
     weights = weights / weights.sum()
     diameter, error = diameters_at(points, calibrators)
-    bandpass, scale = Bandpass.of(points, setups), phase_squared(points.frequency)
+    bandpass = Bandpass.of(points, setups)
+    scale = phase_squared(points.frequency)
     disc = np.column_stack(
         [bandpass.v2(UNIFORM_DISC, scale * (diameter + error * node) ** 2) for node in nodes]
     )
@@ -69,7 +70,8 @@ def _from_calibrated_bootstraps(sample: Sample, index: Array) -> tuple[Sparse, S
     set-ups, and the rest is a block per set-up. All of it scales with the model, except on
     points too near 0 to divide by.
     """
-    points, size = sample.points[index], len(sample)
+    points = sample.points[index]
+    size = len(sample)
     safe = points.value > _SAFE_SIGNAL_TO_NOISE * points.error
     relative_error = points.error / np.where(safe, points.value, np.inf)
     standard = centred(sample.cube[index]) / points.error[:, None] / np.sqrt(sample.cube.shape[1])
@@ -111,7 +113,8 @@ class MeasuredTransfer:
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         noise = np.sqrt(self.covariance.diagonal())
-        typical, limit = group_mean(points.channels(), self.value), SMOOTHING_SIGMAS * noise
+        typical = group_mean(points.channels(), self.value)
+        limit = SMOOTHING_SIGMAS * noise
         level = np.abs(typical.clip(self.value - limit, self.value + limit))
         with np.errstate(divide="ignore"):
             relative = np.hypot(noise / level, self.disc_spread).clip(max=1e6)
@@ -168,8 +171,10 @@ class NoiseBuilder:
         setups: Sequence[SetUp],
         applied: Mapping[int, Sequence[Calibrator]] | None = None,
     ) -> None:
-        points, large = science.points, large_setups(science.points)
-        self._science, self._pools = science, noise_pools(points, large)
+        points = science.points
+        large = large_setups(science.points)
+        self._science = science
+        self._pools = noise_pools(points, large)
         self._scan = scan_covariance(science, self._pools)
         self._applied = _applied_calibrators(points, applied or {}, setups)
         self.measured = measured = MeasuredTransfer(observed, calibrators, setups, large)
@@ -189,8 +194,10 @@ class NoiseBuilder:
         """The `weights` between points, summed into weights between the rows of band means."""
         if not weights.nnz:
             return None
-        entries, size = weights.tocoo(), len(self._means.level)
-        rows, first_calibrator_row = self._row[entries.row], self._row.max() + 1
+        entries = weights.tocoo()
+        size = len(self._means.level)
+        rows = self._row[entries.row]
+        first_calibrator_row = self._row.max() + 1
         columns = first_calibrator_row + self.measured.row[entries.col]
         shares = entries.data / np.bincount(rows, entries.data)[rows]
         by_row = sparse.csr_array((shares, (rows, columns)), (size, size))

@@ -59,7 +59,8 @@ def _on_grid(weights: Sparse, covariance: Sparse, labels: Array) -> Array | None
     entries = weights.tocoo()
     row, column = entries.coords
     by_observation, channel = np.zeros((n_observations, size)), np.zeros(size, dtype=int)
-    by_observation[o[column], row], channel[row] = entries.data, c[column]
+    by_observation[o[column], row] = entries.data
+    channel[row] = c[column]
     product = np.empty((size, size))
     for rows in members(channel):
         carried = blocks[channel[rows[0]]].take(channel, axis=1) * by_observation

@@ -113,7 +113,9 @@ class StarCalibrator:
         seed: int,
         applied: Mapping[int, Sequence[Calibrator]] | None = None,
     ) -> None:
-        self.science, self.reference, self._setups = science, observed.points, setups
+        self.science = science
+        self.reference = observed.points
+        self._setups = setups
         self._measured = measure_transfer(observed.points, calibrators)
         self._floors = error_floors(observed.points, setups)
         self._neighbours = Neighbours.find(science.points, observed.points, setups)
@@ -134,9 +136,11 @@ class StarCalibrator:
 
     def _cube_without(self, calibrator: int, transfer: Interpolated) -> Array:
         """The V² bootstraps. Taking one calibrator out of T spares reading all the others."""
-        raw, cube = self.science.cube, np.empty_like(self.science.cube)
+        raw = self.science.cube
+        cube = np.empty_like(self.science.cube)
         cube[self.science.points.calibrated] = raw[self.science.points.calibrated]
-        index, dropped = np.arange(len(self._cube)), self.reference.calibrator == calibrator
+        index = np.arange(len(self._cube))
+        dropped = self.reference.calibrator == calibrator
         for (rows, columns, before), (_, _, after) in zip(
             self._blocks.of(self._transfer.weights), self._blocks.of(transfer.weights), strict=True
         ):

@@ -50,13 +50,15 @@ def _usual_levels(means: BandMeans) -> tuple[Array, Array]:
     usual, count = np.empty((2, len(means.level)))
     for rows in members(means.baselines()):
         rows = rows[np.argsort(means.mjd[rows], kind="stable")]
-        hours, star = 24 * means.mjd[rows], means.calibrator[rows]
+        hours = 24 * means.mjd[rows]
+        star = means.calibrator[rows]
         starts = np.flatnonzero((np.diff(hours) > _VISIT_GAP_H) | (np.diff(star) != 0)) + 1
         visits = np.split(means.level[rows], starts)
         levels = np.array([statistics.median(visit.tolist()) for visit in visits])
         apart = np.abs(hours[:, None] - hours[np.append(0, starts)])
         nearest = np.argsort(apart, axis=1, kind="stable")[:, :_NEAREST_VISITS]
-        usual[rows], count[rows] = np.median(levels[nearest], axis=1), len(levels)
+        usual[rows] = np.median(levels[nearest], axis=1)
+        count[rows] = len(levels)
     return usual.clip(min=1e-30), count
 
 
@@ -82,14 +84,17 @@ def _outliers(means: BandMeans, frequency: Array) -> tuple[Array, Array]:
 
 def find_suspects(transfer: MeasuredTransfer) -> list[tuple[Suspect, Array]]:
     """Each suspect, with the indices of its points that are in doubt."""
-    points, row, means = transfer.points, transfer.row, transfer.means
+    points = transfer.points
+    row = transfer.row
+    means = transfer.means
     if not len(points):
         return []
     diameter, error = diameters_at(points, transfer.calibrators)
     near_null = phase_squared(points.frequency) * (diameter + error) ** 2 > _NEAR_NULL_X**2
     judged = np.flatnonzero(np.bincount(row, near_null) == 0)
     frequency = np.bincount(row, points.frequency) / np.bincount(row)
-    outlier, ratio = np.zeros(len(frequency), dtype=bool), np.ones(len(frequency))
+    outlier = np.zeros(len(frequency), dtype=bool)
+    ratio = np.ones(len(frequency))
     outlier[judged], ratio[judged] = _outliers(means[judged], frequency[judged])
     # A value below 0 that its noise explains is averaged in rightly.
     deficit = np.abs(group_mean(points.channels(), transfer.value)) - transfer.value

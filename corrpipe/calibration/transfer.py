@@ -193,7 +193,8 @@ class ChannelBlocks:
 
     def of(self, weights: Sparse) -> Iterator[tuple[Array | slice, Array | slice, Array]]:
         """Each block's science rows, its calibrator rows, and its weights."""
-        entries, flat = weights.tocoo(), np.zeros(self._size, dtype=np.float32)
+        entries = weights.tocoo()
+        flat = np.zeros(self._size, dtype=np.float32)
         # Weights that float32 can barely hold would slow the product a hundredfold.
         values = entries.data * (np.abs(entries.data) > 1e-20)
         flat[self._row[entries.row] + self._column[entries.col]] = values

@@ -33,10 +33,12 @@ def exposures_of(mjd: Array, pairs: Sequence[Hashable]) -> list[list[int]]:
     # A run of joined groups is kept at its first; `first` and `last` are right at its two ends.
     first, last = list(range(len(groups))), list(range(len(groups)))
     for gap in np.argsort(gaps, kind="stable")[: np.count_nonzero(gaps <= LONGEST_EXPOSURE_S)]:
-        start, end = first[gap], last[gap + 1]
+        start = first[gap]
+        end = last[gap + 1]
         rows = groups[start] + groups[gap + 1]
         short = seconds[max(rows)] - seconds[min(rows)] <= LONGEST_EXPOSURE_S + _SAME_TIME_S
         if short and len({pairs[row] for row in rows}) == len(rows):
-            groups[start], groups[gap + 1] = rows, []
+            groups[start] = rows
+            groups[gap + 1] = []
             first[end], last[start] = start, end
     return [rows for rows in groups if rows]

@@ -95,7 +95,8 @@ class Points:
         """
         row = group_codes(self.observation, self.stations)
         first = np.unique(row, return_index=True)[1]
-        code, mjd = self.observation[first], self.mjd[first]
+        code = self.observation[first]
+        mjd = self.mjd[first]
         for rows in members(self.setup[first]):
             rows = rows[np.isfinite(mjd[rows])]
             rows = rows[np.argsort(mjd[rows], kind="stable")]

@@ -73,7 +73,8 @@ def find_sound_points(
     A lost exposure says nothing of a diameter, and would have a sound star blamed.
     """
     points = v2.points
-    sound, lost = np.ones(len(points), dtype=bool), []
+    sound = np.ones(len(points), dtype=bool)
+    lost = []
     for suspect, own in find_suspects(MeasuredTransfer(v2, calibrators, setups, np.empty(0))):
         # A star's own null measures its diameter well.
         sound[own] = suspect.cause == "near_null" and points.calibrator[own[0]] == index
@@ -126,7 +127,9 @@ def _pull(fit: Fit, calibrator: Calibrator) -> float:
 
 
 def _night_tests(model: Model, calibrator: Calibrator) -> list[NightTest]:
-    night, adopted_mas2, tests = model.structure.sharing.night, calibrator.diameter_mas**2, []
+    night = model.structure.sharing.night
+    adopted_mas2 = calibrator.diameter_mas**2
+    tests = []
     for own in members(night):
         setup = model.setups[model.structure.points.setup[own[0]]]
         fit = _fit(model.only(night == night[own[0]]), adopted_mas2)
@@ -158,6 +161,7 @@ def check_calibrator(
         by_night = Model.of(with_spectra, UNIFORM_DISC, systematics) if with_spectra else model
     except NoFitError as error:
         return CalibratorCheck(Fit(reason=str(error)), np.nan, rms_deg, chance)
-    fit, calibrator = _fit(model), calibrators[index]
+    fit = _fit(model)
+    calibrator = calibrators[index]
     nights = _night_tests(by_night, calibrator)
     return CalibratorCheck(fit, _pull(fit, calibrator), rms_deg, chance, nights)

@@ -57,7 +57,8 @@ def _iterate_temperature(
         if abs(inside_k - used_k) < _CLOSE_K:
             source.at_temperature(teff)  # refuses a star that ends outside the grid
             return problem, plain, False
-        source, used_k = source.at_temperature(Measured(inside_k, teff.error)), inside_k
+        source = source.at_temperature(Measured(inside_k, teff.error))
+        used_k = inside_k
     raise DataError(f"its Teff and limb darkening do not settle, near {used_k:.0f} K; give values")
 
 
@@ -73,7 +74,8 @@ def settle(
         if isinstance(source, GridDarkening):
             problem, source, lacks_teff = _iterate_temperature(source, problem_with)
         else:
-            problem, lacks_teff = problem_with(source), False
+            problem = problem_with(source)
+            lacks_teff = False
         problem.held = tuple(
             float(solution_of(problem).values[k]) if parameter.fitted else parameter.value
             for k, parameter in enumerate(source.parameters)

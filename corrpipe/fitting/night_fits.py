@@ -72,14 +72,16 @@ def fit_night(
         with_all = replace(model_of(problem).only(kept), source=source.held(whole.values))
         model = with_all.without_instrument_errors()
         solution = solve(model, near=model.start(squared_mas2))
-        fit, estimate = solution.fit(), solution.reference
+        fit = solution.fit()
+        estimate = solution.reference
     except NoFitError as error:
         return NightFit(Fit(n_points=int(kept.sum()), reason=str(error)))
     structure, linear = model.structure, estimate.linear
     stretch = estimate.gain * linear.amplitudes[-1] * ~structure.points.has_systematics
     common = with_all.common_errors * np.bincount(structure.sharing.instrument, stretch)
     others = dict(zip(structure.sharing.instruments, common.tolist(), strict=True))
-    noise, relative_gain = with_all.structure.noise, estimate.gain * linear.v2
+    noise = with_all.structure.noise
+    relative_gain = estimate.gain * linear.v2
     for shared, shift in zip(noise.shared, relative_gain @ noise.modes, strict=True):
         if shared.scope == "instrument":
             others[f"{shared.term}, {shared.name}"] = float(shift)
@@ -108,7 +110,8 @@ def _offset_pulls(nights: Sequence[NightFit], groups: Array) -> Array:
 
 def night_pulls(nights: Sequence[NightFit]) -> Array:
     """Each night's θ² less the others' best estimate of it, in σ; NaN if there is no test."""
-    pulls, fitted = np.full(len(nights), np.nan), [not night.fit.reason for night in nights]
+    pulls = np.full(len(nights), np.nan)
+    fitted = [not night.fit.reason for night in nights]
     nights = [night for night in nights if not night.fit.reason]
     if len(nights) > 1:
         pulls[fitted] = _offset_pulls(nights, np.eye(len(nights)))

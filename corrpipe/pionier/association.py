@@ -92,7 +92,8 @@ def _runs(files: list[RawFile]) -> list[list[RawFile]]:
     """Kappa files in time order, cut wherever the beams start again or the settings change."""
     runs: list[list[RawFile]] = []
     for file in files:
-        this, last = file.exposure, runs[-1][-1].exposure if runs else None
+        this = file.exposure
+        last = runs[-1][-1].exposure if runs else None
         if last is None or last.setup != this.setup or this.mjd - last.mjd > _SET_GAP_DAYS:
             runs.append([file])
         elif this.beams > last.beams:
@@ -129,7 +130,9 @@ class CalibrationFiles:
 
     def _kappa_set(self, files: list[RawFile]) -> KappaSet:
         third = files[min(2, len(files) - 1)].exposure
-        dark, levels, faults = self._dark(third), {}, {}
+        dark = self._dark(third)
+        levels = {}
+        faults = {}
         for file in files:
             (beam,) = file.exposure.beams
             if dark is None:
@@ -162,7 +165,8 @@ class CalibrationFiles:
         chosen = next((s for s in ranked if not s.fault(fringes.beams)), None)
         passed_over = ""
         if ranked and chosen is not ranked[0]:
-            first, fault = ranked[0].files[0].name, ranked[0].fault(fringes.beams)
+            first = ranked[0].files[0].name
+            fault = ranked[0].fault(fringes.beams)
             passed_over = f"the kappa set that begins with {first} cannot be used, as {fault}"
         if chosen is None:
             reason = f"; {passed_over}" if passed_over else ""
@@ -208,7 +212,8 @@ class CalibrationFiles:
         dark = self._dark(fringes)
         if dark is None:
             raise DataError(_no_dark(fringes))
-        kappa, lamp = self._kappa(fringes, cautions), self._spectral(fringes, cautions)
+        kappa = self._kappa(fringes, cautions)
+        lamp = self._spectral(fringes, cautions)
         nominal = nominal_channels(fringes.setup, fringes.mjd).wavelength_um
         wavelength_um = nominal if lamp is None else np.array(lamp.measured)
         return Calibrations(dark, kappa, lamp, wavelength_um, tuple(cautions))

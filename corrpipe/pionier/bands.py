@@ -57,7 +57,8 @@ def two_output_weights(near: Array, mean_power: Array, centre_bin: Array) -> Arr
     smoothed `mean_power`; it is their plain mean if they all lie on one side of `centre_bin`.
     """
     n = near.shape[-1]
-    bins, band = np.arange(n), near & _between(_BACKGROUND_BINS.stop, n)
+    bins = np.arange(n)
+    band = near & _between(_BACKGROUND_BINS.stop, n)
     outside = _between(_BACKGROUND_BINS.start, n) & ~band
     weights = band.astype(float)
     for channel, variance in enumerate(mean_power):

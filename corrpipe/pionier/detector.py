@@ -106,8 +106,11 @@ def to_counts(frames: Frames, setup: Setup, shortest_um: float = 0, binning: int
     Oversampled scans have their reads merged: by `binning` if it is given, or else as far as
     fringes of the wavelength `shortest_um` allow.
     """
-    n, lit, (nx, ny) = setup.reads, setup.lit_windows, setup.window[:2]
-    n_scans, values = len(frames.pixels) // n, frames.pixels.shape[2]
+    n = setup.reads
+    lit = setup.lit_windows
+    nx, ny = setup.window[:2]
+    n_scans = len(frames.pixels) // n
+    values = frames.pixels.shape[2]
     if values % (nx * ny * (2 if setup.readout == "DOUBLE" else 1)):
         raise DataError(
             f"its DATA columns hold {values} values a row, which does not suit the window "
@@ -120,9 +123,11 @@ def to_counts(frames: Frames, setup: Setup, shortest_um: float = 0, binning: int
     binning = binning or _binning(n, _step_um(opd_m).max(), shortest_um)
 
     bad = bad_pixels(setup)
-    unlit, spoiled = ~bad[:, lit:], bad[:, :lit].nonzero()
+    unlit = ~bad[:, lit:]
+    spoiled = bad[:, :lit].nonzero()
     adu = np.empty((n_scans, len(bad), lit, n // binning), dtype=np.float32)
-    usable, filled = np.zeros(n_scans, dtype=bool), 0
+    usable = np.zeros(n_scans, dtype=bool)
+    filled = 0
     for scan in range(n_scans):
         reads = frames.pixels[scan * n : (scan + 1) * n].astype(np.float32)
         if not -np.inf < reads.min() <= reads.max() <= frames.limit_adu:
@@ -132,7 +137,8 @@ def to_counts(frames: Frames, setup: Setup, shortest_um: float = 0, binning: int
         signal = signal[:, :lit] if binning == 1 else _merge_reads(signal[:, :lit], binning)
         np.subtract(signal, np.float32(bias * binning), out=adu[filled])
         adu[filled][spoiled] = 0
-        usable[scan], filled = True, filled + 1
+        usable[scan] = True
+        filled = filled + 1
     if not filled:
         raise DataError(
             f"saturated: every scan has a pixel above {frames.limit_adu:g} ADU, so it cannot be "

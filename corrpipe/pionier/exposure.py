@@ -187,7 +187,8 @@ def classify(header: Keywords) -> Exposure:
     mjd = header.number("MJD-OBS")
     if not set(shutters) <= {"T", "F"} or not 0 < mjd < 1e5:
         raise DataError("not a raw PIONIER file: its header lacks MJD-OBS or the four INS SHUT ST")
-    setup, beams = _setup(header, mjd), [b for b in range(N_BEAMS) if shutters[b] == "T"]
+    setup = _setup(header, mjd)
+    beams = [b for b in range(N_BEAMS) if shutters[b] == "T"]
     kind = _kind(header, mjd, setup, len(beams))
     what = _uncovered(header, kind, setup)
     if what:
@@ -202,5 +203,6 @@ def classify(header: Keywords) -> Exposure:
             lacking = "two ISS CONF STATION keywords" if target else "OBS TARG NAME"
             raise DataError(f"its header lacks {lacking}; copy that from a neighbouring file")
     programme = header.text("ESO OBS PROG ID")
-    used, marked = tuple(names[b] for b in beams if names), _is_calibrator(header, mjd)
+    used = tuple(names[b] for b in beams if names)
+    marked = _is_calibrator(header, mjd)
     return Exposure(kind, mjd, setup, tuple(beams), used, target, marked, programme)

@@ -52,7 +52,8 @@ def unmix(counts: Counts, dark_adu: Array, kappa: Array) -> tuple[Array, Array]:
     n_scans, n_channels, n_windows, n = counts.adu.shape
     solution = two_output_solution(kappa)
     if n_windows == 24:
-        quiet, solution = solution.coherent[:, [POOR_PAIR]], four_output_solution(kappa)
+        quiet = solution.coherent[:, [POOR_PAIR]]
+        solution = four_output_solution(kappa)
         solution = solution._replace(coherent=np.concatenate([solution.coherent, quiet], axis=1))
     matrix = np.hstack([solution.flux, solution.coherent.real, solution.coherent.imag])
     matrix, dark_adu = matrix.astype(np.float32), dark_adu.astype(np.float32)
@@ -76,7 +77,8 @@ def smooth(flux: Array, share_channels: bool) -> Array:
 
     With `share_channels`, for faint stars, every channel follows the sum of all.
     """
-    n, shares = flux.shape[-1], np.ones((1, 1), dtype=np.float32)
+    n = flux.shape[-1]
+    shares = np.ones((1, 1), dtype=np.float32)
     if share_channels:
         mean = flux.mean(axis=(0, 2), dtype=float)
         shares = (mean / (mean.sum() or 1)).astype(np.float32)[:, None]

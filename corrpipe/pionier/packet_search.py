@@ -37,12 +37,15 @@ def find_packets(spectra: Array, step_um: Array, dark_spectra: Array | None = No
     The position is the slope of C's phase (Pedretti et al. 2005). The noise comes from the mirror
     bins, or, when those hold fringes too, from `dark_spectra` and the median excess over them.
     """
-    n, powers = spectra.shape[-1], power(spectra).astype(float)
+    n = spectra.shape[-1]
+    powers = power(spectra).astype(float)
     mean = powers.mean(axis=1)
     if dark_spectra is None:
-        noise, widening = mirrored(mean), 1.03
+        noise = mirrored(mean)
+        widening = 1.03
     else:
-        noise, widening = power(dark_spectra).mean(axis=1, dtype=float), 1.1
+        noise = power(dark_spectra).mean(axis=1, dtype=float)
+        widening = 1.1
         noise += np.median((mean - noise)[:, : n // 2], axis=1, keepdims=True)
     # Turbulence spreads the fringes of slowly scanned pairs further.
     slowness = (step_um.max() / step_um - 1)[:, None]

@@ -142,7 +142,8 @@ def reduce_fringes(
         exposure: its set-up, its date and the beams that are used.
         turbulence: what sets the width of the fringe bands.
     """
-    setup, channels = exposure.setup, nominal_channels(exposure.setup, exposure.mjd)
+    setup = exposure.setup
+    channels = nominal_channels(exposure.setup, exposure.mjd)
     n_scans, n_channels, n_windows, n = counts.adu.shape
     used = np.array([set(beams) <= set(exposure.beams) for beams in PAIRS])
     if not (counts.step_um[used] > 0).all():
@@ -167,9 +168,11 @@ def reduce_fringes(
 
     powers, norms = np.zeros((2, len(PAIRS), n_scans, n_channels))
     spectrum, noise = np.zeros((2, len(PAIRS), n_channels, n), dtype=np.float32)
-    band, filtered = np.zeros(spectrum.shape, dtype=bool), {}
+    band = np.zeros(spectrum.shape, dtype=bool)
+    filtered = {}
     for pair in np.flatnonzero(used).tolist():
-        (i, j), opd_um = PAIRS[pair], counts.opd_um[pair]
+        i, j = PAIRS[pair]
+        opd_um = counts.opd_um[pair]
         coherent_um = turbulence.speed_um_s[pair] * turbulence.tau0_s
         near = bands.near_fringes(np.arange(n) / sweep_um[pair], channels, coherent_um)
         band[pair] = bands.fringe_band(near)

@@ -27,7 +27,8 @@ def project(baseline_m: Array, hour_deg: Array, dec_deg: float) -> Array:
 
 def _stated(header: Keywords, first: int, second: int) -> complex:
     """u + iv between two telescopes from ISS PBL and PBLA, averaged over start and end."""
-    pair, ends = f"{min(first, second)}{max(first, second)}", []
+    pair = f"{min(first, second)}{max(first, second)}"
+    ends = []
     for end in ("START", "END"):
         length = header.number(f"ESO ISS PBL{pair} {end}")
         angle = math.radians(header.number(f"ESO ISS PBLA{pair} {end}"))

@@ -16,7 +16,9 @@ _LARGE_UM = (1.81373, 1.77345, 1.72029, 1.66879, 1.61622, 1.56531, 1.52855)
 _MOTORISED_MJD, _REALIGNED_MJD = 55842, 56021
 _SMALL_TURNED_MJD = (55771.9, 55772.2), (55778, 55779.25)
 _DISPLACED_MJD, _DISPLACEMENT_UM = (55537.0, 55537.5), -0.067
-_TRIALS, _LEAST_CONTRAST, _GREATEST_SHIFT_UM = 100, 3, 0.1
+_TRIALS = 100
+_LEAST_CONTRAST = 3
+_GREATEST_SHIFT_UM = 0.1
 
 
 class Channels(NamedTuple):
@@ -41,7 +43,8 @@ def _picnic(disperser: str, size: int, mjd: float) -> Channels | None:
 
 def nominal_channels(setup: Setup, mjd: float) -> Channels:
     """The design wavelengths. All filters use these, never the measured ones."""
-    size, found = len(setup.channels), None
+    size = len(setup.channels)
+    found = None
     if not setup.is_rapid:
         found = _picnic(setup.disperser, size, mjd)
     elif setup.disperser == "GRISM":

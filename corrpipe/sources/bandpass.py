@@ -53,7 +53,9 @@ class Bandpass:
         usable = (width > 0) & (width < _WIDEST_CHANNEL) & (smearing != "none")
         self._width = np.where(usable, width, 0)
         self.averages_power = (smearing == "power")[:, None]
-        self._channels, self._rms, self._skew = points.n_channels, points.bin_rms, points.bin_skew
+        self._channels = points.n_channels
+        self._rms = points.bin_rms
+        self._skew = points.bin_skew
         self._rules: dict[tuple[int, int], tuple[Array, Array, Array]] = {}
 
     @classmethod
@@ -109,7 +111,8 @@ class Bandpass:
         """V² as measured, and its derivative by the central x²."""
         factors, over_bin, over_channel = self._rule(x2)
         nodes = x2[:, None, None] * factors
-        v, slope = disc.visibility(nodes), factors * disc.visibility_slope(nodes)
+        v = disc.visibility(nodes)
+        slope = factors * disc.visibility_slope(nodes)
         seen = np.where(self.averages_power[..., None], v, (v @ over_channel)[..., None])
         return (
             np.vecdot((seen * v) @ over_channel, over_bin),

@@ -105,7 +105,8 @@ class LimbDarkening:
             match = _BAND_TEXT.fullmatch(part.strip())
             if not match:
                 raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404")
-            law, values = law_named(match[1]), match[2].split(",") if match[2] else []
+            law = law_named(match[1])
+            values = match[2].split(",") if match[2] else []
             check_count(law, len(values))
             range_um = (float(match[3]), float(match[4])) if match[3] else None
             bands.append(Band.of(law, list(map(float, values)), range_um=range_um))
@@ -190,7 +191,9 @@ def uncovered(wavelength_um: float) -> str:
 def _linear_map(source: LimbDarkening) -> tuple[tuple[Parameter, ...], Array]:
     """The parameters, and the (parameter, coefficient) matrix of slopes."""
     size = sum(len(band.disc.coefficients) for band in source.bands)
-    parameters, rows, units = [], [], iter(np.eye(size))
+    parameters = []
+    rows = []
+    units = iter(np.eye(size))
     for band in source.bands:
         law = LAWS[band.disc.law]
         highest = max(_COMPUTABLE[1], law.limits[1] + 1 if law.limits else 0)

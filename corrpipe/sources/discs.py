@@ -98,7 +98,9 @@ class _BesselSum:
         return result
 
     def _by_bessel(self, x2: Array) -> Array:
-        x, imaginary, result = np.sqrt(np.abs(x2)), x2 < 0, np.zeros_like(x2)
+        x = np.sqrt(np.abs(x2))
+        imaginary = x2 < 0
+        result = np.zeros_like(x2)
         for weight, order in self._terms:
             bessel = special.j1(x) if order == 1 else special.jv(order, x)
             bessel[imaginary] = special.iv(order, x[imaginary])
@@ -112,8 +114,10 @@ class _BesselSum:
         for reach, count in _SERIES_TERMS:
             if largest <= reach:
                 return self._by_series(x2, count)
-        far, result = size > _SERIES_RANGE, np.empty_like(x2)
-        result[far], result[~far] = self._by_bessel(x2[far]), self._by_series(x2[~far], _MOST_TERMS)
+        far = size > _SERIES_RANGE
+        result = np.empty_like(x2)
+        result[far] = self._by_bessel(x2[far])
+        result[~far] = self._by_series(x2[~far], _MOST_TERMS)
         return result
 
 

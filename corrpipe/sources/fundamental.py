@@ -38,7 +38,8 @@ def _constants() -> dict[str, float]:
     """Each quantity for θ = ϖ = 1 mas and F = 1 W/m². The solar units are the IAU's of 2015."""
     from astropy import constants, units
 
-    angle, flux = (1 * units.mas).to_value(units.rad), 1 * units.W / units.m**2
+    angle = (1 * units.mas).to_value(units.rad)
+    flux = 1 * units.W / units.m**2
     distance = (1 * units.mas).to(units.pc, units.parallax())
     return {
         "radius_rsun": (angle * distance / 2).to_value(units.R_sun),

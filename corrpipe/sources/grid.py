@@ -46,7 +46,8 @@ class Track(NamedTuple):
         def along(rows: CoefficientsByTeff, teff_k: float) -> Array:
             return np.array([np.interp(teff_k, self.teff_k, column) for column in np.array(rows).T])
 
-        low, high = max(teff.value - teff.error, first), min(teff.value + teff.error, last)
+        low = max(teff.value - teff.error, first)
+        high = min(teff.value + teff.error, last)
         per_kelvin = (along(self.values, high) - along(self.values, low)) / (high - low or math.inf)
         others = along(self.per_logg, teff.value), along(self.per_feh, teff.value)
         return along(self.values, teff.value), np.array([per_kelvin, *others])

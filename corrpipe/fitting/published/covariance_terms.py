@@ -26,7 +26,8 @@ class Partition:
         _, self.first, self.code, counts = np.unique(
             labels, return_index=True, return_inverse=True, return_counts=True
         )
-        self._order, self._starts = np.argsort(self.code, kind="stable"), counts.cumsum() - counts
+        self._order = np.argsort(self.code, kind="stable")
+        self._starts = counts.cumsum() - counts
 
     def total(self, y: Array) -> Array:
         """For (..., point) values, the sum over each point's group."""

@@ -155,5 +155,6 @@ def minimise_bootstraps(gram: Array, projections: Array, z: float) -> Array:
         if not still_moving.any():
             break
         if not still_moving.all():
-            moving, own = moving[still_moving], own.compress(still_moving, axis=1)
+            moving = moving[still_moving]
+            own = own.compress(still_moving, axis=1)
     return result

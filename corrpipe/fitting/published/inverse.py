@@ -63,7 +63,8 @@ def _one_case(terms: StructuredCovariance, left_out: Array) -> InverseOperator:
 
     def times_inverse(y: Array) -> Array:
         # The late terms of a series are beyond the range of float32.
-        result, unit = np.zeros(y.shape), np.abs(y).max() or 1.0
+        result = np.zeros(y.shape)
+        unit = np.abs(y).max() or 1.0
         result[0][:, kept] = potrs(factor, y[0][:, kept].T / unit, lower=True)[0].T
         result *= unit
         return result

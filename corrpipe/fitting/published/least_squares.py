@@ -75,7 +75,8 @@ def _check_rounding(solution: _CaseFits, covariance: StructuredCovariance, freed
     Errors of ε √(Cᵢᵢ Cⱼⱼ) in C change xᵀC⁻¹x by a fraction ε κ, with κ = Σᵢ Cᵢᵢ (C⁻¹x)ᵢ² / xᵀC⁻¹x.
     They move the fit by ε κ √(χ²₀/χ²r) of its σ, where χ²₀ is that at the expansion's centre.
     """
-    gram, chi2 = solution.grams[0], solution.minimum.chi2[0]
+    gram = solution.grams[0]
+    chi2 = solution.minimum.chi2[0]
     weights = solution.weights[0].own[0].weights[0].astype(float)
     kappa = (weights**2 @ covariance.diagonal() / gram.diagonal()).max()
     if not np.finfo(np.float32).eps * kappa * np.sqrt(gram[0, 0] * freedom / chi2) < _MOST_ROUNDING:

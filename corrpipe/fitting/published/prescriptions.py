@@ -58,7 +58,8 @@ def variances(problem: Problem) -> Prescription:
 def covariances(problem: Problem) -> Prescription:
     """Σ, the covariance of the bootstraps (eq 4c), or the one that the files state."""
     data = problem.data
-    n_drawn, n_bootstraps = int((~problem.points.exact()).sum()), data.sample.cube.shape[1]
+    n_drawn = int((~problem.points.exact()).sum())
+    n_bootstraps = data.sample.cube.shape[1]
     if not n_drawn:
         if data.sample.links is None:
             return variances(problem)
@@ -86,7 +87,8 @@ def baseline_scatter(problem: Problem) -> BaselineScatter:
     result = BaselineScatter(np.zeros(len(points)), np.zeros(len(points)))
 
     def gram(residuals: Array, baseline: int, strength: float) -> Array:
-        rows, block = problem.baselines[baseline], blocks[baseline]
+        rows = problem.baselines[baseline]
+        block = blocks[baseline]
         x = residuals[rows]
         if block is None:
             return x.T / (sigma.variances[rows] + strength * term[rows]) @ x
@@ -134,7 +136,8 @@ def _correlated(amplitude: Array, group: Array) -> StructuredCovariance:
 
 def _with_systematics(problem: Problem, v2: Array) -> Prescription:
     """Eq 8, with the systematic terms scaled by `v2`."""
-    fixed, lacks_systematics = with_scatter(problem).fixed, ~problem.points.has_systematics
+    fixed = with_scatter(problem).fixed
+    lacks_systematics = ~problem.points.has_systematics
     if not lacks_systematics.any():
         return Prescription(fixed)
     errors = problem.systematics.wavelength_error.at(s.instrument for s in problem.data.setups)

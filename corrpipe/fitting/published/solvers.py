@@ -64,7 +64,8 @@ class _Block:
         left_out: Sequence[Array],
     ) -> None:
         self.times_inverse: InverseOperator | None = inverse_operator(terms, left_out)
-        self._tuned, self._next = tuned, x[None]
+        self._tuned = tuned
+        self._next = x[None]
         self.vectors: list[Array] = []  # Zₖᵀ: (variant, column, point)
 
     def grow(self) -> Array:
@@ -102,12 +103,15 @@ class _Series:
         start: float,
     ) -> None:
         terms = fixed.plus(start, tuned)
-        self._start, self._is_tuned, self._size = start, tuned is not None, len(x)
+        self._start = start
+        self._is_tuned = tuned is not None
+        self._size = len(x)
         whole = len(left_out) == 1 and terms.sigma is None
         self._rows = [np.arange(len(x))] if whole else terms.independent_blocks(left_out)
         block_of, place = np.zeros((2, len(x)), dtype=int)
         for number, rows in enumerate(self._rows):
-            block_of[rows], place[rows] = number, np.arange(len(rows))
+            block_of[rows] = number
+            place[rows] = np.arange(len(rows))
         self._block = np.array([block_of[rows[0]] if len(rows) else 0 for rows in left_out])
         self._variant = np.zeros(len(left_out), dtype=int)
         self._is_split = len(self._rows) > 1
@@ -181,7 +185,8 @@ class _Series:
         unit = np.abs(powers).max(axis=0).clip(min=1e-300)
         n_common = len(first) if self._is_split else 0
         common = np.zeros((n_common, first[0].shape[1], self._size), np.float32)
-        own, scaled = [], (powers / unit).astype(np.float32)
+        own = []
+        scaled = (powers / unit).astype(np.float32)
         for number, (rows, block) in enumerate(zip(self._rows, self._blocks, strict=True)):
             vectors = np.array(block.vectors)
             if self._is_split:

@@ -66,7 +66,9 @@ def _worth_varying(peak: Peak, shares: Array, shifts: Array) -> Array:
     with many modes is, or have no bearing on the fit.
     """
     model, evidence = peak.estimate.linear.model, peak.evidence
-    hidden, structure, ratio = model.hidden, model.structure, np.exp(CENTRES)
+    hidden = model.hidden
+    structure = model.structure
+    ratio = np.exp(CENTRES)
     known = (evidence.observed, evidence.expected, evidence.dominance)
     offset = np.log(evidence.variances[hidden]) - model.priors.centre[hidden]
     density = normalised(
@@ -80,9 +82,11 @@ def _worth_varying(peak: Peak, shares: Array, shifts: Array) -> Array:
     points = np.bincount(structure.sharing.instrument)
     modes = np.bincount(structure.component, minlength=structure.n_components)
     modes[NOISE :: len(TERMS)] = points
-    chosen, used = [], np.zeros(len(points))
+    chosen = []
+    used = np.zeros(len(points))
     for k in descending((effect / modes[hidden]).clip(min=1e-300)):
-        component, instrument = hidden[k], hidden[k] // len(TERMS)
+        component = hidden[k]
+        instrument = hidden[k] // len(TERMS)
         cheap = (
             used[instrument] + modes[component] <= _MOST_MODES or points[instrument] <= _FEW_POINTS
         )
@@ -143,7 +147,8 @@ class Posterior:
 
     def mean_variances(self, power: float = 0.0) -> Array:
         """Every component's ⟨σ²ᵖ⟩^(1/p): the geometric mean for a power of 0."""
-        variances, power = self.peak.estimate.variances.copy(), max(power, 1e-6)
+        variances = self.peak.estimate.variances.copy()
+        power = max(power, 1e-6)
         variances[self.components] *= (self.weights @ np.exp(power * self.log_ratios)) ** (
             1 / power
         )
@@ -155,7 +160,8 @@ class Posterior:
         They are the power means ⟨σ²ᵖ⟩^(1/p), with p interpolated between 0 and 1 to match that
         variance. The jackknives and the budget use them in place of the whole average.
         """
-        powers, peak = np.linspace(0, 1, 6), self.peak.estimate.variances
+        powers = np.linspace(0, 1, 6)
+        peak = self.peak.estimate.variances
         ratios = np.array([(self.mean_variances(p) / peak)[self.components] for p in powers])
         reached = np.log(self.reduced.fit(ratios).covariance[:, 0, 0])
         return self.mean_variances(float(np.interp(np.log(self.covariance[0, 0]), reached, powers)))
@@ -184,13 +190,16 @@ class _LogPosterior:
 
     def __init__(self, peak: Peak, components: Array, reduced: SubspaceFit) -> None:
         self._priors, self._components = peak.estimate.linear.model.priors, components
-        self._reduced, self.at_peak = reduced, np.log(peak.estimate.variances[components])
+        self._reduced = reduced
+        self.at_peak = np.log(peak.estimate.variances[components])
         self.centre = self._priors.centre[components] - self.at_peak
         self.width = self._priors.width[components]
 
     def __call__(self, draws: Array) -> _Draws:
         """Fit (draw, component) values. One beyond the prior's range is clipped to it."""
-        priors, components, values = self._priors, self._components, self.at_peak + draws
+        priors = self._priors
+        components = self._components
+        values = self.at_peak + draws
         allowed = values.clip(priors.lowest[components], priors.highest[components])
         too_large = (values > allowed + 1e-9).any(axis=1)
         log_prior = priors.log_density(values, components) - 1e3 * too_large
@@ -209,13 +218,19 @@ def _by_chains(start: Posterior, target: _LogPosterior) -> Posterior:
 
     A step redraws one term from its prior, or moves two at random, or lets two trade their sizes.
     """
-    rng, size, chain = np.random.default_rng(0), len(start.components), np.arange(_CHAINS)
+    rng = np.random.default_rng(0)
+    size = len(start.components)
+    chain = np.arange(_CHAINS)
     tempered = np.sqrt(start.weights).cumsum()
     state = target(start.log_ratios[tempered.searchsorted((chain + 0.5) / _CHAINS * tempered[-1])])
-    kept, steps = [], 150 + 15 * size
+    kept = []
+    steps = 150 + 15 * size
     for step in range(steps):
-        now, (one, other) = state.log_ratios, rng.integers(size, size=(2, _CHAINS))
-        trial, normal, odds = now.copy(), rng.normal(size=(3, _CHAINS)), np.zeros(_CHAINS)
+        now = state.log_ratios
+        one, other = rng.integers(size, size=(2, _CHAINS))
+        trial = now.copy()
+        normal = rng.normal(size=(3, _CHAINS))
+        odds = np.zeros(_CHAINS)
         if step % 5 < 2:
             trial[chain, one] = target.centre[one] + target.width[one] * normal[0]
             was = (now[chain, one] - target.centre[one]) / target.width[one]
@@ -226,10 +241,8 @@ def _by_chains(start: Posterior, target: _LogPosterior) -> Posterior:
         else:
             apart = target.at_peak[other] - target.at_peak[one] + 0.5 * normal[0]
             apart *= one != other
-            trial[chain, one], trial[chain, other] = (
-                now[chain, other] + apart,
-                now[chain, one] - apart,
-            )
+            trial[chain, one] = now[chain, other] + apart
+            trial[chain, other] = now[chain, one] - apart
         tried = target(trial)
         taken = np.log(rng.random(_CHAINS)) < tried.log_posterior - state.log_posterior + odds
         fields = [np.where(taken, new.T, old.T).T for new, old in zip(tried, state, strict=True)]
@@ -248,13 +261,12 @@ def average(peak: Peak) -> Posterior:
     """The posterior, by importance sampling about the peak, or else by Markov chains."""
     shares, shifts = _variance_shares(peak)
     components = _worth_varying(peak, shares, shifts)
-    reduced, draws = SubspaceFit(peak.estimate, components), np.zeros((1, 0))
+    reduced = SubspaceFit(peak.estimate, components)
+    draws = np.zeros((1, 0))
     if not len(components):
         return Posterior(peak, components, draws, np.ones(1), reduced.fit(draws), reduced)
-    target, proposal = (
-        _LogPosterior(peak, components, reduced),
-        Proposal(peak, components, reduced.information(), shares),
-    )
+    target = _LogPosterior(peak, components, reduced)
+    proposal = Proposal(peak, components, reduced.information(), shares)
     # Data that strain a prior can often be explained by another term instead: a second peak.
     strained = (target.centre < -_STRAIN_SIGMAS * target.width).any()
     rounds, log_weights = [], []

@@ -37,8 +37,10 @@ def _turns(model: Model) -> tuple[Array, Array]:
 
 def without_baselines(model: Model, summary: Summary) -> list[Fit]:
     """A fit for each baseline left out, with the variances and linearisation of the whole."""
-    linear, (night, turn) = Linearised(model, summary.about), _turns(model)
-    x, nights = np.column_stack([linear.columns, linear.data]), members(model.structure.night)
+    linear = Linearised(model, summary.about)
+    night, turn = _turns(model)
+    x = np.column_stack([linear.columns, linear.data])
+    nights = members(model.structure.night)
 
     def grams(kept: Array | None) -> Array:
         used = x if kept is None else x * kept[:, None]
@@ -46,7 +48,9 @@ def without_baselines(model: Model, summary: Summary) -> list[Fit]:
         weighted = within.solve(used)
         return np.array([used[own].T @ weighted[own] for own in nights])
 
-    whole, sizes, fits = grams(None), len(x) - np.bincount(model.baseline), {}
+    whole = grams(None)
+    sizes = len(x) - np.bincount(model.baseline)
+    fits = {}
     others = whole.sum(axis=0) + np.diag([*linear.precision, 0]) - whole
     for left_out in members(turn):
         parts = grams(turn[model.baseline] != turn[left_out[0]])
@@ -82,7 +86,8 @@ def find_bad_baselines(estimate: Estimate) -> list[BadBaseline]:
     suspects: list[BadBaseline] = []
     n_flagged = 0
     while len(suspects) < _MOST_OUTLIERS and count - len(suspects) >= _LEAST_BASELINES:
-        scores, left = offset_scores(estimate, model.baseline), count - len(suspects)
+        scores = offset_scores(estimate, model.baseline)
+        left = count - len(suspects)
         scores[[suspect.baseline for suspect in suspects]] = 0
         worst = int(scores.argmax())
         # The variances have grown to hold the worst, so it is compared with the other scores.

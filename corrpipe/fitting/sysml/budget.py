@@ -47,7 +47,8 @@ def error_budget(solution: Solution) -> Budget:
     instruments, setup = structure.sharing.instruments, structure.points.setup
 
     factor = np.sqrt(np.append(estimate.variances, 1))[structure.noise_component]
-    own, relative = gain * factor, gain * factor * linear.amplitudes[0]
+    own = gain * factor
+    relative = gain * factor * linear.amplitudes[0]
     variances: dict[str, float] = defaultdict(float)
     variances[TERMS[NOISE].budget_line] = own @ (structure.noise.scan @ own)
     variances["calibrator scan noise"] = relative @ (structure.noise.transfer @ relative)

@@ -34,13 +34,12 @@ class Sigma:
 
 def _sigmas(solution: Solution) -> list[Sigma]:
     model = solution.linear.model
-    fitted, prior = np.sqrt(solution.posterior.mean_variances()), np.exp(model.priors.centre / 2)
+    fitted = np.sqrt(solution.posterior.mean_variances())
+    prior = np.exp(model.priors.centre / 2)
     sigmas = []
     for k in model.hidden.tolist():
-        instrument, term = (
-            model.structure.sharing.instruments[k // len(TERMS)],
-            TERMS[k % len(TERMS)],
-        )
+        instrument = model.structure.sharing.instruments[k // len(TERMS)]
+        term = TERMS[k % len(TERMS)]
         sigmas.append(Sigma(instrument, term.name, float(fitted[k]), float(prior[k])))
     for setup, variances in model.transfer_variances.items():
         instrument = model.setups[setup].instrument

@@ -76,7 +76,8 @@ class Factorisation:
     def __init__(
         self, structure: Structure, amplitudes: Array, variances: Array, kept: Array | None = None
     ) -> None:
-        self.structure, self.size = structure, amplitudes.shape[1]
+        self.structure = structure
+        self.size = amplitudes.shape[1]
         sigma = np.sqrt(variances)[structure.component]
         if kept is not None:
             amplitudes = amplitudes * kept
@@ -130,7 +131,9 @@ class Factorisation:
 
     def _add(self, level: Level, modes: Array) -> None:
         """Take in a level's modes by Woodbury's identity, and keep its H and R."""
-        weighted, corrections, roots = self.solve(modes), [], []
+        weighted = self.solve(modes)
+        corrections = []
+        roots = []
         for stack, components in zip(level.stacks, level.components, strict=True):
             count = components.shape[1]
             y = stack.take(weighted)[..., :count]
@@ -158,14 +161,16 @@ class Factorisation:
         """zᵀC⁻¹z for each group of a (point,) code, where z is the `pattern` on its points."""
         by_point = np.empty(self.size)
         for stack, matrices in zip(self.structure.blocks, self._blocks, strict=True):
-            code, z = group[stack.index], pattern[stack.index]
+            code = group[stack.index]
+            z = pattern[stack.index]
             together = code[..., None] == code[:, None]
             by_point[stack.index] = z * np.einsum("bij,bij,bj->bi", matrices, together, z)
         result = np.bincount(group, by_point)
         for level, corrections, _ in self._corrections:
             for stack, h in zip(level.stacks, corrections, strict=True):
                 # Each of the level's groups has its own modes, so their overlaps add as squares.
-                points, count = stack.index.ravel(), len(stack.index)
+                points = stack.index.ravel()
+                count = len(stack.index)
                 home = np.repeat(np.arange(count), stack.index.shape[1])
                 codes, piece = np.unique(group[points] * count + home, return_inverse=True)
                 sums = sparse.csr_array((pattern[points], (piece, np.arange(len(points)))))
@@ -186,8 +191,10 @@ class Factorisation:
 
     def modes_of(self, component: int) -> Array:
         """One component's modes at its σ: (point, mode)."""
-        structure, own = self.structure, self.structure.component == component
-        entries, column = np.flatnonzero(own[structure.mode]), own.cumsum() - 1
+        structure = self.structure
+        own = self.structure.component == component
+        entries = np.flatnonzero(own[structure.mode])
+        column = own.cumsum() - 1
         modes = np.zeros((self.size, own.sum()))
         places = structure.point[entries], column[structure.mode[entries]]
         np.add.at(modes, places, self._values[entries])
@@ -202,7 +209,8 @@ class Factorisation:
 
     def products(self, x: Array) -> Array:
         """Cₖ x for each component's part Cₖ of C: (point, component)."""
-        structure, width = self.structure, self.structure.n_components + 1
+        structure = self.structure
+        width = self.structure.n_components + 1
         places = structure.point * width + structure.component[structure.mode]
         result = np.bincount(
             places, self._values * self.loads(x)[structure.mode], self.size * width
@@ -218,7 +226,8 @@ class Factorisation:
         of which takes |Hᵀz|² from a lower mode's zᵀPz.
         """
         structure = self.structure
-        traces, above = np.zeros(structure.n_components + 1), last
+        traces = np.zeros(structure.n_components + 1)
+        above = last
         pending = list(self._corrections)
         for level, modes in zip(structure.levels[::-1], self._modes[::-1], strict=True):
             if level.cells is None:
@@ -252,7 +261,8 @@ class Factorisation:
 
     def matrix(self, mean: Sparse | None = None) -> Sparse:
         """C itself, which is dense within each night; or A C Aᵀ, for a (bin, point) `mean` A."""
-        structure, noise = self.structure, self._fixed_matrices()
+        structure = self.structure
+        noise = self._fixed_matrices()
         for stack, blocks in zip(structure.blocks, structure.by_block(self._noise), strict=True):
             rows, columns = np.broadcast_arrays(stack.index[..., None], stack.index[:, None])
             places = rows.ravel(), columns.ravel()
@@ -260,5 +270,6 @@ class Factorisation:
         shape = self.size, len(structure.component)
         modes = sparse.csr_array((self._values, (structure.point, structure.mode)), shape)
         if mean is not None:
-            noise, modes = [mean @ part @ mean.T for part in noise], mean @ modes
+            noise = [mean @ part @ mean.T for part in noise]
+            modes = mean @ modes
         return sum(noise, modes @ modes.T)

@@ -41,7 +41,10 @@ _CALIBRATOR_FACTOR, _CALIBRATORS_UNLIKE = 2.0, 0.3
 # A calibrator's channels are averaged, which hides what these terms are.
 _UNSEEN_ON_CALIBRATORS = ("point", "point_additive")
 # A survey contradicts a prior if it wants a σ this far above or below it, by these log odds.
-_SIGMAS_ABOVE, _SIGMAS_BELOW, _CLEAR, _MOST_PER_STAR = 1.25, 2.5, 10.0, 4.0
+_SIGMAS_ABOVE = 1.25
+_SIGMAS_BELOW = 2.5
+_CLEAR = 10.0
+_MOST_PER_STAR = 4.0
 
 
 class Measure(NamedTuple):
@@ -88,7 +91,8 @@ def _pooled_measures(
 ) -> list[Measure]:
     """The stars' measures at the one set of variances that suits them all best."""
     priors = LogPriors.of(instruments, (), wavelength_errors=wavelength_error.at(instruments))
-    optimiser, size = VarianceOptimiser(priors, np.flatnonzero(priors.width)), len(priors.width)
+    optimiser = VarianceOptimiser(priors, np.flatnonzero(priors.width))
+    size = len(priors.width)
     for _ in range(MOST_STEPS):
         total = Evidence(
             optimiser.variances, np.zeros(size), np.zeros(size), np.zeros((size, size))

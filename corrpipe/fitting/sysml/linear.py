@@ -60,7 +60,8 @@ def _completed(
     the error of the transfer function, whose search starts from the `guesses`.
     """
     points, noise, setups = visibilities
-    modes, shared = [noise.modes], list(noise.shared)
+    modes = [noise.modes]
+    shared = list(noise.shared)
     instrument = np.array([setup.instrument for setup in setups])[points.setup]
     names = np.unique(instrument[~points.has_systematics]).tolist()
     for name, error in zip(names, systematics.scale_error.at(names), strict=True):
@@ -100,7 +101,8 @@ class Model:
 
     def only(self, kept: Array) -> "Model":
         """For the points of a mask."""
-        points, noise = self.structure.points[kept], self.structure.noise[kept]
+        points = self.structure.points[kept]
+        noise = self.structure.noise[kept]
         return replace(self, structure=Structure(points, noise, self.setups))
 
     def without_instrument_errors(self) -> "Model":

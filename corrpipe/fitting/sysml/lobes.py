@@ -42,7 +42,8 @@ def _candidates(model: Model) -> list[float]:
     points, noise = model.structure.points, model.structure.noise
     stride = math.ceil(len(points) / _MOST_SEARCHED_POINTS)
     searched = np.argsort(-model.scale, kind="stable")[::stride]
-    v2, disc = noise.v2[searched], model.source.at(points.wavelength_m[searched])
+    v2 = noise.v2[searched]
+    disc = model.source.at(points.wavelength_m[searched])
     stated = noise.scan.diagonal()[searched] + v2**2 * noise.transfer.diagonal()[searched]
     found: list[float] = []
     for share, floor in _FLOORS:

@@ -30,7 +30,8 @@ def plain_covariance(model: Model, summary: Summary, bins: Bins | None = None) -
     linear = Linearised(model, summary.about)
     points, mean = bins or Bins.of(model.structure.points, 1)
     factorised = Factorisation(model.structure, linear.amplitudes, summary.variances)
-    matrix, scale = factorised.matrix(mean).toarray(), phase_squared(points.frequency)
+    matrix = factorised.matrix(mean).toarray()
+    scale = phase_squared(points.frequency)
     modes = mean @ linear.columns[:, 1:] / np.sqrt(linear.precision[1:])
     matrix += modes @ modes.T
 

@@ -69,7 +69,8 @@ class Misfit(NamedTuple):
 
         def level(weight: Array, least: float) -> float:
             power = max(weight @ v2**2, least**2 * weight.sum(), 1e-300)
-            value, error = (weight * v2) @ residual, np.sqrt((weight * v2) ** 2 @ variance)
+            value = (weight * v2) @ residual
+            error = np.sqrt((weight * v2) ** 2 @ variance)
             return float(np.sign(value) * max(abs(value) - _NOISE_SIGMAS * error, 0) / power)
 
         total = np.bincount(baseline, weight)

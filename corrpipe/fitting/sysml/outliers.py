@@ -111,7 +111,8 @@ def _worst(estimate: Estimate, kinds: dict[str, tuple[Array, Array]]) -> _Candid
     candidates = []
     for kind, (group, tested) in kinds.items():
         scores = offset_scores(estimate, group) * tested
-        worst, count = int(scores.argmax()), len(scores)
+        worst = int(scores.argmax())
+        count = len(scores)
         chance = rough_chance(scores[worst], count)
         if scores[worst] > _LEAST_SCORE and chance < _SUSPECT_CHANCE:
             candidates.append(_Candidate(chance, kind, count, group == worst))
@@ -143,7 +144,8 @@ def find_outliers(estimate: Estimate, squared_mas2: float, variance: float) -> O
 
     `estimate` is the fit that stands for the posterior, whose θ² and variance are given.
     """
-    kinds, result = _kinds(estimate.linear.model), Outliers([], False, estimate)
+    kinds = _kinds(estimate.linear.model)
+    result = Outliers([], False, estimate)
     suspects: list[_Candidate] = []
     while len(suspects) < min(len(result.found) + _MOST_DOUBTFUL + 1, _MOST_OUTLIERS):
         candidate = _worst(estimate, kinds)

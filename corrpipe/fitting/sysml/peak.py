@@ -21,14 +21,17 @@ MOST_STEPS = 60
 _READY_GAIN = 3.0  # the linearisation waits until a step would gain less in the log posterior
 # The relative change that still leaves a linearisation valid: in a jackknife, in a whole fit, and
 # in one that has no hidden variances.
-_ROUGH, _FINE, _EXACT = 0.02, 0.005, 1e-5
+_ROUGH = 0.02
+_FINE = 0.005
+_EXACT = 1e-5
 _LOWEST_X2 = -16.0
 
 
 def evidence_of(estimate: Estimate) -> Evidence:
     """The derivatives of the restricted likelihood in ln σ², at the estimate's variances."""
     present = np.flatnonzero(estimate.linear.model.structure.present)
-    parts, size = estimate.explained[:, present], len(estimate.variances)
+    parts = estimate.explained[:, present]
+    size = len(estimate.variances)
     information = np.zeros((size, size))
     information[np.ix_(present, present)] = parts.T @ estimate.project(parts) / 2
     return Evidence(
@@ -63,11 +66,15 @@ class _Relinearisation:
 
     def __init__(self, linear: Linearised, tolerance: float) -> None:
         self._tolerance = tolerance
-        self.linear, self._share, self._last = linear, 1.0, np.zeros(len(linear.v2))
+        self.linear = linear
+        self._share = 1.0
+        self._last = np.zeros(len(linear.v2))
 
     def update(self, estimate: Estimate) -> bool:
         """Move towards the estimate's fit; return whether the old linearisation was valid there."""
-        old, goal, model = self.linear, estimate.next_point(), self.linear.model
+        old = self.linear
+        goal = estimate.next_point()
+        model = self.linear.model
         before, after = (model.scale * (p.squared_mas2 + p.stretch_mas2) for p in (old.about, goal))
         move = (after - before) / np.sqrt(np.abs(before)).clip(min=1)
         turned = -(move @ self._last) / max(self._last @ self._last, 1e-300)
@@ -75,7 +82,8 @@ class _Relinearisation:
         share = min(self._share, 1 / max(np.abs(move).max(), 1e-300))
         if (before + share * (after - before)).min() < _LOWEST_X2:
             return False
-        self.linear, self._last = Linearised(model, old.about.towards(goal, share)), move
+        self.linear = Linearised(model, old.about.towards(goal, share))
+        self._last = move
         new = self.linear
         change = max(
             (np.abs(new.v2 - old.v2) / (np.abs(old.v2) + 1e-3)).max(),
@@ -101,7 +109,8 @@ def find_peak(model: Model, about: LinearisationPoint, variances: Array | None =
     relinearisation = _Relinearisation(
         Linearised(model, about), _FINE if len(model.hidden) else _EXACT
     )
-    optimiser, ready = VarianceOptimiser(model.priors, model.hidden, variances), False
+    optimiser = VarianceOptimiser(model.priors, model.hidden, variances)
+    ready = False
     for _ in range(MOST_STEPS):
         estimate = Estimate(relinearisation.linear, optimiser.variances)
         evidence = evidence_of(estimate)

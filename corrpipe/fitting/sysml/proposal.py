@@ -51,7 +51,8 @@ def _alike(information: Array, strength: Array) -> list[Array]:
 
     The order decides which draws a term gets, so it must not depend on rounding.
     """
-    left, sets = descending(strength), []
+    left = descending(strength)
+    sets = []
     while len(left):
         near = information[left[0], left] > _ALIKE * strength[left[0]] * strength[left]
         near &= (strength[left[0]] > 0.1) & (strength[left] > _UNSEEN)
@@ -68,9 +69,11 @@ class Proposal:
         priors, evidence = peak.estimate.linear.model.priors, peak.evidence
         self._centre = priors.centre[components] - np.log(evidence.variances[components])
         strength = np.sqrt(information.diagonal().clip(min=_UNSEEN**2))
-        self._width, self._sets = priors.width[components], _alike(information, strength)
+        self._width = priors.width[components]
+        self._sets = _alike(information, strength)
         self._parts = [strength[terms] / strength[terms].sum() for terms in self._sets]
-        ratio, histograms = np.exp(CENTRES), []
+        ratio = np.exp(CENTRES)
+        histograms = []
         for terms, parts in zip(self._sets, self._parts, strict=True):
             own = components[terms]
             expected = np.maximum(evidence.expected[own].sum(), _UNSEEN)
@@ -95,7 +98,8 @@ class Proposal:
         """The next round's (draw, term) values, and the log density of their ratios."""
         number = len(self._histograms) - 1
         uniform = iter(_hypercube(number, 2 * len(self._centre)))
-        draws, log_density = np.empty((ROUNDS[number], len(self._centre))), 0.0
+        draws = np.empty((ROUNDS[number], len(self._centre)))
+        log_density = 0.0
         cells = []
         for terms, parts, histogram in zip(
             self._sets, self._parts, self._histograms[-1], strict=True
@@ -105,7 +109,8 @@ class Proposal:
             if len(terms) == 1:
                 draws[:, terms[0]] = total
                 continue
-            centre, width = self._centre[terms], self._width[terms]
+            centre = self._centre[terms]
+            width = self._width[terms]
             # A sum far above its prior is mostly one term's doing, which spreads the ratios.
             width = width * min(np.sqrt(1 + 0.3 * ((centre / width).clip(max=0) ** 2).sum()), 2)
             normal = special.ndtri([next(uniform) for _ in terms]).T

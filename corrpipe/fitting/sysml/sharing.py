@@ -48,7 +48,8 @@ def _band_position(setup: Array, wavenumber: Array) -> tuple[Array, Array]:
     low, high = np.full((2, setup.max() + 1), np.nan)
     np.fmin.at(low, setup, wavenumber)
     np.fmax.at(high, setup, wavenumber)
-    centre, half = ((high + low) / 2)[setup], ((high - low) / 2)[setup]
+    centre = ((high + low) / 2)[setup]
+    half = ((high - low) / 2)[setup]
     spectral = half > 1e-6 * centre
     position = np.divide(wavenumber - centre, half, out=np.zeros(len(setup)), where=spectral)
     return np.nan_to_num(position), np.where(spectral, half / centre, 0)

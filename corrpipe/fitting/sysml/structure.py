@@ -54,7 +54,8 @@ def stacked(group: Array, kinds: Array | None = None) -> list[Stack]:
     """The groups of a code from 0, by size and kind. Those of kind 0 are left out."""
     sizes = np.bincount(group)
     kinds = np.ones_like(sizes) if kinds is None else kinds
-    order, starts = np.argsort(group, kind="stable"), np.cumsum(sizes) - sizes
+    order = np.argsort(group, kind="stable")
+    starts = np.cumsum(sizes) - sizes
     return [
         Stack(order[starts[alike, None] + np.arange(sizes[alike[0]])])
         for alike in members(sizes * (kinds.max() + 1) + kinds)
@@ -117,7 +118,8 @@ class Structure:
     """
 
     def __init__(self, points: Points, noise: NoiseModel, setups: Sequence[SetUp]) -> None:
-        self.points, self.sharing = points, Sharing(points, setups)
+        self.points = points
+        self.sharing = Sharing(points, setups)
         self.n_components = len(TERMS) * len(self.sharing.instruments)
         self._find_blocks(noise)
         self._set_noise(noise)
@@ -135,7 +137,8 @@ class Structure:
         self.blocks = stacked(self.block)
         # The blocks lie end to end in one flat array, where (i, j) is at row[i] + column[j].
         self._row, self._column = np.empty((2, len(self.block)), dtype=int)
-        self.spans, end = [], 0
+        self.spans = []
+        end = 0
         for stack in self.blocks:
             size = stack.index.shape[1]
             self._row[stack.index] = end + size * np.arange(stack.index.size).reshape(-1, size)
@@ -156,7 +159,8 @@ class Structure:
         return flat
 
     def _set_noise(self, noise: NoiseModel) -> None:
-        self.noise, self.scan = noise, self._flattened(noise.scan)
+        self.noise = noise
+        self.scan = self._flattened(noise.scan)
         self.transfer = self._flattened(noise.transfer) if noise.transfer.nnz else None
         self.fixed = []
         for matrix, amplitude in (
@@ -185,7 +189,8 @@ class Structure:
 
     def _list_modes(self) -> None:
         """List the entries of Z, from each term's groups and patterns."""
-        sharing, size = self.sharing, len(self.points)
+        sharing = self.sharing
+        size = len(self.points)
         parts = []
         for k, row in enumerate(TERMS):
             for code, pattern in row.modes(sharing):
@@ -212,10 +217,13 @@ class Structure:
         """The level of some `entries`, whose modes each lie in one `group` of points."""
         modes = np.flatnonzero(np.bincount(self.mode[entries]))
         home = group[self.point[self._first[modes]]]
-        order, counts = np.argsort(home, kind="stable"), np.bincount(home, None, group.max() + 1)
-        starts, column = np.cumsum(counts) - counts, np.empty(len(self.component), dtype=int)
+        order = np.argsort(home, kind="stable")
+        counts = np.bincount(home, None, group.max() + 1)
+        starts = np.cumsum(counts) - counts
+        column = np.empty(len(self.component), dtype=int)
         column[modes[order]] = np.arange(len(modes)) - starts[home[order]]
-        stacks, components = stacked(group, counts), []
+        stacks = stacked(group, counts)
+        components = []
         for stack in stacks:
             own = group[stack.index[:, 0]]
             components.append(
@@ -238,7 +246,8 @@ class Structure:
             group = _joined(group, code)
             levels.append((group, False))
         self.night = group  # nights, unless the noise ties some together
-        self.levels, left = [], np.arange(len(self.point))
+        self.levels = []
+        left = np.arange(len(self.point))
         for group, inside_blocks in levels:
             mode = self.mode[left]
             astray = group[self.point[left]] != group[self.point[self._first]][mode]

@@ -58,7 +58,8 @@ class SubspaceFit:
         others = linear.columns[:, fitted:]
         x = np.column_stack([*modes, linear.columns[:, :fitted], linear.data])
         weighted = estimate.within.solve(np.hstack([others, x]))
-        gram, cross = x.T @ weighted[:, others.shape[1] :], others.T @ weighted
+        gram = x.T @ weighted[:, others.shape[1] :]
+        cross = others.T @ weighted
         information = cross[:, : len(cross)] + np.eye(len(cross))
         cross = inverse_roots(information[None])[0] @ cross[:, len(cross) :]
         gram -= cross.T @ cross
@@ -97,7 +98,8 @@ class SubspaceFit:
 
     def fit(self, ratios: Array) -> ConditionalFits:
         """For (draw, component) factors on the variances."""
-        size, full = self.size, self._parts.shape[1]
+        size = self.size
+        full = self._parts.shape[1]
         weights = np.column_stack([ratios - 1, np.ones(len(ratios))])
         pivots, borders = np.empty((len(ratios), size)), np.empty((len(ratios), size, full - size))
         step = max(_CHUNK_VALUES // full**2, 4)

@@ -72,7 +72,8 @@ def _curves(group: str) -> Callable[[Sharing], Modes]:
     """The second and third Legendre polynomials across the band."""
 
     def modes(s: Sharing) -> Modes:
-        code, x = 2 * getattr(s, group), s.band_position
+        code = 2 * getattr(s, group)
+        x = s.band_position
         return [(code, (1.5 * x**2 - 0.5) * (s.half_band > 0)), (code + 1, 2.5 * x**3 - 1.5 * x)]
 
     return modes
@@ -87,8 +88,12 @@ def _spacing(s: Sharing) -> Modes:
     return [(s.setup, s.band_position * s.half_band)]
 
 
-_NIGHT, _TELESCOPE, _BASELINE = "night systematics", "telescope systematics", "baseline systematics"
-_DRIFT, _SCATTER, _SHAPES = "transfer-function drift", "extra scatter", "shapes across the band"
+_NIGHT = "night systematics"
+_TELESCOPE = "telescope systematics"
+_BASELINE = "baseline systematics"
+_DRIFT = "transfer-function drift"
+_SCATTER = "extra scatter"
+_SHAPES = "shapes across the band"
 
 TERMS = (
     # It has no modes: it multiplies the noise that the bootstraps or the files give.

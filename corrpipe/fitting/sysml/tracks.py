@@ -29,7 +29,8 @@ def _follow(mjd: Array, log_length: Array) -> Array:
         new = chosen >= len(latest)
         chosen[new] = len(latest) + np.arange(new.sum())
         latest = np.append(latest, np.zeros(new.sum()))
-        track[rows], latest[chosen] = chosen, log_length[rows]
+        track[rows] = chosen
+        latest[chosen] = log_length[rows]
     return track
 
 
@@ -42,7 +43,8 @@ def with_tracks(points: Points) -> Points:
     unnamed = np.flatnonzero((points.stations == UNKNOWN_STATIONS) & _can_follow(points))
     if not len(unnamed):
         return points
-    stations, log_length = points.stations.astype(object), np.zeros(len(points))
+    stations = points.stations.astype(object)
+    log_length = np.zeros(len(points))
     log_length[unnamed] = np.log((points.frequency * points.wavelength_m)[unnamed])
     for own in (unnamed[part] for part in members(points.setup[unnamed])):
         _, first, row = np.unique(points.observation[own], return_index=True, return_inverse=True)

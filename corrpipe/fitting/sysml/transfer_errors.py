@@ -77,7 +77,8 @@ class CalibratorLikelihood:
         self._known = np.tile(np.eye(size), (len(baselines), 1, 1))
         self._kernels = np.zeros((len(TRANSFER_TERMS), *self._known.shape))
         for k, own in enumerate(baselines):
-            n, kernels = len(own.level), _kernels(own)
+            n = len(own.level)
+            kernels = _kernels(own)
             level = np.maximum(own.level, own.noise).clip(min=1e-30)
             diameters = kernels[1] * np.outer(own.diameter_shift, own.diameter_shift)
             noise = np.diag((own.noise / level) ** 2 + 1e-10)
@@ -108,7 +109,8 @@ class CalibratorLikelihood:
         projected = (inverse @ parts[..., None]).reshape(len(parts), -1)
         parts = parts.reshape(len(parts), -1)
         traces = self._kernels.reshape(len(parts), -1) @ inverse.ravel()
-        observed, expected = parts @ weighted.ravel(), variances * traces
+        observed = parts @ weighted.ravel()
+        expected = variances * traces
         return Evidence(
             variances, observed.clip(min=0), expected.clip(min=0), parts @ projected.T / 2
         )
@@ -162,16 +164,19 @@ def _mean_along_each(priors: LogPriors, peak: Evidence) -> Array:
 
 def calibrators_by_setup(interpolator: Interpolator) -> dict[int, BandMeans]:
     """The calibrators' rows, in the set-ups where the star has points."""
-    means, rows = interpolator.means, interpolator.calibrator_rows()
+    means = interpolator.means
+    rows = interpolator.calibrator_rows()
     rows = rows[np.isin(means.setup[rows], means.setup[interpolator.row])]
     return {int(means.setup[rows[own[0]]]): means[rows[own]] for own in members(means.setup[rows])}
 
 
 def _interpolation(interpolator: Interpolator, variances: Mapping[int, Array]) -> Sparse:
     """L K Lᵀ between the star's points."""
-    means, blocks = interpolator.means, []
+    means = interpolator.means
+    blocks = []
     weights = interpolator.weights.tocoo()
-    baseline, position = means.baselines(), np.empty(len(means.level), dtype=int)
+    baseline = means.baselines()
+    position = np.empty(len(means.level), dtype=int)
     baselines = members(baseline)
     for rows in baselines:
         position[rows] = np.arange(len(rows))
@@ -194,7 +199,8 @@ def _interpolation(interpolator: Interpolator, variances: Mapping[int, Array]) -
 
 def _faint_bias(interpolator: Interpolator, variances: Mapping[int, Array], scan: Sparse) -> Sparse:
     """An offset of V² for each of the star's rows, in proportion to its mean's `scan` error."""
-    row, weight = interpolator.row, 1 / scan.diagonal().clip(min=1e-30)
+    row = interpolator.row
+    weight = 1 / scan.diagonal().clip(min=1e-30)
     error = weighted_sums(row, weight / np.bincount(row, weight)[row], scan)[1]
     size = np.zeros(len(row))
     for setup, own in variances.items():
@@ -210,7 +216,8 @@ def with_transfer_errors(
     guesses: Mapping[int, Array],
 ) -> tuple[NoiseModel, dict[int, Array]]:
     """The noise with what the calibrators measure; and by set-up, the mean σ² of TRANSFER_TERMS."""
-    interpolator, variances = noise.interpolator, {}
+    interpolator = noise.interpolator
+    variances = {}
     if interpolator is None:
         return noise, {}
     for setup, own in calibrators_by_setup(interpolator).items():

@@ -56,7 +56,8 @@ def _newton_step(
     evidence: Evidence, priors: LogPriors, hidden: Array, limits: Array
 ) -> tuple[Array, float]:
     """The change of ln σ² for the hidden terms, each within its limit, and what it should gain."""
-    now, precision = np.log(evidence.variances[hidden]), priors.width[hidden] ** -2.0
+    now = np.log(evidence.variances[hidden])
+    precision = priors.width[hidden] ** -2.0
     score = (evidence.observed - evidence.expected)[hidden] / 2
     slope = score - precision * (now - priors.centre[hidden])
     curvature = evidence.information[np.ix_(hidden, hidden)] + np.diag(
@@ -71,7 +72,8 @@ def _newton_step(
         beyond = (step < low) | (step > high)
         if not beyond.any():
             break
-        step, held = step.clip(low, high), held | beyond
+        step = step.clip(low, high)
+        held = held | beyond
     return step, float(abs(slope @ step))
 
 
@@ -81,7 +83,8 @@ class VarianceOptimiser:
     def __init__(self, priors: LogPriors, hidden: Array, variances: Array | None = None) -> None:
         self.variances = np.exp(priors.centre) if variances is None else variances
         self._priors, self._hidden = priors, hidden
-        self._limits, self._last = np.full(len(hidden), _LONGEST_STEP), np.zeros(len(hidden))
+        self._limits = np.full(len(hidden), _LONGEST_STEP)
+        self._last = np.zeros(len(hidden))
 
     def step(self, evidence: Evidence) -> float:
         """Move `variances` on from those of the evidence; return what that should gain."""
@@ -89,6 +92,7 @@ class VarianceOptimiser:
         overshot = step * self._last < -0.5 * self._last**2
         limits = np.where(overshot, np.abs(self._last) / 2, 1.5 * self._limits)
         self._limits = limits.clip(1e-3, _LONGEST_STEP)
-        self._last, self.variances = step.clip(-self._limits, self._limits), self.variances.copy()
+        self._last = step.clip(-self._limits, self._limits)
+        self.variances = self.variances.copy()
         self.variances[self._hidden] *= np.exp(self._last)
         return gain
