@@ -87,7 +87,9 @@ def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Ar
     return deviation, phase_deg(real, imaginary)
 
 
-def _stated_links(parts: Sequence[Measurements], tables: Mapping[str, Correlations]) -> Sparse:
+def _stated_links(
+    parts: Sequence[Measurements], tables: Mapping[str, Correlations]
+) -> Sparse | None:
     """The OI_CORR coefficients between the points of `parts`, or None if there are none."""
     sizes = [len(part.points) for part in parts]
     total = sum(sizes)

@@ -50,9 +50,9 @@ def find_packets(spectra: Array, step_um: Array, dark_spectra: Array | None = No
     # Turbulence spreads the fringes of slowly scanned pairs further.
     slowness = (step_um.max() / step_um - 1)[:, None]
     wavenumber = np.arange(n) / (n * step_um[:, None])
-    search = (wavenumber > _SEARCH_PER_UM[0] * 0.98**slowness) & (
-        wavenumber < _SEARCH_PER_UM[1] * widening ** slowness.clip(max=50)
-    )
+    lowest = _SEARCH_PER_UM[0] * 0.98**slowness
+    highest = _SEARCH_PER_UM[1] * widening ** slowness.clip(max=50)
+    search = (wavenumber > lowest) & (wavenumber < highest)
     snr = np.vecdot(powers, search[:, None]) / (np.vecdot(noise, search)[:, None] + 1e-10)
     inside = spectra * search[:, None]
     turn = np.angle(-np.vecdot(inside[..., 1:], inside[..., :-1])).astype(float)

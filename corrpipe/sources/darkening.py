@@ -121,7 +121,8 @@ class LimbDarkening:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return _linear_map(self)[0]
+        parameters, _ = _linear_map(self)
+        return parameters
 
     def band_of(self, wavelength_um: Sequence[float] | Array) -> Array:
         """The index of each wavelength's band, or −1 if it has none."""
@@ -164,7 +165,7 @@ class LimbDarkening:
 
         `covariance` is that of θ², and then of the parameters.
         """
-        slopes = _linear_map(self)[1]
+        _, slopes = _linear_map(self)
         errors = np.sqrt(np.einsum("pc,pq,qc->c", slopes, covariance[1:, 1:], slopes))
         scale = np.where(errors > 0, errors * np.sqrt(covariance[0, 0]), np.inf)
         spreads = zip(errors.tolist(), (covariance[0, 1:] @ slopes / scale).tolist(), strict=True)

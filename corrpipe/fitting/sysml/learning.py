@@ -40,11 +40,10 @@ _SPREADS, _GRID = 8, 321
 _CALIBRATOR_FACTOR, _CALIBRATORS_UNLIKE = 2.0, 0.3
 # A calibrator's channels are averaged, which hides what these terms are.
 _UNSEEN_ON_CALIBRATORS = ("point", "point_additive")
-# A survey contradicts a prior if it wants a σ this far above or below it, by these log odds.
-_SIGMAS_ABOVE = 1.25
-_SIGMAS_BELOW = 2.5
-_CLEAR = 10.0
-_MOST_PER_STAR = 4.0
+# A survey contradicts a prior if it wants a σ this far above or below it.
+_SIGMAS_ABOVE, _SIGMAS_BELOW = 1.25, 2.5
+_CLEAR = 10.0  # the log odds by which it must
+_MOST_PER_STAR = 4.0  # of those log odds
 
 
 class Measure(NamedTuple):

@@ -19,11 +19,10 @@ from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, Evidence, VarianceO
 
 MOST_STEPS = 60
 _READY_GAIN = 3.0  # the linearisation waits until a step would gain less in the log posterior
-# The relative change that still leaves a linearisation valid: in a jackknife, in a whole fit, and
-# in one that has no hidden variances.
-_ROUGH = 0.02
-_FINE = 0.005
-_EXACT = 1e-5
+# The relative change that still leaves a linearisation valid.
+_ROUGH = 0.02  # in a jackknife
+_FINE = 0.005  # in a whole fit
+_EXACT = 1e-5  # in one that has no hidden variances
 _LOWEST_X2 = -16.0
 
 
