@@ -34,6 +34,7 @@ validate: $(VENV)/installed
 	$(BIN)/python -m validation.real_nights
 	$(BIN)/python -m validation.real_calibrators
 	$(BIN)/python -m validation.coverage
+	$(BIN)/python -m validation.binaries
 	$(BIN)/python -m validation.stars
 	$(BIN)/python -m validation.error_models
 

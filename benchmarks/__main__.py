@@ -40,6 +40,7 @@ PARTS = {
         planning.planning,
         raw.raw,
         sysml.release,
+        sysml.in_memory,
         sysml.unbinned,
         sysml.markov,
     )

@@ -7,16 +7,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+import corrpipe
 from benchmarks import inputs
 from benchmarks.harness import (
+    DATA,
     ROOT,
     SCRATCH,
     Run,
     command,
     empty_store,
+    in_seconds,
     median_runs,
     show,
     show_growth,
+    timed,
 )
 from corrpipe.fitting.sysml.solution import solve
 from tests.fitting.sysml.stars import model_of, star
@@ -48,6 +52,25 @@ def release() -> None:
 
     ours, old = median_runs(now, then)
     show_growth("paper-size survey, one core", ours, f"release {LAST_RELEASE}", old)
+
+
+def in_memory() -> None:
+    path, law = DATA / "alpha-cen-a/AlphaCenA.oifits", "power:0.1404"
+
+    def call() -> Run:
+        return Run(timed(lambda: corrpipe.fit_star(corrpipe.read(path), law))[0], 0)
+
+    def whole() -> Run:
+        return command("fit", path, "--store", empty_store(), "--limb-darkening", law, cores=1)
+
+    call()  # a notebook imports the libraries once
+    ours, other = median_runs(call, whole)
+    show(
+        "`read` and `fit_star` on α Cen A",
+        in_seconds(ours.seconds),
+        f"`corrpipe fit`, {in_seconds(other.seconds)}",
+        f"{ours.seconds / other.seconds:.2f}×",
+    )
 
 
 def unbinned() -> None:

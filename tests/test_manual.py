@@ -1,5 +1,6 @@
 """The manual's examples, the recipes and the studies run as written."""
 
+import json
 import os
 import re
 import shutil
@@ -102,6 +103,17 @@ def test_compare_with_truth(reduced):
     pulls = [float(line.split()[-1][:-1]) for line in shown.splitlines() if "SYS/ML" in line]
     assert len(pulls) == 2
     assert max(map(abs, pulls)) < 3
+
+
+def test_the_notebook(real_data, tmp_path, monkeypatch):
+    shutil.copy(real_data / "ax-cir/AXCir.oifits", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    notebook, names = json.loads((ROOT / "workflows/diameter_and_binary.ipynb").read_text()), {}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert names["star"].diameter_mas == pytest.approx(0.83, abs=names["star"].diameter_err_mas)
+    assert names["pair"].log_posterior > names["mirrored"].log_posterior + 5
 
 
 def test_peelle_2021(tmp_path):

@@ -1,7 +1,7 @@
 """A user's function, fitted to V² and closure phases under SYS/ML.
 
 The V² have the covariance of the disc's fit. Each instrument's closure phases join them as one
-more instrument, in radians, with a noise factor and the CLOSURE_TERMS. A wavelength error stretches
+more instrument, in radians, with the terms of CLOSURE_MODES. A wavelength error stretches
 both alike, so those errors are unknowns of their own, with unit priors:
 
     data − μ(p) = J δp + (shared errors) + (wavelength errors) + errors within nights.
@@ -15,18 +15,20 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from corrpipe.calibration.noise_model import NoiseModel, Visibilities
-from corrpipe.core.arrays import Array, Sparse
+from corrpipe.core.arrays import Array, Sparse, group_codes
 from corrpipe.core.errors import UsageError
 from corrpipe.data.points import Points
 from corrpipe.fitting.sysml.averaging import Posterior, average
 from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
 from corrpipe.fitting.sysml.peak import Peak, evidence_of
 from corrpipe.fitting.sysml.priors import ByInstrument, Prior, Systematics
+from corrpipe.fitting.sysml.sharing import SIDE_SIGNS, triangle_sides
 from corrpipe.fitting.sysml.source_function import (
     FunctionError,
     SourceFunction,
@@ -34,16 +36,19 @@ from corrpipe.fitting.sysml.source_function import (
     values_text,
 )
 from corrpipe.fitting.sysml.structure import Structure
-from corrpipe.fitting.sysml.terms import CLOSURE_TERMS, INDEX, TERMS, TRANSFER_LINE
+from corrpipe.fitting.sysml.terms import CLOSURE_MODES, INDEX, TERMS, TRANSFER_LINE
 from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, VarianceOptimiser
 from corrpipe.sources.discs import UNIFORM_DISC
 
 CLOSURE_SUFFIX = " closure phases"
 CLOSURE_MEDIAN_DEG = 0.3
+# On closure phases, `point_additive` is in proportion to each error, and equals it at this size.
+_STATED_ERROR = 0.005
 # Near a null, or when it is this noisy, a phase is neither linear in the model nor Gaussian.
 LEAST_VISIBILITY, LARGEST_ERROR_DEG = 0.05, 30.0
 _MODEL_STEP = 1e-4  # the change of the model over which a derivative is taken
 _STRETCH_STEP = 1e-5
+_NONLINEARITY = 0.2  # the second order's share of the first, in the longest step of a parameter
 _DEGENERATE = 1e-6  # the least singular value of J, over the largest
 _MOST_STEPS, _MOST_HALVINGS, _MOST_ROUNDS = 200, 20, 3
 _READY_GAIN = 3.0
@@ -70,6 +75,22 @@ def _wrapped(difference: Array, n_v2: int, period: float) -> Array:
     return np.concatenate([difference[:n_v2], phases])
 
 
+def _redundant(closure: Points, covariance: Sparse) -> Sparse:
+    """The covariance of the closure phases' noise, where a file states only their errors.
+
+    Six telescopes have 20 triangles, but only 10 independent ones. So the noise is taken to be the
+    baselines', which correlates the triangles that share a side by ±1/3. The part of it that is
+    independent after all is left to a hidden term.
+    """
+    if not len(closure) or covariance.nnz > len(closure):
+        return covariance
+    together = np.tile(group_codes(closure.exposures(), closure.channel), 3)
+    side = group_codes(together, triangle_sides(closure.stations).ravel())
+    values = np.outer(SIDE_SIGNS, np.sqrt(covariance.diagonal() / 3)).ravel()
+    modes = sparse.csr_array((values, (np.tile(np.arange(len(closure)), 3), side)))
+    return sparse.csr_array(modes @ modes.T)
+
+
 def _joined(v2: Model, closure: Points, covariance_deg2: Sparse) -> Model:
     """The V² of a star's model, followed by closure phases in set-ups of their own."""
     points, noise, n_setups = v2.structure.points, v2.structure.noise, len(v2.setups)
@@ -87,18 +108,20 @@ def _joined(v2: Model, closure: Points, covariance_deg2: Sparse) -> Model:
 
     both = NoiseModel(
         v2=np.concatenate([noise.v2, np.radians(closure.value)]),
-        scan=followed(noise.scan, covariance_deg2 * math.radians(1) ** 2),
+        scan=followed(noise.scan, _redundant(closure, covariance_deg2) * math.radians(1) ** 2),
         transfer=followed(noise.transfer),
         modes=np.pad(noise.modes, [(0, len(closure)), (0, 0)]),
         shared=noise.shared,
         interpolation=followed(noise.interpolation),
         faint_bias=followed(noise.faint_bias),
     )
-    priors = []
-    for instrument in {setup.instrument for setup in setups}:
-        for term in (TERMS[INDEX[name]] for name in ("noise_factor", *CLOSURE_TERMS)):
-            median = math.radians(CLOSURE_MEDIAN_DEG) if term.affects_closure else term.median
-            priors.append(Prior(instrument, term.name, median, term.factor))
+    medians = dict.fromkeys(CLOSURE_MODES, math.radians(CLOSURE_MEDIAN_DEG))
+    medians |= {"noise_factor": 0.7, "point_additive": 0.7 * _STATED_ERROR}
+    priors = [
+        Prior(instrument, name, median, 3.5)
+        for instrument in sorted({setup.instrument for setup in setups})
+        for name, median in medians.items()
+    ]
     systematics = replace(
         v2.systematics, wavelength_error=ByInstrument(0.0), priors=(*v2.systematics.priors, *priors)
     )
@@ -120,6 +143,12 @@ def _wavelength_errors(v2: Model, points: Points) -> Array:
     return np.hstack([by_setup, common * v2.systematics.wavelength_error_common.at(instruments)])
 
 
+class _Slope(NamedTuple):
+    column: Array  # the change of the model
+    step: float  # of the parameter, that makes it
+    linear_steps: float  # how many of them the model stays nearly linear for
+
+
 @dataclass(frozen=True, eq=False)
 class _Problem:
     model: Model  # for its covariance alone
@@ -134,24 +163,28 @@ class _Problem:
         """A disc's closure phase jumps by 180° at a null, which is no part of a slope."""
         return _wrapped(after - before, self.source.n_v2, math.pi)
 
-    def slope(self, values: Array, stretch: Array, k: int, step: float) -> tuple[Array, float]:
-        """The change of the model for a step in parameter `k`, and that step, from a guess."""
+    def slope(self, values: Array, stretch: Array, centre: Array, k: int, step: float) -> _Slope:
+        """In parameter `k`, from a guess of its `step`. `centre` is the prediction at `values`."""
         parameters = self.parameters
         for _ in range(_MOST_HALVINGS):
             above, below = values.copy(), values.copy()
             above[k] = min(values[k] + step, parameters.highest[k])
             below[k] = max(values[k] - step, parameters.lowest[k])
             try:
-                change = self.change(self.predict(above, stretch), self.predict(below, stretch))
+                rise = self.change(self.predict(above, stretch), centre)
+                fall = self.change(self.predict(below, stretch), centre)
             except FunctionError:
                 if step < 1e-3 * abs(values[k]):
                     raise
                 step /= 30
                 continue
-            column = change * step / (above[k] - below[k]) if above[k] > below[k] else 0 * change
+            span = (above[k] - below[k]) / step
+            column = (rise - fall) / span if span else 0 * rise
             size = np.abs(column).max() / _MODEL_STEP
             if 0.5 < size < 2:
-                return column, step
+                bend = np.linalg.norm(rise + fall) / 2 if span > 1.999 else 0.0
+                linear_steps = _NONLINEARITY * np.linalg.norm(column) / max(float(bend), 1e-300)
+                return _Slope(column, step, float(linear_steps))
             step /= np.clip(size, 1e-3, 1e3)
         raise UsageError(
             f"the data do not constrain '{parameters.names[k]}': it has no smooth effect on them "
@@ -171,20 +204,23 @@ class LinearisedFunction(Linearised):
         self.values, self.stretch = values, stretch
         noise, n_v2 = self.model.structure.noise, problem.source.n_v2
         self.v2 = problem.predict(values, stretch)
-        slopes = [problem.slope(values, stretch, k, step) for k, step in enumerate(steps)]
-        self.steps = np.array([step for _, step in slopes])
+        slopes = [problem.slope(values, stretch, self.v2, k, step) for k, step in enumerate(steps)]
+        self.steps = np.array([slope.step for slope in slopes])
+        self.linear_steps = np.array([slope.linear_steps for slope in slopes])
         longer = problem.predict(values, stretch + _STRETCH_STEP)
         shorter = problem.predict(values, stretch - _STRETCH_STEP)
         by_stretch = problem.change(longer, shorter) / (2 * _STRETCH_STEP)
 
         level = np.where(np.arange(len(self.v2)) < n_v2, self.v2.clip(max=1), 1.0)
-        self.amplitudes = np.array([level, np.ones(len(level)), by_stretch])
+        additive = np.ones(len(level))
+        additive[n_v2:] = np.radians(problem.source.points.error[n_v2:]) / _STATED_ERROR
+        self.amplitudes = np.array([level, additive, by_stretch])
         self.residual = _wrapped(noise.v2 - self.v2, n_v2, 2 * math.pi)
         self.data = self.residual + by_stretch * stretch
         self.n_fitted = len(values)
         self.columns = np.column_stack(
             [
-                *(column for column, _ in slopes),
+                *(slope.column for slope in slopes),
                 level[:, None] * noise.modes,
                 by_stretch[:, None] * problem.wavelength_errors,
             ]
@@ -206,11 +242,16 @@ class LinearisedFunction(Linearised):
                 f"{values_text(parameters.named(self.values))}; hold one of them"
             )
 
-    def within_bounds(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
-        """The likeliest unknowns of a Gaussian that respect the bounds, and which are at one."""
+    def within_bounds(
+        self, mean: Array, covariance: Array, most_steps: Array | float = np.inf
+    ) -> tuple[Array, Array]:
+        """The likeliest unknowns of a Gaussian that respect the bounds, and which are at one.
+
+        No parameter moves by more than its `most_steps`.
+        """
         parameters, n = self.problem.parameters, self.n_fitted
-        low = (parameters.lowest - self.values) / self.steps
-        high = (parameters.highest - self.values) / self.steps
+        low = np.maximum((parameters.lowest - self.values) / self.steps, -most_steps)
+        high = np.minimum((parameters.highest - self.values) / self.steps, most_steps)
         best, at_bound = mean, np.zeros(n, dtype=bool)
         for _ in range(n):
             beyond = ((best[:n] < low) | (best[:n] > high)) & ~at_bound
@@ -258,12 +299,15 @@ def _find_peak(problem: _Problem, start: Array) -> tuple[Peak, LinearisedFunctio
         estimate = Estimate(linear, optimiser.variances)
         evidence = evidence_of(estimate)
         gain = optimiser.step(evidence)
-        unknowns = linear.within_bounds(estimate.unknowns, estimate.covariance)[0]
+        unknowns = linear.within_bounds(
+            estimate.unknowns, estimate.covariance, linear.linear_steps
+        )[0]
         first_wavelength = len(unknowns) - problem.wavelength_errors.shape[1]
         stretch = problem.wavelength_errors @ unknowns[first_wavelength:]
         stretch += estimate.hidden_stretches()
         move, n = linear.predicted_move(unknowns, stretch), linear.n_fitted
-        close = (unknowns[:n] ** 2 < 1e-4 * estimate.covariance.diagonal()[:n]).all()
+        close = (np.abs(unknowns[:n]) < 0.99 * linear.linear_steps).all()
+        close &= (unknowns[:n] ** 2 < 1e-4 * estimate.covariance.diagonal()[:n]).all()
         close &= (np.abs(move) < 0.005 * (linear.amplitudes[0] + 1e-3)).all()
         converged = bool(close and gain < GAIN_TOLERANCE)
         if converged or step == _MOST_STEPS:
@@ -307,7 +351,9 @@ class FunctionSolution:
         """Whether the hidden terms had to grow beyond what instruments have."""
         structure = self.linear.model.structure
         variances = self.posterior.peak.estimate.variances * structure.present
-        offsets = [INDEX[name] for name in ("night", "baseline", "pair", "point")]
+        offsets = [
+            INDEX[name] for name in ("night", "telescope_night", "baseline", "pair", "point")
+        ]
         sizes = np.sqrt(variances.reshape(-1, len(TERMS))[:, offsets].sum(axis=1))
         is_closure = np.char.endswith(structure.sharing.instruments, CLOSURE_SUFFIX)
         limits = np.where(is_closure, math.radians(_MOST_CLOSURE_DEG), _MOST_V2_OFFSET)
@@ -317,13 +363,10 @@ class FunctionSolution:
         """For each parameter, its variance split over the terms, at their mean sizes."""
         estimate = Estimate(self.linear, self.posterior.mean_variances(0.5))
         structure, n = self.linear.model.structure, self.linear.n_fitted
-        lines = [
-            f"{term.budget_line}, closure phases"
-            if name.endswith(CLOSURE_SUFFIX)
-            else term.budget_line
-            for name in structure.sharing.instruments
-            for term in TERMS
-        ]
+        lines = []
+        for instrument in structure.sharing.instruments:
+            is_closure = instrument.endswith(CLOSURE_SUFFIX)
+            lines += ["closure phases" if is_closure else term.budget_line for term in TERMS]
         lines += [TRANSFER_LINE, *(error.term for error in structure.noise.shared)]
         lines += ["wavelength"] * self.linear.problem.wavelength_errors.shape[1]
         result = []

@@ -9,6 +9,7 @@ pair of one observation, and a *baseline* one station pair of one set-up. `teles
 point). `band_position` runs from −1 to 1 in wavenumber across each set-up's band.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ from corrpipe.fitting.sysml.tracks import with_tracks
 
 # About one visit between two calibrators: the span over which an interpolation errs alike.
 POINTING_H = 0.2
+SIDE_SIGNS = (1.0, 1.0, -1.0)  # with which a triangle's sides enter its closure phase
 
 
 def _pointings(night: Array, observation: Array, mjd: Array) -> Array:
@@ -55,6 +57,16 @@ def _band_position(setup: Array, wavenumber: Array) -> tuple[Array, Array]:
     return np.nan_to_num(position), np.where(spectral, half / centre, 0)
 
 
+def triangle_sides(stations: Array) -> Array:
+    """For each "A-B-C", codes of its sides A-B, B-C and A-C: (3, point)."""
+    names, which = np.unique(stations, return_inverse=True)
+    sides = []
+    for name in names.tolist():
+        a, b, c = (*name.split("-"), "", "")[:3]
+        sides.append([f"{a}-{b}", f"{b}-{c}", f"{a}-{c}"])
+    return np.unique(sides, return_inverse=True)[1].reshape(-1, 3)[which].T
+
+
 class Sharing:
     """A code per point for each group that it is in. A night is one instrument's."""
 
@@ -76,9 +88,14 @@ class Sharing:
             first, _, second = pair.replace(UNKNOWN_STATIONS, "?1-?2").partition("-")
             ends.append((first, second))
         self.telescopes = np.unique(ends, return_inverse=True)[1].reshape(-1, 2)[self.stations].T
+        self._names = points.stations
         self.baseline = self.by_stations(self.setup)
         self.pair = self.by_stations(self.observation)
         self.band_position, self.half_band = _band_position(self.setup, 1 / points.wavelength_m)
+
+    @functools.cached_property
+    def sides(self) -> Array:
+        return triangle_sides(self._names)
 
     def by_stations(self, group: Array) -> Array:
         """The groups, split by station pair."""

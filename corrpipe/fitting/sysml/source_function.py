@@ -51,7 +51,7 @@ class SourceFunction:
             second = (points.second_u_m + 1j * points.second_v_m) / points.wavelength_m
         n = self.n_v2
         self.lacks_directions = bool(np.isnan(direction).any())
-        pairs = points.frequency[:n] * np.nan_to_num(direction[:n], nan=1)
+        pairs = points.frequency[:n] * np.where(np.isnan(direction[:n]), 1, direction[:n])
         self._sides = np.concatenate([pairs, first[n:], second[n:], first[n:] + second[n:]])
         self._point = np.concatenate([np.arange(n), *3 * [np.arange(n, len(points))]])
 

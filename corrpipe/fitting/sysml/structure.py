@@ -29,7 +29,7 @@ from corrpipe.data.points import Points
 from corrpipe.data.setups import SetUp
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.sysml.sharing import Sharing
-from corrpipe.fitting.sysml.terms import NOISE, TERMS, Amplitude
+from corrpipe.fitting.sysml.terms import CLOSURE_MODES, INDEX, NOISE, TERMS, Amplitude
 
 
 class Stack:
@@ -190,16 +190,18 @@ class Structure:
     def _list_modes(self) -> None:
         """List the entries of Z, from each term's groups and patterns."""
         sharing = self.sharing
-        size = len(self.points)
+        is_closure = self.points.is_closure()
         parts = []
         for k, row in enumerate(TERMS):
             for code, pattern in row.modes(sharing):
-                parts.append((k, code, pattern))
+                parts.append((k, code, pattern * ~is_closure))
+        for name, modes in CLOSURE_MODES.items() if is_closure.any() else ():
+            for code, pattern in modes(sharing):
+                parts.append((INDEX[name], code, pattern * is_closure))
         term = np.array([k for k, _, _ in parts])
         codes = np.array([code for _, code, _ in parts])
-        patterns = np.array([np.broadcast_to(pattern, size) for _, _, pattern in parts])
-        of_v2_alone = np.array([not TERMS[k].affects_closure for k in term])
-        patterns[np.ix_(of_v2_alone, self.points.is_closure())] = 0
+        patterns = np.array([pattern for _, _, pattern in parts])
+        codes = 2 * codes + is_closure
         part, self.point = np.nonzero((np.abs(patterns) > 1e-6) & ~self.points.has_systematics)
         self.pattern = patterns[part, self.point]
         self.amplitude = np.array([t.amplitude for t in TERMS])[term[part]]

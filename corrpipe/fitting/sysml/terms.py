@@ -16,7 +16,7 @@ from enum import IntEnum
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.sysml.sharing import Sharing
+from corrpipe.fitting.sysml.sharing import SIDE_SIGNS, Sharing
 
 # For each of a term's patterns: the mode that each point has it in, and its value there.
 Modes = list[tuple[Array, Array | float]]
@@ -26,10 +26,6 @@ class Amplitude(IntEnum):
     RELATIVE = 0  # μ
     ADDITIVE = 1  # 1
     STRETCH = 2  # ∂μ/∂ln θ: an error of wavelength
-
-
-# What a closure phase has: an offset and a tilt, by triangle and by exposure, and a white term.
-CLOSURE_TERMS = ("baseline", "baseline_tilt", "pair", "pair_tilt", "point")
 
 
 @dataclass(frozen=True)
@@ -46,10 +42,6 @@ class Term:
     factor: float = 3.5
     amplitude: Amplitude = Amplitude.RELATIVE
     most: float = 0.5
-
-    @property
-    def affects_closure(self) -> bool:
-        return self.name in CLOSURE_TERMS
 
 
 def _no_modes(_: Sharing) -> Modes:
@@ -135,3 +127,21 @@ TRANSFER_TERMS = (
     Term("transfer_faint", TRANSFER_LINE, _no_modes, 0.01),
 )
 WITH_PRIORS = {term.name: term for term in (*HIDDEN, *TRANSFER_TERMS)}
+
+
+def _per_side(group: str) -> Callable[[Sharing], Modes]:
+    """A baseline's error of phase, which enters all its triangles with their signs."""
+
+    def modes(s: Sharing) -> Modes:
+        code = getattr(s, group) * (s.sides.max() + 1)
+        return [(code + side, sign) for side, sign in zip(s.sides, SIDE_SIGNS, strict=True)]
+
+    return modes
+
+
+# Closure phases count as an instrument of their own, and use these of its terms, in radians. A
+# "baseline" is then a triangle, and what the telescopes share, the triangles' sides do.
+CLOSURE_MODES = {
+    name: TERMS[INDEX[name]].modes
+    for name in ("baseline", "baseline_tilt", "pair", "pair_tilt", "point", "point_additive")
+} | {"telescope_night": _per_side("night"), "telescope_observation": _per_side("observation")}
