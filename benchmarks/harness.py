@@ -57,8 +57,9 @@ def _peak_gib(pid: int) -> float:
 
 
 def workers_of(pid: int) -> list[psutil.Process]:
-    """A run's local workers, which are children of its fork server."""
-    return [worker for child in psutil.Process(pid).children() for worker in child.children()]
+    """A run's local workers: its children, other than multiprocessing's resource tracker."""
+    children = psutil.Process(pid).children()
+    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
 
 def command(*arguments: Any, cores: int = 2) -> Run:

@@ -1,12 +1,10 @@
 """The entry point: parse, call, print, and turn errors into exit statuses."""
 
-import atexit
-import contextlib
-import gc
 import io
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from types import FrameType
@@ -16,8 +14,6 @@ import corrpipe
 from corrpipe.cli import display
 from corrpipe.cli.parser import build_parser
 from corrpipe.core.errors import CorrpipeError, UsageError
-from corrpipe.engine.clusters.local import worker_factory
-from corrpipe.engine.collector import collector
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -29,13 +25,16 @@ def _stop(number: int, _: FrameType | None) -> None:
     raise KeyboardInterrupt(number)
 
 
+def _signals_to_catch() -> list[signal.Signals]:
+    if threading.current_thread() is not threading.main_thread():
+        return []
+    under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [number for number in _STOP_SIGNALS if not (under_nohup and number == signal.SIGHUP)]
+
+
 def _dispatch(command: str, options: dict[str, Any]) -> int:
     if command in ("run", "fit"):
-        # Workers that were asked for are all but sure to be needed, so they get ready at once.
-        with worker_factory() if options.get("workers") else contextlib.nullcontext():
-            with collector(enabled=False):
-                reduce = getattr(corrpipe, command)  # this imports the libraries
-            result = reduce(**options, progress=True)
+        result = getattr(corrpipe, command)(**options, progress=True)
         display.show_run(result)
         return 0 if result.ok else 1
     if command == "scans":
@@ -67,15 +66,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # At its exit, Python would spend a quarter of a second searching the libraries for garbage.
-    atexit.register(gc.freeze)
     parsed = vars(build_parser().parse_args(arguments))
     command = parsed.pop("command")
-    # Under nohup, a hang-up stays ignored.
-    caught = [
-        n for n in _STOP_SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
-    ]
-    previous = {number: signal.signal(number, _stop) for number in caught}
+    previous = {number: signal.signal(number, _stop) for number in _signals_to_catch()}
     try:
         return _dispatch(
             command, {name: value for name, value in parsed.items() if value is not None}

@@ -6,7 +6,6 @@ from pathlib import Path
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.engine.clusters.executor import ClusterChoice
-from corrpipe.engine.collector import collector
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import run_graph
 from corrpipe.engine.progress import Progress
@@ -20,7 +19,7 @@ from corrpipe.store.lock import WriterLock
 
 
 def _run(catalog: Catalog, root: Path, choice: ClusterChoice, progress: Progress) -> RunResult:
-    with WriterLock(root) as lock, collector(enabled=False):
+    with WriterLock(root) as lock:
         try:
             with writing_to(root):
                 (root / layout.SCRATCH).mkdir(exist_ok=True)

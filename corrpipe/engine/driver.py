@@ -12,7 +12,6 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
-from corrpipe.engine.collector import collector
 from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
 from corrpipe.engine.run_log import RunLog
@@ -97,8 +96,7 @@ class Driver:
             self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
         self.progress.expect("index", len(files), total_s, "files")
-        with collector(enabled=True):
-            self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
+        self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
 
     def compute(self, tasks: Sequence[Task[Any]]) -> bool:
         """Make those of `tasks` that the store lacks. Each must come after those that it needs.
@@ -190,18 +188,15 @@ class Driver:
             self.progress.advance(stage, size, node.cost_s)
 
         sizes = {task.star: task.memory_bytes for task in tasks if task.star}
+        cached_bytes = min(sum(sizes.values()), CACHE_BYTES)
         try:
-            with collector(enabled=True):
-                self.executor.run(
-                    graph,
-                    note,
-                    small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
-                    priorities={key: node.priority for key, node in nodes.items()},
-                    peak_bytes=max(
-                        min(sum(sizes.values()), CACHE_BYTES),
-                        *(task.memory_bytes for task in tasks),
-                    ),
-                )
+            self.executor.run(
+                graph,
+                note,
+                small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
+                priorities={key: node.priority for key, node in nodes.items()},
+                peak_bytes=max(cached_bytes, *(task.memory_bytes for task in tasks)),
+            )
         finally:
             self.executor.run_everywhere(clear_caches)
         return outcomes

@@ -29,10 +29,8 @@ def alive(processes):
 
 
 def workers_of(process):
-    """They are children of the fork server, or else spawned."""
     children = psutil.Process(process.pid).children()
-    spawned = [child for child in children if "spawn_main" in " ".join(child.cmdline())]
-    return spawned + [worker for child in children for worker in child.children()]
+    return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
 
 @pytest.fixture(scope="module")
@@ -170,34 +168,6 @@ def test_a_script_needs_no_main_guard(survey, tmp_path):
         timeout=120,
     )
     assert done.stdout == "True\n"
-
-
-OWN_FORK_SERVER = """
-import multiprocessing, os, sys, corrpipe
-def threads():
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(os.getenv, ["OMP_NUM_THREADS"]), pool.apply(os.getppid)
-if __name__ == "__main__":
-    for store in ("before", "after"):
-        print(corrpipe.run(sys.argv[1], store, workers=1).ok, *threads())
-"""
-
-
-def test_a_program_keeps_its_own_fork_server(survey, tmp_path):
-    """The first run must leave none behind, and the second must not stop the program's."""
-    survey.edit(error_models=["VAR"], jackknives=[])
-    (tmp_path / "script.py").write_text(OWN_FORK_SERVER)
-    done = subprocess.run(
-        [sys.executable, "script.py", survey.catalog],
-        cwd=tmp_path,
-        env=os.environ | {"OMP_NUM_THREADS": "7"},
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    before, after = done.stdout.splitlines()
-    assert before == after
-    assert before.startswith("True 7 ")
 
 
 @pytest.mark.parametrize("name", ["short", "long" * 30])

@@ -6,18 +6,18 @@ import os
 import queue
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
+from corrpipe.core.threads import shared_by_threads
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.handover import recalling
-from corrpipe.engine.clusters.local import local_cluster, local_workers, worker_factory
+from corrpipe.engine.clusters.local import local_cluster, local_workers
 from corrpipe.engine.clusters.watch import Watch
-from corrpipe.engine.collector import collector
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
 _MANY_WORKERS = 1000
@@ -42,6 +42,18 @@ class ClusterChoice:
         for name in self.tls_files or ():
             if self.scheduler is None or not Path(name).is_file():
                 raise UsageError(f"TLS needs a scheduler's address and three files; check '{name}'")
+
+
+@shared_by_threads
+@contextlib.contextmanager
+def _dask_logs_silenced() -> Iterator[None]:
+    """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
+    with contextlib.ExitStack() as undo:
+        for name in ("distributed", "distributed.client", "dask_jobqueue", "tornado", "asyncio"):
+            logger = logging.getLogger(name)
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
 
 
 class Executor(contextlib.ExitStack):
@@ -82,22 +94,13 @@ class Executor(contextlib.ExitStack):
             with contextlib.suppress(Exception):
                 self._client.run(function, on_error="ignore", callback_timeout=_TIDY_S)
 
-    def _quieten(self) -> None:
-        """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
-        for name in ("distributed", "distributed.client", "dask_jobqueue", "tornado", "asyncio"):
-            logger = logging.getLogger(name)
-            self.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
-
     def _connect(self, peak_bytes: int) -> Any:
         choice = self._choice
         if choice.client is not None:
             return choice.client
-        is_local = choice.scheduler is None and choice.batch is None
-        method = self.enter_context(worker_factory()) if is_local else ""
         import distributed
 
-        self._quieten()
+        self.enter_context(_dask_logs_silenced())
         if choice.scheduler is not None:
             from corrpipe.engine.clusters.remote import join
 
@@ -111,7 +114,7 @@ class Executor(contextlib.ExitStack):
             cluster = self._batch.cluster
         else:
             workers = local_workers(choice.workers, peak_bytes, self._say)
-            cluster = self._local = self.enter_context(local_cluster(workers, method))
+            cluster = self._local = self.enter_context(local_cluster(workers))
             self._say(
                 f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
                 f"{cluster.dashboard_link}"
@@ -227,8 +230,7 @@ class Executor(contextlib.ExitStack):
             get_sync(graph, list(graph), callbacks=[(None, None, None, after, None)])
             return
         if self._client is None:
-            with collector(enabled=False):
-                self._client = self._connect(peak_bytes)
+            self._client = self._connect(peak_bytes)
             self._watch = Watch(
                 self._client, self._batch, self._scratch, self._data, self._say, self._waited
             )

@@ -5,11 +5,11 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from multiprocessing import resource_tracker
 from typing import Any
 
-from corrpipe.engine.clusters.fork_server import environment, start_method
+from corrpipe.core.threads import shared_by_threads
 from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -19,6 +19,15 @@ _WORKER_ENVIRONMENT = ONE_THREAD | {
     "MALLOC_MMAP_MAX_": "0",
     "MALLOC_TRIM_THRESHOLD_": str(2**30),
     "PYTHONHASHSEED": "6640",  # Dask's choice
+}
+_DASK_SETTINGS = {
+    "distributed.worker.multiprocessing-method": "spawn",
+    "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
+    "distributed.worker.profile.enabled": False,
+    # At their usual pace, Dask's timers take a tenth of a core from the workers.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "3s",
+    "distributed.scheduler.work-stealing-interval": "30ms",
 }
 BYTES_PER_WORKER = 2 * 2**30
 
@@ -61,17 +70,31 @@ def local_workers(asked: int | None, peak_bytes: int, say: Callable[[str], None]
     return workers
 
 
+def _restore(mapping: MutableMapping[str, Any], name: str, saved: dict[str, Any]) -> None:
+    if name in saved:
+        mapping[name] = saved[name]
+    else:
+        mapping.pop(name, None)
+
+
+@shared_by_threads
 @contextlib.contextmanager
-def _main_module_hidden() -> Iterator[None]:
-    """Keep workers from importing the user's script, which may lack a __main__ guard."""
+def _worker_settings() -> Iterator[None]:
+    """What a new worker inherits from this process, which has it only while workers start."""
+    import dask
+
     main = vars(sys.modules["__main__"])
-    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
-    main.pop("__file__", None)
-    main["__spec__"] = None
-    try:
+    with contextlib.ExitStack() as undo:
+        for name in _WORKER_ENVIRONMENT:
+            undo.callback(_restore, os.environ, name, dict(os.environ))
+        os.environ.update(_WORKER_ENVIRONMENT)
+        # With these, a worker would import the user's script, which may lack a __main__ guard.
+        for name in ("__file__", "__spec__"):
+            undo.callback(_restore, main, name, dict(main))
+        main.pop("__file__", None)
+        main["__spec__"] = None
+        undo.enter_context(dask.config.set(_DASK_SETTINGS))
         yield
-    finally:
-        main.update(saved)
 
 
 @contextlib.contextmanager
@@ -87,43 +110,23 @@ def _interrupts_blocked() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def worker_factory() -> Iterator[str]:
-    """The `method` for `local_cluster`. Enter it before importing Dask, to overlap the two."""
-    with contextlib.ExitStack() as stack:
-        with environment(_WORKER_ENVIRONMENT), _interrupts_blocked():
-            method = stack.enter_context(start_method())
-        yield method
-
-
-@contextlib.contextmanager
-def local_cluster(workers: int, method: str = "spawn") -> Iterator[Any]:
+def local_cluster(workers: int) -> Iterator[Any]:
     """On loopback only, and with TLS, since other users of a login node share its loopback."""
-    import dask
-    from distributed import LocalCluster, utils
+    from distributed import LocalCluster, Nanny
 
-    if method == "forkserver":
-        # The server is running already; Dask would import pandas here, only to add it to its list.
-        utils._forkserver_preload_set = True
+    class RestartingNanny(Nanny):
+        async def instantiate(self) -> Any:
+            """A worker that replaces a dead one needs the settings too."""
+            with _worker_settings():
+                return await super().instantiate()
 
-    settings = {
-        "distributed.worker.multiprocessing-method": method,
-        "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
-        "distributed.worker.profile.enabled": False,
-        # At their usual pace, Dask's timers take a tenth of a core from the workers.
-        "distributed.admin.tick.interval": "500ms",
-        "distributed.admin.system-monitor.interval": "3s",
-        "distributed.scheduler.work-stealing-interval": "30ms",
-    }
     with contextlib.ExitStack() as stack:
-        # Dask would set these in this process too, and leave them.
-        stack.enter_context(environment(_WORKER_ENVIRONMENT))
-        stack.enter_context(_main_module_hidden())
-        stack.enter_context(dask.config.set(settings))
-        with _interrupts_blocked():
+        with _worker_settings(), _interrupts_blocked():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 processes=True,
+                worker_class=RestartingNanny,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",

@@ -6,8 +6,11 @@ import shlex
 import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import dask
 from dask.utils import parse_bytes
@@ -20,11 +23,24 @@ from corrpipe.engine.clusters.systems import SYSTEMS, kinds_of
 
 _SHELL = "/bin/bash"
 
-# Importing dask-jobqueue makes Ctrl-C end the process with status 0, so that is undone.
-_on_interrupt = signal.getsignal(signal.SIGINT)
-quote_arguments = importlib.import_module("dask_jobqueue.htcondor").quote_arguments
-if signal.getsignal(signal.SIGINT) is not _on_interrupt:
-    signal.signal(signal.SIGINT, _on_interrupt or signal.SIG_DFL)
+
+def _import_jobqueue() -> ModuleType:
+    """Import dask-jobqueue without the handler that it installs for Ctrl-C.
+
+    That would end the process with status 0, and installing it fails outside the main thread.
+    """
+    install, importer = signal.signal, threading.current_thread()
+
+    def install_for_others(number: int, handler: Any) -> Any:
+        if threading.current_thread() is importer:
+            return signal.getsignal(number)
+        return install(number, handler)
+
+    with mock.patch.object(signal, "signal", install_for_others):
+        return importlib.import_module("dask_jobqueue")
+
+
+_jobqueue = _import_jobqueue()
 
 
 def site_setting(config: ClusterConfig, name: str) -> Any:
@@ -66,7 +82,7 @@ def _standard_directives(config: ClusterConfig) -> list[str]:
     arguments, more = _requests(config)
     # dask-jobqueue creates the log folder, and a dry run writes nothing.
     with tempfile.TemporaryDirectory() as stand_in:
-        job = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)(
+        job = getattr(getattr(_jobqueue, module), name)(
             name="corrpipe",
             job_name="corrpipe",
             cores=config.cores,
@@ -123,7 +139,7 @@ def _condor_arguments(before: list[str], prologue: list[str], after: list[str]) 
     if lines := [line for item in prologue for line in item.splitlines()]:
         printing = re.sub(r"([\\`])", r"\\\1", shlex.join(["printf", r"%s\n", *lines]))
         before = [*before, f"prologue=`{printing}`", 'eval "$prologue"']
-    quoted = quote_arguments(["-c", "; ".join(before + after)])
+    quoted = _jobqueue.htcondor.quote_arguments(["-c", "; ".join(before + after)])
     # HTCondor would expand $(…), $$(…) and $ENV(…) as macros of its own.
     return re.sub(r"\$(?=[\w$]*\()", "$(DOLLAR)", quoted)
 
