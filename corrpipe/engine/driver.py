@@ -17,7 +17,7 @@ from corrpipe.engine.progress import Progress
 from corrpipe.engine.run_log import RunLog
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
-from corrpipe.stages.indexing import INDEX_CODE, read_file, read_files, reading_cost_s
+from corrpipe.stages.indexing import INDEX_CODE, INDEX_SOURCE, read_file, read_files, reading_cost_s
 from corrpipe.stages.stage import Failure, Task
 from corrpipe.store import layout
 from corrpipe.store.artefact import Inventory
@@ -85,10 +85,10 @@ class Driver:
         groups = bundles(files, (costs_s[file.label] for file in files), most_s)
         batches = {f"index-{run}{number:06d}": batch for number, batch in enumerate(groups)}
         root = None if self.dry_run else self.root
-        graph = {
-            key: (partial(read_files, [(str(file.path), file.options) for file in batch], root),)
-            for key, batch in batches.items()
-        }
+        graph = {}
+        for key, batch in batches.items():
+            to_read = [(str(file.path), file.options) for file in batch]
+            graph[key] = (partial(read_files, to_read, root, source=INDEX_SOURCE),)
 
         def learn(key: str, readings: list[Reading] | None) -> None:
             batch, killed = batches[key], Reading(failure=self._loss(key).cause, transient=True)

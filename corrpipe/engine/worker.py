@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from corrpipe.core.code import source_digest
+from corrpipe.core.code import require_same_source
 from corrpipe.core.errors import (
     ClusterError,
     CorrpipeError,
@@ -111,11 +111,7 @@ def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Out
     try:
         task = gather(root, step.task)
         name = task.name
-        if task.stage.source != source_digest(type(task.stage).__module__):
-            raise ClusterError(
-                f"the worker on {platform.node()} runs other corrpipe code than this process; "
-                "install the same on both, and restart them"
-            )
+        require_same_source(type(task.stage).__module__, task.stage.source)
         earlier = [outcome for outcome in needed if outcome.name == name]
         if failed := next((outcome for outcome in earlier if not outcome.done), None):
             return failed

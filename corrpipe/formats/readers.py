@@ -1,4 +1,7 @@
-"""The reader for each kind of input."""
+"""The reader for each kind of input.
+
+A file's key holds the code of its own kind's reader (`reader_module`), and of no other.
+"""
 
 import io
 from dataclasses import dataclass
@@ -9,10 +12,11 @@ from corrpipe.core.limits import MAX_FITS_BYTES, MAX_TEXT_TABLE_BYTES
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import FileContent
 from corrpipe.formats.fits import looks_like_fits, parse_fits, read_bytes
-from corrpipe.formats.oifits.reader import read_oifits
-from corrpipe.formats.raw.pavo import IDL_SIGNATURES, PavoOptions, read_pavo
-from corrpipe.formats.tables.columns import TableOptions
-from corrpipe.formats.tables.visibilities import read_visibility_table
+from corrpipe.formats.oifits.reader import read_oifits  # keyed apart
+from corrpipe.formats.raw.pavo import IDL_SIGNATURES, PavoOptions, read_pavo  # keyed apart
+from corrpipe.formats.raw.scans import inspect_raw  # keyed apart
+from corrpipe.formats.tables.columns import TableOptions  # keyed apart
+from corrpipe.formats.tables.visibilities import read_visibility_table  # keyed apart
 
 _FITS_SUFFIXES = {".fits", ".oifits", ".fit", ".fts"}
 
@@ -42,6 +46,12 @@ def star_named_by(path: PurePath) -> str:
     """The star of a table that names none: the file's name, without its endings."""
     packed = path.suffix.lower() in (".gz", ".bz2", ".z")
     return clean_name(PurePath(path.stem).stem if packed else path.stem)
+
+
+def reader_module(kind: str) -> str:
+    """The module that reads files of this kind."""
+    others = {"pavo": read_pavo, "raw": inspect_raw, "table": read_visibility_table}
+    return others.get(kind, read_oifits).__module__
 
 
 def load(path: Path, options: ReadOptions) -> bytes:

@@ -16,10 +16,9 @@ from corrpipe.data.observation import Observation
 from corrpipe.data.sample import Sample
 from corrpipe.formats import readers
 from corrpipe.stages.cache import Cache
-from corrpipe.stages.indexing import INDEX_CODE
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task
 from corrpipe.store.artefact import Artefact, Inventory
-from corrpipe.store.fringe_files import OIFITS_FILE
+from corrpipe.store.layout import OIFITS_FILE
 from corrpipe.store.packs import PackRecord, encode_pack
 from corrpipe.store.scratch import gather
 from corrpipe.survey.index import FileRecord, Index, observation_key
@@ -118,8 +117,8 @@ class Bootstrap(Stage[PackJob, PackRecord]):
     name, record_type, unit, priority = "bootstrap", PackRecord, "observations", 9
 
     def settings_key(self, resampling: Resampling) -> str:
-        """What the keys of all observations have in common."""
-        return self.key(resampling, INDEX_CODE)
+        """What all observations' keys have in common. A reader's code is in its files' keys."""
+        return self.key(resampling)
 
     def _file(self, entries: list[Entry], index: Index, settings_key: str) -> FileToBootstrap:
         file, record = entries[0].file, index.record(entries[0].file)

@@ -13,15 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from corrpipe.core.code import code_key
+from corrpipe.core.code import code_key, require_same_source, source_digest
 from corrpipe.core.errors import DataError, explain
 from corrpipe.data.observation import FileContent
 from corrpipe.formats import readers
-from corrpipe.formats.raw.scans import inspect_raw
+from corrpipe.formats.raw.scans import inspect_raw  # keyed apart
 from corrpipe.store.scratch import scatter
 from corrpipe.survey.index import FileRecord, Reading, settled_signature
 
-INDEX_CODE = code_key(__name__)
+INDEX_CODE = code_key(__name__)  # the index adds that of each file's reader
+INDEX_SOURCE = source_digest(__name__)
 _FILE_S, _BYTE_S = 3e-3, 1e-8
 
 
@@ -55,13 +56,14 @@ def read_file(
 
 
 def read_files(
-    files: Sequence[tuple[str, readers.ReadOptions]], root: Path | None
+    files: Sequence[tuple[str, readers.ReadOptions]], root: Path | None, source: str = INDEX_SOURCE
 ) -> list[Reading]:
     """Parse some files: a task of the graph.
 
     Each observation is left in the store at `root`, so that no bootstrap need parse its file
-    again, however many tasks share that file.
+    again, however many tasks share that file. `source` is the driver's `INDEX_SOURCE`.
     """
+    require_same_source(__name__, source)
     readings, counts = [], []
 
     def contents() -> Iterator[Any]:

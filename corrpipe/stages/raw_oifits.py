@@ -15,7 +15,8 @@ from corrpipe.stages.cache import Cache
 from corrpipe.stages.fringe_scans import SCANS, Source
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
 from corrpipe.store.artefact import Artefact
-from corrpipe.store.fringe_files import OIFITS_FILE, read_scans
+from corrpipe.store.fringe_files import read_scans
+from corrpipe.store.layout import OIFITS_FILE
 from corrpipe.survey.index import FileRecord
 
 _COST_S, _DISK_BYTES = 0.02, 200_000

@@ -13,7 +13,7 @@ from corrpipe.formats.raw.scans import ReducedFile
 from corrpipe.pionier.reduction import Reduction
 from corrpipe.store.artefact import Artefact
 
-_ARRAYS, OIFITS_FILE = "scans.npz", "scans.fits"
+_ARRAYS = "scans.npz"
 
 
 def encode_scans(reduced: ReducedFile) -> dict[str, bytes]:

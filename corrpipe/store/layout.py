@@ -20,6 +20,7 @@ RUNS = "runs"  # the published files, behind their links
 SCRATCH = "scratch"
 TLS_FILES = ("certificate.pem", "key.pem")  # in scratch/tls-*, while batch jobs run
 LOCKS = "locks"
+OIFITS_FILE = "scans.fits"  # in an artefact of the stage `oifits`
 # Those of release 1.0.0; current.json names any others.
 STAGES = ("bootstrap", "calibrate", "check", "fit", "jackknife", "calibrator_jackknife")
 KEY = re.compile("[0-9a-f]{24}")

@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from corrpipe.core.code import code_key
 from corrpipe.core.errors import DamageError
 from corrpipe.core.keys import content_key
 from corrpipe.data.observation import FileContent, ObservationInfo, StatedDiameter
 from corrpipe.formats import readers
 from corrpipe.formats.files import write_atomically
-from corrpipe.formats.raw.scans import RawRecord
+from corrpipe.formats.raw.scans import RawRecord  # keyed apart
 from corrpipe.store.layout import INDEX, read_sealed, seal
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def observation_key(settings_key: str, file_key: str, place: int) -> str:
 
 
 class Index:
-    """Files by label, and their records by content. `code` is the key of the readers' code."""
+    """Files by label, and their records by content. `code` is the key of the indexing code."""
 
     def __init__(self, root: Path, code: str) -> None:
         self._path, self._code = root / INDEX, code
@@ -121,7 +122,8 @@ class Index:
         if options not in self._option_keys:
             # No option changes what is indexed of a raw file, so none has it read again.
             deciders = options.kind if options.kind == "raw" else options
-            self._option_keys[options] = content_key(self._code, deciders)
+            reader = code_key(readers.reader_module(options.kind))
+            self._option_keys[options] = content_key(self._code, reader, deciders)
         return f"{sha256}-{self._option_keys[options]}"
 
     def _recall(self, file: DataFile, signature: list[int] | None, sha256: str) -> bool:

@@ -21,7 +21,7 @@ from corrpipe.formats.files import write_atomically
 from corrpipe.formats.fits import BLOCK, to_ascii
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
 from corrpipe.formats.oifits.rows import Target
-from corrpipe.version import __version__
+from corrpipe.version import __version__  # keyed apart: it only labels the file
 
 _UNITS = {"TIME": "s", "MJD": "day", "INT_TIME": "s", "T3PHI": "deg", "T3PHIERR": "deg"}
 _UNITS |= dict.fromkeys(("RAEP0", "DECEP0", "RA_ERR", "DEC_ERR", "PARALLAX", "PARA_ERR"), "deg")
