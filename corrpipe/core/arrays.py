@@ -9,6 +9,22 @@ Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array, which has no type information
 
 
+def has_masked(values: Any) -> bool:
+    """Whether any value is masked, in an array or in lists of arrays."""
+    if isinstance(values, list | tuple):
+        return any(map(has_masked, values))
+    return bool(np.ma.is_masked(values))
+
+
+def masked_as_nan(values: Any, dtype: type = float) -> Array:
+    """A plain array. `np.asarray` would uncover the masked values."""
+    if not has_masked(values):
+        return np.asarray(values, dtype=dtype)
+    if isinstance(values, list | tuple):
+        return np.array([masked_as_nan(item, dtype) for item in values])
+    return np.where(np.ma.getmaskarray(values), np.nan, np.asarray(values, dtype=dtype))
+
+
 def group_codes(*columns: Array) -> Array:
     """Number the distinct rows of the columns from 0, in sorted order."""
     codes = np.zeros(len(columns[0]), dtype=np.int64)

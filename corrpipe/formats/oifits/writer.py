@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from corrpipe.core.arrays import Array
+from corrpipe.core.arrays import Array, has_masked, masked_as_nan
 from corrpipe.core.errors import UsageError
 from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S, date_of
@@ -200,7 +200,7 @@ class OifitsBuilder:
 
 
 def _shaped(scans: Scans, name: str, *shape: int, dtype: type = float) -> Array:
-    array: Array = np.asarray(getattr(scans, name), dtype=dtype)
+    array = masked_as_nan(getattr(scans, name), dtype)
     exact = name in ("v2", "bispectrum")
     if array.shape != shape and (exact or array.shape != shape[len(shape) - array.ndim :]):
         raise UsageError(f"{scans.target}: {name} has the shape {array.shape}, not {shape}")
@@ -208,6 +208,9 @@ def _shaped(scans: Scans, name: str, *shape: int, dtype: type = float) -> Array:
 
 
 def _add_scans(builder: OifitsBuilder, scans: Scans) -> None:
+    for name in ("mjd", "u_m", "v_m", "wavelength_m"):
+        if has_masked(getattr(scans, name)):
+            raise UsageError(f"{scans.target}: {name} has masked values; mask v2 instead")
     mjd, wavelength = (np.atleast_1d(np.asarray(a, float)) for a in (scans.mjd, scans.wavelength_m))
     if mjd.ndim > 1 or not (np.diff(mjd) > 0).all() or not ((mjd >= 0) & (mjd < 1e6)).all():
         raise UsageError(f"{scans.target}: mjd must give each scan its own MJD, in ascending order")
@@ -258,7 +261,8 @@ def _add_scans(builder: OifitsBuilder, scans: Scans) -> None:
 def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Scans]) -> None:
     """Write observations as a per-scan OIFITS file, of the kind ``scans``.
 
-    Observations in one file must share their array, instrument and header.
+    Observations in one file must share their array, instrument and header. Masked values of `v2`,
+    `norm` and `bispectrum` are written as NaN, and so are never used.
 
     Args:
         path: the file to write.
