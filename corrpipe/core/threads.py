@@ -44,9 +44,38 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @shared_by_threads
-def one_blas_thread() -> AbstractContextManager[object]:
-    """Workers share out the cores, and threaded sums differ in their last bits."""
-    return _thread_pools().limit(limits=1)
+@contextlib.contextmanager
+def _process_wide_limit() -> Iterator[None]:
+    """A thread of its own holds it: threadpoolctl lets only the thread that set a limit lift it."""
+    pools, is_set, is_over = _thread_pools(), threading.Event(), threading.Event()
+
+    def hold() -> None:
+        try:
+            with pools.limit(limits=1):
+                is_set.set()
+                is_over.wait()
+        finally:
+            is_set.set()
+
+    holder = threading.Thread(target=hold, daemon=True)
+    try:
+        holder.start()
+        is_set.wait()
+        yield
+    finally:
+        is_over.set()
+        if holder.is_alive():
+            holder.join()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Workers share out the cores, and threaded sums differ in their last bits.
+
+    Some builds of BLAS have one limit for the process, and others one for each thread.
+    """
+    with _process_wide_limit(), _thread_pools().limit(limits=1):
+        yield
 
 
 @shared_by_threads

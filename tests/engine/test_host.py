@@ -13,11 +13,11 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import distributed
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import corrpipe
 from corrpipe.cli.main import main
-from corrpipe.core.threads import one_blas_thread, warnings_ignored
+from corrpipe.core.threads import warnings_ignored
 from corrpipe.engine.clusters.local import local_cluster
 from tests.helpers import Survey, numbers, wait_for
 
@@ -46,7 +46,7 @@ def test_overlapping_runs_leave_the_process_as_it_was(tmp_path, workers):
     with local_cluster(0):  # Dask imports more as it starts, and imports add warnings filters
         pass
     stores = [tmp_path / name for name in "ab"]
-    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(2) as pool:
         before = host_state()
         runs = [pool.submit(corrpipe.run, survey.catalog, s, workers=workers) for s in stores]
         assert all(run.result().ok for run in runs)
@@ -54,17 +54,42 @@ def test_overlapping_runs_leave_the_process_as_it_was(tmp_path, workers):
     assert [numbers(store) for store in stores] == [expected, expected]
 
 
-@pytest.mark.parametrize("change", [one_blas_thread, warnings_ignored])
-def test_a_shared_change_lasts_until_its_last_user_leaves(change):
-    with threadpool_limits(2):
-        before, first, second = host_state(), change(), change()
-        first.__enter__()
-        changed = host_state()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert host_state() == changed
-        second.__exit__(None, None, None)
-        assert host_state() == before
+def test_a_shared_change_lasts_until_its_last_user_leaves():
+    before, first, second = host_state(), warnings_ignored(), warnings_ignored()
+    first.__enter__()
+    changed = host_state()
+    second.__enter__()
+    first.__exit__(None, None, None)
+    assert host_state() == changed != before
+    second.__exit__(None, None, None)
+    assert host_state() == before
+
+
+OVERLAPPING_LIMITS = """
+from concurrent.futures import ThreadPoolExecutor
+import scipy.linalg, threadpoolctl
+from corrpipe.core.threads import one_blas_thread
+def limits():
+    return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+before, first, second = limits(), one_blas_thread(), one_blas_thread()
+one, other = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+one.submit(first.__enter__).result()
+other.submit(second.__enter__).result()
+one.submit(first.__exit__, None, None, None).result()
+assert other.submit(limits).result() == {1}
+other.submit(second.__exit__, None, None, None).result()
+assert limits() == one.submit(limits).result() == other.submit(limits).result() == before
+with threadpoolctl.threadpool_limits(2):
+    with one_blas_thread():
+        assert limits() == {1}
+    assert limits() == {2}
+"""
+
+
+def test_blas_gets_its_threads_back_from_whichever_thread_ends_last():
+    """In a new process, because this one has a single BLAS thread anyway."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", OVERLAPPING_LIMITS], env=environment, check=True)
 
 
 def test_only_the_workers_have_their_settings_even_after_a_restart(monkeypatch):
