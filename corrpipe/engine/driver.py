@@ -1,10 +1,13 @@
 """The driver: it runs the tasks that the store lacks, and decides what to try again."""
 
+import contextlib
 import os
 import secrets
 import shutil
+import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,6 @@ from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
 from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.run_log import RunLog
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
 from corrpipe.stages.indexing import INDEX_CODE, INDEX_SOURCE, read_file, read_files, reading_cost_s
@@ -28,6 +30,24 @@ _SMALL_INDEX_S, _SMALL_GRAPH_S = 2.0, 4.0
 _INDEX_TASK_S = 0.05, 0.4
 _MOST_ROUNDS = 20
 _KILLED = "it killed its worker repeatedly, probably by running out of memory"
+
+
+@dataclass
+class RunLog:
+    """What a run has done: counts and seconds by stage, tasks and failures by artefact."""
+
+    started: float = field(default_factory=time.perf_counter)
+    computed: Counter[str] = field(default_factory=Counter)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    tasks: dict[str, Task[Any]] = field(default_factory=dict)  # that the results need
+    missing: set[str] = field(default_factory=set)  # those of them that are not in the store
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - started
 
 
 class Driver:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from corrpipe.core.arrays import Array, members
+from corrpipe.core.arrays import Array, Sparse, members
 from corrpipe.store.artefact import GROUP, Artefact, Files
 from corrpipe.store.chunks import (
     Variable,
@@ -96,3 +97,21 @@ def _decode_with_zarr(content: bytes, metadata: dict[str, Any]) -> Array:
     buffer = default_buffer_prototype().buffer
     store = zarr.storage.MemoryStore({k: buffer.from_bytes(v) for k, v in files.items()})
     return np.asarray(zarr.open_array(store, mode="r", zarr_format=3)[...])
+
+
+def sparse_variables(name: str, matrix: Sparse) -> dict[str, Variable]:
+    """The entries of a square matrix, and the (row, column) of each."""
+    entries = matrix.tocoo()
+    positions = np.column_stack(entries.coords).astype(np.int32)
+    return {
+        name: Variable((f"{name}_entry",), entries.data),
+        f"{name}_position": Variable((f"{name}_entry", "axis"), positions),
+    }
+
+
+def read_sparse(group: GroupReader, name: str, size: int) -> Sparse | None:
+    if name not in group:
+        return None
+    return sparse.csr_array(
+        (group.read(name), tuple(group.read(f"{name}_position").T)), (size, size)
+    )

@@ -15,8 +15,7 @@ from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.store.artefact import Artefact, Files
 from corrpipe.store.chunks import Variable
-from corrpipe.store.groups import GroupReader, encode_group
-from corrpipe.store.variables import read_sparse, sparse_variables
+from corrpipe.store.groups import GroupReader, encode_group, read_sparse, sparse_variables
 
 OBSERVABLES = {"v2": "1", "closure": "deg"}
 _FIELDS = (

@@ -24,8 +24,7 @@ from corrpipe.data.sample import Sample
 from corrpipe.data.setups import SetUp
 from corrpipe.store.artefact import Artefact, Files
 from corrpipe.store.chunks import Variable
-from corrpipe.store.groups import GroupReader, encode_group
-from corrpipe.store.variables import read_sparse, sparse_variables
+from corrpipe.store.groups import GroupReader, encode_group, read_sparse, sparse_variables
 
 # Columns of Points that are stored as coordinates, with their units.
 _SHARED = {"stations": "", "channel": "", "mjd": "d", "u_m": "m", "v_m": "m", "wavelength_m": "m"}

@@ -12,11 +12,10 @@ from dask.utils import parse_bytes
 from distributed import Scheduler, Security, SpecCluster, Status
 
 from corrpipe.core.errors import ClusterError
-from corrpipe.engine.clusters import handover
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
+from corrpipe.engine.clusters.local import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
 from corrpipe.engine.clusters.pool import JobPool, Load
-from corrpipe.engine.clusters.retirement import CUT_OFF
+from corrpipe.engine.clusters.retirement import CUT_OFF, offer_results, recalling
 from corrpipe.engine.clusters.script import directives, job_script, site_setting
 from corrpipe.engine.progress import duration
 from corrpipe.formats.files import writing_to
@@ -62,7 +61,7 @@ class BatchCluster(contextlib.ExitStack):
         self._stopped = threading.Event()
         self._failure: ClusterError | None = None
         self.cluster: Any = None
-        self.results: dict[str, Any] = {}  # of the running graph, for `handover`
+        self.results: dict[str, Any] = {}  # of the running graph, for workers that replace others
 
     def start(self, shared_folder: Path) -> None:
         config, security = self._config, None
@@ -90,12 +89,17 @@ class BatchCluster(contextlib.ExitStack):
             cause = error.__cause__ or error
             raise ClusterError(f"the cluster could not be started: {cause}") from None
         self.cluster = self.enter_context(cluster)
-        handover.offer(cluster.scheduler, self.results)
+        offer_results(cluster.scheduler, self.results)
         keeper = threading.Thread(target=self._keep_jobs, daemon=True)
         self.callback(self._pool.close)
         keeper.start()
         self.callback(keeper.join)
         self.callback(self._stopped.set)
+
+    def begin(self, graph: dict[str, Any]) -> dict[str, Any]:
+        """Forget the last graph's results, and let this one's outlive their workers."""
+        self.results.clear()
+        return recalling(graph)
 
     def _script(self, name: str) -> str:
         address = self.cluster.scheduler.address

@@ -15,13 +15,13 @@ from typing import Any
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
 from corrpipe.core.threads import shared_by_threads
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.handover import recalling
 from corrpipe.engine.clusters.local import local_cluster, local_workers
 from corrpipe.engine.clusters.watch import Watch
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
 _MANY_WORKERS = 1000
 _TIDY_S = 5
+_JOIN_S = 15
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,35 @@ def _dask_logs_silenced() -> Iterator[None]:
             undo.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)
         yield
+
+
+def _join(address: str, tls_files: tuple[str, str, str] | None) -> Any:
+    """A client of a running scheduler. Without `tls_files`, Dask's own configuration applies."""
+    import asyncio
+
+    from distributed import Client, Security
+    from distributed.comm import connect
+
+    async def knock() -> None:
+        comm = await connect(address, _JOIN_S, **security.get_connection_args("client"))
+        await comm.close()
+
+    try:
+        security = Security()
+        if tls_files:
+            authority, certificate, key = tls_files
+            security = Security(
+                True, tls_ca_file=authority, tls_client_cert=certificate, tls_client_key=key
+            )
+        # A Client that fails to connect hangs as it is collected, so try a bare connection first.
+        # In a thread, because a notebook's own event loop may be running in this one.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, knock()).result()
+        return Client(address, security=security, set_as_default=False, timeout=_JOIN_S)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"cannot join the scheduler at {address} (check the address and TLS files): {error}"
+        ) from None
 
 
 class Executor(contextlib.ExitStack):
@@ -102,9 +131,8 @@ class Executor(contextlib.ExitStack):
 
         self.enter_context(_dask_logs_silenced())
         if choice.scheduler is not None:
-            from corrpipe.engine.clusters.remote import join
-
-            return self.enter_context(contextlib.closing(join(choice.scheduler, choice.tls_files)))
+            client = _join(choice.scheduler, choice.tls_files)
+            return self.enter_context(contextlib.closing(client))
         if choice.batch is not None:
             from corrpipe.engine.clusters.batch import BatchCluster
 
@@ -115,10 +143,8 @@ class Executor(contextlib.ExitStack):
         else:
             workers = local_workers(choice.workers, peak_bytes, self._say)
             cluster = self._local = self.enter_context(local_cluster(workers))
-            self._say(
-                f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
-                f"{cluster.dashboard_link}"
-            )
+            count = "1 worker" if workers == 1 else f"{workers} workers"
+            self._say(f"started {count}; dashboard at {cluster.dashboard_link}")
 
         def connect() -> Any:
             client = distributed.Client(cluster, set_as_default=False)
@@ -170,8 +196,7 @@ class Executor(contextlib.ExitStack):
         self._watch.await_workers()
         self.causes.clear()
         if self._batch is not None:
-            self._batch.results.clear()
-            graph = recalling(graph)
+            graph = self._batch.begin(graph)
         with dask.annotate(priority=priorities.get) if priorities else contextlib.nullcontext():
             waiting = {f.key: f for f in self._client.get(graph, list(graph), sync=False)}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()

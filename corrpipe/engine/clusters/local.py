@@ -1,4 +1,4 @@
-"""Worker processes on this machine."""
+"""Worker processes on this machine, and how many can share a machine's memory."""
 
 import contextlib
 import logging
@@ -10,7 +10,6 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from corrpipe.core.threads import shared_by_threads
-from corrpipe.engine.clusters.memory import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # By default, freed arrays go back to the system at once, and each new one pays in page faults.
@@ -30,6 +29,23 @@ _DASK_SETTINGS = {
     "distributed.scheduler.work-stealing-interval": "30ms",
 }
 BYTES_PER_WORKER = 2 * 2**30
+# A worker and its nanny, with the libraries loaded and no data.
+IDLE_WORKER_BYTES = 300 * 2**20
+
+
+def workers_that_fit(memory_bytes: int, most: int, peak_bytes: int) -> int:
+    """From one to `most`, such that each could run a task that needs `peak_bytes`."""
+    return max(1, min(most, memory_bytes // (IDLE_WORKER_BYTES + peak_bytes)))
+
+
+def gib(size_bytes: float) -> str:
+    return (
+        f"{size_bytes / 2**30:.2f} GiB" if size_bytes < 2**30 else f"{size_bytes / 2**30:.1f} GiB"
+    )
+
+
+def worker_need(peak_bytes: int) -> str:
+    return f"a worker needs about {gib(IDLE_WORKER_BYTES + peak_bytes)} for the largest task"
 
 
 def _allowance() -> tuple[int, int]:

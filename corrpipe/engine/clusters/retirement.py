@@ -3,20 +3,27 @@
 Dask's own lifetime drops the running task, counts from the worker's start and not the job's, and
 would begin a task that is longer than itself again and again. Here a worker stops taking tasks
 well before the end, finishes the one that it has if it can, and otherwise reports it.
+
+Jobs that began together retire together, and Dask then has nowhere to keep their results. It would
+redo the finished parts of a large star in each new job, and might never reach the last. So the
+driver keeps every result, and a new worker asks for those that have been lost.
 """
 
 import asyncio
 import os
+import pickle
 import threading
 import time
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from distributed import Status
 
-from corrpipe.engine.clusters import handover
-
 JOB_START = "CORRPIPE_JOB_START"
 CUT_OFF = "corrpipe-cut-off"  # the topic of the reports
+
+_lost: dict[str, Any] = {}  # on a worker
 
 
 def lifetime_s(walltime_s: int) -> int:
@@ -27,6 +34,25 @@ def lifetime_s(walltime_s: int) -> int:
 def last_call_s(lifetime: float) -> float:
     """From the job's start to the last moment at which a task may begin."""
     return lifetime - min(lifetime / 4, 600)
+
+
+def _recall(key: str, function: Callable[..., Any], *needed: Any) -> Any:
+    return _lost[key] if key in _lost else function(*needed)
+
+
+def recalling(graph: Mapping[str, Any]) -> dict[str, Any]:
+    """The same graph, whose tasks return a result that was handed over instead of running."""
+    return {key: (partial(_recall, key, task[0]), *task[1:]) for key, task in graph.items()}
+
+
+def offer_results(scheduler: Any, results: Mapping[str, Any]) -> None:
+    """`results` may go on growing."""
+
+    def lost() -> bytes:
+        keys = (key for key, task in scheduler.tasks.items() if task.state != "memory")
+        return pickle.dumps({key: results[key] for key in keys if key in results})
+
+    scheduler.handlers["corrpipe_lost_results"] = lost
 
 
 async def _retire(worker: Any, last_call: float, end: float) -> None:
@@ -59,5 +85,5 @@ async def dask_setup(worker: Any) -> None:
     last_call = started + last_call_s(worker.lifetime)
     if time.time() > last_call:
         raise RuntimeError("the job's wall time was spent before its workers had started")
-    await handover.collect(worker)
+    _lost.update(pickle.loads(await worker.scheduler.corrpipe_lost_results()))
     worker.retirement = asyncio.create_task(_retire(worker, last_call, started + worker.lifetime))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from corrpipe.core.errors import ClusterError
 from corrpipe.data.names import short_list
-from corrpipe.engine.clusters.memory import gib
+from corrpipe.engine.clusters.local import gib
 from corrpipe.version import __version__
 
 if TYPE_CHECKING:
