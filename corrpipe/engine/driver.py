@@ -22,7 +22,7 @@ from corrpipe.stages.cache import CACHE_BYTES, clear_caches
 from corrpipe.stages.indexing import INDEX_CODE, INDEX_SOURCE, read_file, read_files, reading_cost_s
 from corrpipe.stages.stage import Failure, Task
 from corrpipe.store import layout
-from corrpipe.store.artefact import Inventory
+from corrpipe.store.artefact import StoredArtefacts
 from corrpipe.survey.index import Index, Reading
 
 # Less work than this takes no longer than starting workers.
@@ -62,7 +62,11 @@ class Driver:
         dry_run: bool = False,
     ) -> None:
         self.catalog, self.root, self.progress, self.dry_run = catalog, root, progress, dry_run
-        self.log, self.index, self.inventory = RunLog(), Index(root, INDEX_CODE), Inventory(root)
+        self.log, self.index, self.inventory = (
+            RunLog(),
+            Index(root, INDEX_CODE),
+            StoredArtefacts(root),
+        )
         whole = [rule for rule in catalog.exclusions if rule.is_whole_file]
         self.files = [
             f for f in catalog.files if not any(rule.matches_file(f.label) for rule in whole)
@@ -89,9 +93,10 @@ class Driver:
             changed = index.unread(files)
             alike = index.may_be_known(changed)
             index.learn(alike, [read_file(f.path, f.options, parse=False)[0] for f in alike])
-            while new := [
-                f for f in changed if not index.record(f) and f.label not in index.failures
-            ]:
+            while True:
+                new = [f for f in changed if not index.record(f) and f.label not in index.failures]
+                if not new:
+                    break
                 self._parse(new)
         self.log.computed["index"] = index.n_parsed
 

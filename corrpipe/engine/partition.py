@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from corrpipe.engine.worker import Step, run_steps
 from corrpipe.stages.stage import Task
-from corrpipe.store.scratch import scatter
+from corrpipe.store.scratch import write_objects
 
 T = TypeVar("T")
 # Dask spends some milliseconds on a task, so shorter ones than this share one.
@@ -33,7 +33,8 @@ class Node:
     @property
     def priority(self) -> float:
         """Its stage's. Long parts go before short ones, which can then fill the gaps at the end."""
-        return self.tasks[0].stage.priority + bool(self.parts) * self.cost_s / (1 + self.cost_s)
+        boost = self.cost_s / (1 + self.cost_s) if self.parts else 0.0
+        return self.tasks[0].stage.priority + boost
 
 
 def share_s(total_s: float, workers: int, least_s: float = _LEAST_PART_S) -> float:
@@ -82,7 +83,8 @@ def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) 
 
     unsplit = defaultdict(list)
     for task in tasks:
-        if len(groups := _split(task.parts, share_s(stage_s[task.stage.name], workers))) == 1:
+        groups = _split(task.parts, share_s(stage_s[task.stage.name], workers))
+        if len(groups) == 1:
             unsplit[task.stage.name].append(task)
         else:
             keys = [add(Node([task], sum(task.parts[p] for p in g), g)) for g in groups]
@@ -104,7 +106,7 @@ def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) 
 def dask_graph(root: Path, nodes: Mapping[str, Node], run: str) -> dict[str, Any]:
     """The jobs go through the store, so that the graph stays small."""
     tasks = {task.name: task for node in nodes.values() for task in node.tasks}
-    references = dict(zip(tasks, scatter(root, tasks.values()), strict=True))
+    references = dict(zip(tasks, write_objects(root, tasks.values()), strict=True))
     graph = {}
     for key, node in nodes.items():
         node.steps = [Step(references[task.name], node.parts) for task in node.tasks]

@@ -106,7 +106,8 @@ class Progress:
     def _seconds_left(self, now: float) -> float | None:
         """What is left, at the pace so far; until a task has ended, at the pace of one core."""
         stages = self._stages.values()
-        if costed := any(stage.cost_s for stage in stages):
+        costed = any(stage.cost_s for stage in stages)
+        if costed:
             total = sum(stage.cost_s for stage in stages)
             done = sum(s.done_cost_s or s.cost_s * s.done / max(s.total, 1) for s in stages)
         else:
@@ -122,11 +123,13 @@ class Progress:
         with self._lock:
             now = time.monotonic()
             after = f"after {duration(now - self._started)}"
-            if not (unfinished := self._unfinished()):
+            unfinished = self._unfinished()
+            if not unfinished:
                 return f"{after}: checking files, planning or writing the tables"
             left_s = self._seconds_left(now)
             left = "time left not known yet" if left_s is None else f"about {duration(left_s)} left"
-            left += " once there are workers" * (now - self._waited_at < 2)
+            if now - self._waited_at < 2:
+                left += " once there are workers"
             return f"{after}, {left}; {', '.join(map(self._count, unfinished))}"
 
     def _beat(self) -> None:

@@ -11,7 +11,7 @@ from corrpipe.engine.driver import Driver
 from corrpipe.formats.raw.scans import gathered
 from corrpipe.pionier.association import CalibrationFiles, Calibrations, RawFile
 from corrpipe.pionier.exposure import Exposure
-from corrpipe.stages.fringe_scans import SCANS, Source
+from corrpipe.stages.fringe_scans import SCANS, IndexedFile
 from corrpipe.stages.raw_oifits import OIFITS, OifitsJob
 from corrpipe.stages.stage import Task
 
@@ -41,9 +41,10 @@ def _plan(driver: Driver) -> list[_Fringes]:
     """The fringe files that have not failed. One that lacks a calibration fails here."""
     index, files, sources = driver.index, {}, {}
     for file in driver.files:
-        if file.options.kind == "raw" and (record := index.record(file)) and record.raw:
+        record = index.record(file) if file.options.kind == "raw" else None
+        if record and record.raw:
             files[file] = RawFile(file.label, record.raw.exposure, record.raw.measured)
-            sources[file.label] = Source(str(file.path), file.label, record.sha256)
+            sources[file.label] = IndexedFile(str(file.path), file.label, record.sha256)
     calibrations, planned = CalibrationFiles(files.values()), []
     for file, (label, exposure, _) in sorted(files.items(), key=lambda item: item[1].exposure.mjd):
         if exposure.kind != "fringes":

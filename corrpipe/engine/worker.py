@@ -26,7 +26,7 @@ from corrpipe.stages.cache import Cache, borrowed_cache
 from corrpipe.stages.stage import Failure, FileFailuresError, Output, SplitStage, Task
 from corrpipe.store.artefact import RUNNING, Artefact, write_aside
 from corrpipe.store.layout import SCRATCH
-from corrpipe.store.scratch import gather, scatter
+from corrpipe.store.scratch import read_object, write_objects
 from corrpipe.version import __version__
 
 
@@ -89,11 +89,11 @@ def _work(task: Task[Any], parts: Sequence[str], earlier: Sequence[Outcome], cac
         for part, result in results.items():
             if isinstance(result, Output):
                 results[part] = result._replace(group=write_aside(cache.root, result.group))
-        return scatter(cache.root, [results])[0]
+        return write_objects(cache.root, [results])[0]
     if artefact.is_whole():
         return ""
     if isinstance(stage, SplitStage) and earlier:
-        results = {p: r for o in earlier for p, r in gather(cache.root, o.parts).items()}
+        results = {p: r for o in earlier for p, r in read_object(cache.root, o.parts).items()}
         output = stage.combine(task, {part: results[part] for part in task.parts})
     else:
         output = stage.run(task, cache)
@@ -109,11 +109,12 @@ def _work(task: Task[Any], parts: Sequence[str], earlier: Sequence[Outcome], cac
 def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Outcome:
     name = ""
     try:
-        task = gather(root, step.task)
+        task = read_object(root, step.task)
         name = task.name
         require_same_source(type(task.stage).__module__, task.stage.source)
         earlier = [outcome for outcome in needed if outcome.name == name]
-        if failed := next((outcome for outcome in earlier if not outcome.done), None):
+        failed = next((outcome for outcome in earlier if not outcome.done), None)
+        if failed:
             return failed
         if any(not outcome.done and outcome.name in task.needs for outcome in needed):
             return Outcome(name, skipped=True)

@@ -17,10 +17,10 @@ from corrpipe.data.sample import Sample
 from corrpipe.formats import readers
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task
-from corrpipe.store.artefact import Artefact, Inventory
+from corrpipe.store.artefact import Artefact, StoredArtefacts
 from corrpipe.store.layout import OIFITS_FILE
 from corrpipe.store.packs import PackRecord, encode_pack
-from corrpipe.store.scratch import gather
+from corrpipe.store.scratch import read_object
 from corrpipe.survey.index import FileRecord, Index, observation_key
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def _batches(
 
 def _observations(root: Path, file: FileToBootstrap) -> tuple[list[Observation], Any]:
     if file.parsed:
-        *observations, correlations = (gather(root, reference) for reference in file.parsed)
+        *observations, correlations = (read_object(root, reference) for reference in file.parsed)
         return observations, correlations
     if file.stored:
         content = Artefact(root, *file.stored.split("/")).attachment(OIFITS_FILE)
@@ -129,7 +129,9 @@ class Bootstrap(Stage[PackJob, PackRecord]):
             places = list(range(len(record.observations)))
         keys = {place: observation_key(settings_key, record.key, place) for place in places}
         parsed = index.parsed.get(file.label, ())
-        parsed = parsed and (*(parsed[place] for place in places), parsed[-1])
+        if parsed:
+            *observations, correlations = parsed
+            parsed = (*(observations[place] for place in places), correlations)
         return FileToBootstrap(
             str(file.path), file.label, record.sha256, file.options, keys, parsed, record.stored
         )
@@ -157,14 +159,14 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         entries: Iterable[Entry],
         resampling: Resampling,
         index: Index,
-        inventory: Inventory,
+        artefacts: StoredArtefacts,
         workers: int,
     ) -> dict[str, Task[PackJob]]:
         """The pack of each observation, by its key: a stored pack if there is one."""
         wanted = {entry.key: entry for entry in entries}
         held = {
             pack.key: wanted.keys() & pack.record["observations"]
-            for pack in inventory.whole_in(self.name)
+            for pack in artefacts.whole_in(self.name)
         }
         # Where several packs hold an observation, prefer the fuller, so the other can be cleaned.
         homes = {

@@ -36,7 +36,8 @@ def _room_bytes() -> int:
     if "distributed" in sys.modules:
         with contextlib.suppress(ValueError):
             worker = sys.modules["distributed"].get_worker()
-            if limit := worker.memory_manager.memory_limit:
+            limit = worker.memory_manager.memory_limit
+            if limit:
                 return min(CACHE_BYTES, limit // 3)
     return CACHE_BYTES
 

@@ -23,7 +23,7 @@ _BYTE_S, _MEMORY_PER_BYTE = 1e-8, 10
 _DISK_BYTES = 250_000
 
 
-class Source(NamedTuple):
+class IndexedFile(NamedTuple):
     """A raw file, as the index saw it."""
 
     path: str
@@ -42,9 +42,9 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ScansJob:
-    fringes: Source
-    dark: Source
-    kappa_files: tuple[Source, ...]  # those of the beams that count, and last their dark
+    fringes: IndexedFile
+    dark: IndexedFile
+    kappa_files: tuple[IndexedFile, ...]  # those of the beams that count, and last their dark
     dark_level: Array | None  # if that is all that is needed of the dark
     kappa: Array
 
@@ -58,7 +58,7 @@ class ScansStage(Stage[ScansJob, ScansRecord]):
     name, record_type, unit, priority = "scans", ScansRecord, "files", 10
 
     def plan(
-        self, fringes: Source, chosen: Calibrations, sources: Mapping[str, Source]
+        self, fringes: IndexedFile, chosen: Calibrations, sources: Mapping[str, IndexedFile]
     ) -> Task[ScansJob]:
         """The key holds only the files that serve this one, so a better one redoes no others.
 

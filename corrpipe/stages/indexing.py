@@ -18,7 +18,7 @@ from corrpipe.core.errors import DataError, explain
 from corrpipe.data.observation import FileContent
 from corrpipe.formats import readers
 from corrpipe.formats.raw.scans import inspect_raw  # keyed apart
-from corrpipe.store.scratch import scatter
+from corrpipe.store.scratch import write_objects
 from corrpipe.survey.index import FileRecord, Reading, settled_signature
 
 INDEX_CODE = code_key(__name__)  # the index adds that of each file's reader
@@ -74,7 +74,7 @@ def read_files(
             counts.append(len(pieces))
             yield from pieces
 
-    references = iter(scatter(root, contents()) if root else list(contents()))
+    references = iter(write_objects(root, contents()) if root else list(contents()))
     return [
         reading._replace(parsed=tuple(next(references) for _ in range(count)))
         for reading, count in zip(readings, counts, strict=True)

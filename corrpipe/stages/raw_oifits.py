@@ -12,7 +12,7 @@ import numpy as np
 from corrpipe.formats.oifits.reader import read_oifits
 from corrpipe.formats.raw.scans import scans_oifits
 from corrpipe.stages.cache import Cache
-from corrpipe.stages.fringe_scans import SCANS, Source
+from corrpipe.stages.fringe_scans import SCANS, IndexedFile
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.fringe_files import read_scans
@@ -24,7 +24,7 @@ _COST_S, _DISK_BYTES = 0.02, 200_000
 
 @dataclass(frozen=True)
 class OifitsJob:
-    lamp: Source | None
+    lamp: IndexedFile | None
     wavelength_um: tuple[float, ...]
     setup_keywords: tuple[str, ...]
 

@@ -222,7 +222,7 @@ class Artefact:
         return freed
 
 
-class Inventory:
+class StoredArtefacts:
     """Which artefacts a store holds whole. In a run, each is checked and its manifest read once."""
 
     def __init__(self, root: Path) -> None:
@@ -240,7 +240,8 @@ class Inventory:
         return self._whole.get(artefact.name)
 
     def whole_in(self, stage: str) -> list[Artefact]:
-        return [found for key in keys_in(self._root / stage) if (found := self.find(stage, key))]
+        found = (self.find(stage, key) for key in keys_in(self._root / stage))
+        return [artefact for artefact in found if artefact]
 
     def mark_damaged(self, name: str) -> None:
         self._whole.pop(name, None)

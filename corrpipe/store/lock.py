@@ -110,7 +110,8 @@ class WriterLock:
         now = self._path.stat().st_mtime
         for path in self._path.parent.glob("*.claim"):
             if path != self._path:
-                if rival := _holder(path, now):
+                rival = _holder(path, now)
+                if rival:
                     self._path.unlink()
                     return rival
                 path.unlink(missing_ok=True)

@@ -17,7 +17,7 @@ from corrpipe.store.artefact import PICKLES, new_scratch
 from corrpipe.store.layout import SCRATCH
 
 
-def scatter(root: Path, objects: Iterable[Any]) -> list[str]:
+def write_objects(root: Path, objects: Iterable[Any]) -> list[str]:
     """Leave objects where every worker can read them, and return a reference to each."""
     path, references = new_scratch(root) / PICKLES, []
     with writing_to(root), path.open("wb") as stream:
@@ -29,8 +29,8 @@ def scatter(root: Path, objects: Iterable[Any]) -> list[str]:
     return references
 
 
-def gather(root: Path, reference: str) -> Any:
-    """The object behind a reference of `scatter`."""
+def read_object(root: Path, reference: str) -> Any:
+    """The object behind a reference of `write_objects`."""
     folder, offset, size, digest = reference.split()
     try:
         with (root / SCRATCH / folder / PICKLES).open("rb") as stream:

@@ -179,10 +179,12 @@ class Index:
 
     def adopt(self, file: DataFile, reduced: FileRecord) -> None:
         """For this run, let a raw file have the observations that were made from its frames."""
-        if own := self.record(file):
+        own = self.record(file)
+        if own:
             self._adopted[file.label] = replace(reduced, sha256=own.sha256, raw=own.raw)
 
     def save(self) -> None:
-        if (content := (dict(self._files), set(self._records))) != self._written:
+        content = dict(self._files), set(self._records)
+        if content != self._written:
             write_atomically(self._path, seal({"files": self._files, "records": self._records}))
             self._written = content

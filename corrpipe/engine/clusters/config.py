@@ -77,7 +77,8 @@ def _slurm_memory(directives: list[str], cores: int) -> str | None:
     """What the directives ask for, in place of `memory`."""
     options = {k: v for line in directives for k, v in options_of(line, "slurm").items()}
     for name, count in (("--mem", 1), ("--mem-per-cpu", cores)):
-        if size := parse_size(options.get(name, "").rstrip("B"), "slurm"):
+        size = parse_size(options.get(name, "").rstrip("B"), "slurm")
+        if size:
             return f"{size * count}B"
     return None
 

@@ -154,5 +154,6 @@ class JobPool:
         self._jobs = {}
         with ThreadPoolExecutor(4) as threads:
             cancelled = list(threads.map(self._queue.cancel, ids))
-        if left := [job.number for job, done in zip(ids, cancelled, strict=True) if not done]:
+        left = [job.number for job, done in zip(ids, cancelled, strict=True) if not done]
+        if left:
             self._say(f"could not cancel these jobs, which may still be queued: {' '.join(left)}")

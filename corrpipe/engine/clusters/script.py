@@ -66,13 +66,14 @@ def _requests(config: ClusterConfig) -> tuple[dict[str, Any], list[str]]:
             # SGE has no standard words for cores and memory; these are the most common. By
             # default it ignores a script's first line, and runs the queue's shell, often csh.
             spec = config.resource_spec or f"h_vmem={memory // config.cores // 2**20}M"
-            slots = [f"-pe smp {config.cores}"] * (config.cores > 1)
+            slots = [f"-pe smp {config.cores}"] if config.cores > 1 else []
             return shared | {"project": account, "resource_spec": spec}, [f"-S {_SHELL}", *slots]
         case "lsf":
             return shared | {"project": account, "walltime": clock}, []
         case _:
             lines = [f"allowed_execute_duration = {config.walltime_s}"]
-            lines += [f"accounting_group = {account}"] * bool(account)
+            if account:
+                lines.append(f"accounting_group = {account}")
             return {"disk": config.disk}, [*lines, "transfer_executable = False"]
 
 
@@ -131,12 +132,14 @@ def _worker_command(
     words += [str(word) for pair in options.items() if pair[1] is not None for word in pair]
     # A site's folder is often a variable, for the job's shell to expand.
     scratch = site_setting(config, "local-directory")
-    return f"{shlex.join(words)} --no-dashboard" + f" --local-directory {scratch}" * bool(scratch)
+    command = f"{shlex.join(words)} --no-dashboard"
+    return f"{command} --local-directory {scratch}" if scratch else command
 
 
 def _condor_arguments(before: list[str], prologue: list[str], after: list[str]) -> str:
     """HTCondor takes one line, so the shell puts the prologue's lines together again."""
-    if lines := [line for item in prologue for line in item.splitlines()]:
+    lines = [line for item in prologue for line in item.splitlines()]
+    if lines:
         printing = re.sub(r"([\\`])", r"\\\1", shlex.join(["printf", r"%s\n", *lines]))
         before = [*before, f"prologue=`{printing}`", 'eval "$prologue"']
     quoted = _jobqueue.htcondor.quote_arguments(["-c", "; ".join(before + after)])
@@ -154,7 +157,7 @@ def job_script(
     """Without the scheduler's `address`, it and the `tls_files` get stand-ins, for a dry run."""
     if not address:
         address = f"{'tls' if config.tls else 'tcp'}://SCHEDULER:PORT"
-        tls_files = ["TEMPORARY_CA", "TEMPORARY_CERT", "TEMPORARY_KEY"] * config.tls
+        tls_files = ["TEMPORARY_CA", "TEMPORARY_CERT", "TEMPORARY_KEY"] if config.tls else []
     header = [SYSTEMS[config.scheduler].prefix + line for line in directives(config)]
     before = [f"export {retirement.JOB_START}=`date +%s`"]
     after = [

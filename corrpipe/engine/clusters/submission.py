@@ -52,7 +52,8 @@ def _call(command: list[str], stdin: str = "") -> tuple[bool, str, str]:
 class BatchQueue:
     def __init__(self, config: ClusterConfig) -> None:
         self._system, self._logs = SYSTEMS[config.scheduler], config.log_directory or Path.cwd()
-        if not (submit := shutil.which(self._system.submit)):
+        submit = shutil.which(self._system.submit)
+        if not submit:
             raise ClusterError(
                 f"'{self._system.submit}' was not found, so {config.scheduler} jobs cannot be "
                 "submitted"
@@ -68,10 +69,12 @@ class BatchQueue:
                 taken, out, errors = _call([system.submit], script)
             else:
                 taken, out, errors = _call([system.submit, file.name])
-        if taken and (matches := list(re.finditer(system.accepted, out, re.MULTILINE))):
+        matches = list(re.finditer(system.accepted, out, re.MULTILINE))
+        if taken and matches:
             number, *cluster = matches[-1].groups()
             return JobId(number, tuple(f"--clusters={name}" for name in cluster if name))
-        if taken and len(numbers := re.findall(r"\d+", out)) == 1:  # a site's own wrapper
+        numbers = re.findall(r"\d+", out)
+        if taken and len(numbers) == 1:  # a site's own wrapper
             return JobId(numbers[0])
         said = " ".join(f"{errors} {out}".split()) or "it gave no reason"
         if taken:

@@ -93,7 +93,8 @@ class Watch:
     def _check(self, new: list[str]) -> None:
         if new:
             answers = self._client.run(_probe(), *self._needs, workers=new, on_error="ignore")
-            if problems := [f"{worker} {said}" for worker, said in answers.items() if said]:
+            problems = [f"{worker} {said}" for worker, said in answers.items() if said]
+            if problems:
                 raise ClusterError(f"the worker at {short_list(problems, 2)}")
             self._checked |= set(new)
 
