@@ -13,7 +13,13 @@ from distributed import Scheduler, Security, SpecCluster, Status
 
 from corrpipe.core.errors import ClusterError
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.local import IDLE_WORKER_BYTES, gib, worker_need, workers_that_fit
+from corrpipe.engine.clusters.local import (
+    IDLE_WORKER_BYTES,
+    gib,
+    http_routes_restored,
+    worker_need,
+    workers_that_fit,
+)
 from corrpipe.engine.clusters.pool import JobPool, Load
 from corrpipe.engine.clusters.retirement import CUT_OFF, offer_results, recalling
 from corrpipe.engine.clusters.script import directives, job_script, site_setting
@@ -82,9 +88,10 @@ class BatchCluster(contextlib.ExitStack):
         try:
             if config.log_directory:
                 config.log_directory.mkdir(parents=True, exist_ok=True)
-            cluster = SpecCluster(
-                scheduler={"cls": Scheduler, "options": options}, security=security
-            )
+            with http_routes_restored():
+                cluster = SpecCluster(
+                    scheduler={"cls": Scheduler, "options": options}, security=security
+                )
         except (RuntimeError, ValueError, OSError) as error:
             cause = error.__cause__ or error
             raise ClusterError(f"the cluster could not be started: {cause}") from None

@@ -101,7 +101,7 @@ def _worker_settings() -> Iterator[None]:
 
     main = vars(sys.modules["__main__"])
     with contextlib.ExitStack() as undo:
-        for name in _WORKER_ENVIRONMENT:
+        for name in (*_WORKER_ENVIRONMENT, "__DASK_PARENT_PID"):  # Dask sets the last
             undo.callback(_restore, os.environ, name, dict(os.environ))
         os.environ.update(_WORKER_ENVIRONMENT)
         # With these, a worker would import the user's script, which may lack a __main__ guard.
@@ -111,6 +111,15 @@ def _worker_settings() -> Iterator[None]:
         main["__spec__"] = None
         undo.enter_context(dask.config.set(_DASK_SETTINGS))
         yield
+
+
+@shared_by_threads
+def http_routes_restored() -> contextlib.AbstractContextManager[object]:
+    """A new scheduler appends to this list of Dask's configuration, so it gets a copy."""
+    import dask
+
+    name = "distributed.scheduler.http.routes"
+    return dask.config.set({name: list(dask.config.get(name))})
 
 
 @contextlib.contextmanager
@@ -137,7 +146,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
                 return await super().instantiate()
 
     with contextlib.ExitStack() as stack:
-        with _worker_settings(), _interrupts_blocked():
+        with _worker_settings(), http_routes_restored(), _interrupts_blocked():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
