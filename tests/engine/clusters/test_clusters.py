@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client, LocalCluster, Security
@@ -106,6 +107,20 @@ def test_workers_that_cannot_see_the_files(survey, hidden, said):
             )
     assert done.returncode == 1
     assert said in done.stderr
+
+
+def test_a_batch_run_outside_the_main_thread(survey, tmp_path, command):
+    """The stand-in for Slurm runs each job here, and numbers it by its process group."""
+    command("sbatch", 'cp "$1" job.$$; setsid bash job.$$ >log 2>&1 & echo Submitted batch job $!')
+    command("scancel", 'kill -KILL -- "-$1"')
+    cluster = tmp_path / "slurm.yaml"
+    cluster.write_text(
+        "{scheduler: slurm, cores: 1, memory: 4G, walltime: 10m, interface: lo, wait_minutes: 2}"
+    )
+    survey.edit(error_models=["VAR"], jackknives=[])
+    with ThreadPoolExecutor(1) as thread:
+        assert thread.submit(survey.run, workers=None, cluster=cluster).result().ok
+    assert numbers(survey.store_path) == survey.fresh_numbers()
 
 
 def test_a_worker_takes_tasks_in_order_of_priority(tmp_path):
