@@ -1,10 +1,13 @@
 """The driver: it runs the tasks that the store lacks, and decides what to try again."""
 
+import contextlib
 import os
 import secrets
 import shutil
+import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,16 +15,14 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
-from corrpipe.engine.collector import collector
 from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.run_log import RunLog
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
-from corrpipe.stages.indexing import INDEX_CODE, read_file, read_files, reading_cost_s
+from corrpipe.stages.indexing import INDEX_CODE, INDEX_SOURCE, read_file, read_files, reading_cost_s
 from corrpipe.stages.stage import Failure, Task
 from corrpipe.store import layout
-from corrpipe.store.artefact import Inventory
+from corrpipe.store.artefact import StoredArtefacts
 from corrpipe.survey.index import Index, Reading
 
 # Less work than this takes no longer than starting workers.
@@ -29,6 +30,24 @@ _SMALL_INDEX_S, _SMALL_GRAPH_S = 2.0, 4.0
 _INDEX_TASK_S = 0.05, 0.4
 _MOST_ROUNDS = 20
 _KILLED = "it killed its worker repeatedly, probably by running out of memory"
+
+
+@dataclass
+class RunLog:
+    """What a run has done: counts and seconds by stage, tasks and failures by artefact."""
+
+    started: float = field(default_factory=time.perf_counter)
+    computed: Counter[str] = field(default_factory=Counter)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+    tasks: dict[str, Task[Any]] = field(default_factory=dict)  # that the results need
+    missing: set[str] = field(default_factory=set)  # those of them that are not in the store
+    failures: dict[str, str] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def timing(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[name] += time.perf_counter() - started
 
 
 class Driver:
@@ -43,7 +62,11 @@ class Driver:
         dry_run: bool = False,
     ) -> None:
         self.catalog, self.root, self.progress, self.dry_run = catalog, root, progress, dry_run
-        self.log, self.index, self.inventory = RunLog(), Index(root, INDEX_CODE), Inventory(root)
+        self.log, self.index, self.inventory = (
+            RunLog(),
+            Index(root, INDEX_CODE),
+            StoredArtefacts(root),
+        )
         whole = [rule for rule in catalog.exclusions if rule.is_whole_file]
         self.files = [
             f for f in catalog.files if not any(rule.matches_file(f.label) for rule in whole)
@@ -70,9 +93,10 @@ class Driver:
             changed = index.unread(files)
             alike = index.may_be_known(changed)
             index.learn(alike, [read_file(f.path, f.options, parse=False)[0] for f in alike])
-            while new := [
-                f for f in changed if not index.record(f) and f.label not in index.failures
-            ]:
+            while True:
+                new = [f for f in changed if not index.record(f) and f.label not in index.failures]
+                if not new:
+                    break
                 self._parse(new)
         self.log.computed["index"] = index.n_parsed
 
@@ -86,10 +110,10 @@ class Driver:
         groups = bundles(files, (costs_s[file.label] for file in files), most_s)
         batches = {f"index-{run}{number:06d}": batch for number, batch in enumerate(groups)}
         root = None if self.dry_run else self.root
-        graph = {
-            key: (partial(read_files, [(str(file.path), file.options) for file in batch], root),)
-            for key, batch in batches.items()
-        }
+        graph = {}
+        for key, batch in batches.items():
+            to_read = [(str(file.path), file.options) for file in batch]
+            graph[key] = (partial(read_files, to_read, root, source=INDEX_SOURCE),)
 
         def learn(key: str, readings: list[Reading] | None) -> None:
             batch, killed = batches[key], Reading(failure=self._loss(key).cause, transient=True)
@@ -97,8 +121,7 @@ class Driver:
             self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
         self.progress.expect("index", len(files), total_s, "files")
-        with collector(enabled=True):
-            self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
+        self.executor.run(graph, learn, small=total_s < _SMALL_INDEX_S)
 
     def compute(self, tasks: Sequence[Task[Any]]) -> bool:
         """Make those of `tasks` that the store lacks. Each must come after those that it needs.
@@ -190,18 +213,15 @@ class Driver:
             self.progress.advance(stage, size, node.cost_s)
 
         sizes = {task.star: task.memory_bytes for task in tasks if task.star}
+        cached_bytes = min(sum(sizes.values()), CACHE_BYTES)
         try:
-            with collector(enabled=True):
-                self.executor.run(
-                    graph,
-                    note,
-                    small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
-                    priorities={key: node.priority for key, node in nodes.items()},
-                    peak_bytes=max(
-                        min(sum(sizes.values()), CACHE_BYTES),
-                        *(task.memory_bytes for task in tasks),
-                    ),
-                )
+            self.executor.run(
+                graph,
+                note,
+                small=sum(task.cost_s for task in tasks) < _SMALL_GRAPH_S,
+                priorities={key: node.priority for key, node in nodes.items()},
+                peak_bytes=max(cached_bytes, *(task.memory_bytes for task in tasks)),
+            )
         finally:
             self.executor.run_everywhere(clear_caches)
         return outcomes

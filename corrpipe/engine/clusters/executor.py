@@ -6,22 +6,22 @@ import os
 import queue
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
+from corrpipe.core.threads import shared_by_threads
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.handover import recalling
-from corrpipe.engine.clusters.local import local_cluster, local_workers, worker_factory
+from corrpipe.engine.clusters.local import local_cluster, local_workers
 from corrpipe.engine.clusters.watch import Watch
-from corrpipe.engine.collector import collector
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
 _MANY_WORKERS = 1000
 _TIDY_S = 5
+_JOIN_S = 15
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,47 @@ class ClusterChoice:
         for name in self.tls_files or ():
             if self.scheduler is None or not Path(name).is_file():
                 raise UsageError(f"TLS needs a scheduler's address and three files; check '{name}'")
+
+
+@shared_by_threads
+@contextlib.contextmanager
+def _dask_logs_silenced() -> Iterator[None]:
+    """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
+    with contextlib.ExitStack() as undo:
+        for name in ("distributed", "distributed.client", "dask_jobqueue", "tornado", "asyncio"):
+            logger = logging.getLogger(name)
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+
+
+def _join(address: str, tls_files: tuple[str, str, str] | None) -> Any:
+    """A client of a running scheduler. Without `tls_files`, Dask's own configuration applies."""
+    import asyncio
+
+    from distributed import Client, Security
+    from distributed.comm import connect
+
+    async def knock() -> None:
+        comm = await connect(address, _JOIN_S, **security.get_connection_args("client"))
+        await comm.close()
+
+    try:
+        security = Security()
+        if tls_files:
+            authority, certificate, key = tls_files
+            security = Security(
+                True, tls_ca_file=authority, tls_client_cert=certificate, tls_client_key=key
+            )
+        # A Client that fails to connect hangs as it is collected, so try a bare connection first.
+        # In a thread, because a notebook's own event loop may be running in this one.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(asyncio.run, knock()).result()
+        return Client(address, security=security, set_as_default=False, timeout=_JOIN_S)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"cannot join the scheduler at {address} (check the address and TLS files): {error}"
+        ) from None
 
 
 class Executor(contextlib.ExitStack):
@@ -82,26 +123,16 @@ class Executor(contextlib.ExitStack):
             with contextlib.suppress(Exception):
                 self._client.run(function, on_error="ignore", callback_timeout=_TIDY_S)
 
-    def _quieten(self) -> None:
-        """Failures reach the user as outcomes; Dask's logs would repeat them as tracebacks."""
-        for name in ("distributed", "distributed.client", "dask_jobqueue", "tornado", "asyncio"):
-            logger = logging.getLogger(name)
-            self.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL + 1)
-
     def _connect(self, peak_bytes: int) -> Any:
         choice = self._choice
         if choice.client is not None:
             return choice.client
-        is_local = choice.scheduler is None and choice.batch is None
-        method = self.enter_context(worker_factory()) if is_local else ""
         import distributed
 
-        self._quieten()
+        self.enter_context(_dask_logs_silenced())
         if choice.scheduler is not None:
-            from corrpipe.engine.clusters.remote import join
-
-            return self.enter_context(contextlib.closing(join(choice.scheduler, choice.tls_files)))
+            client = _join(choice.scheduler, choice.tls_files)
+            return self.enter_context(contextlib.closing(client))
         if choice.batch is not None:
             from corrpipe.engine.clusters.batch import BatchCluster
 
@@ -111,11 +142,9 @@ class Executor(contextlib.ExitStack):
             cluster = self._batch.cluster
         else:
             workers = local_workers(choice.workers, peak_bytes, self._say)
-            cluster = self._local = self.enter_context(local_cluster(workers, method))
-            self._say(
-                f"started {workers} worker{'s' * (workers > 1)}; dashboard at "
-                f"{cluster.dashboard_link}"
-            )
+            cluster = self._local = self.enter_context(local_cluster(workers))
+            count = "1 worker" if workers == 1 else f"{workers} workers"
+            self._say(f"started {count}; dashboard at {cluster.dashboard_link}")
 
         def connect() -> Any:
             client = distributed.Client(cluster, set_as_default=False)
@@ -167,8 +196,7 @@ class Executor(contextlib.ExitStack):
         self._watch.await_workers()
         self.causes.clear()
         if self._batch is not None:
-            self._batch.results.clear()
-            graph = recalling(graph)
+            graph = self._batch.begin(graph)
         with dask.annotate(priority=priorities.get) if priorities else contextlib.nullcontext():
             waiting = {f.key: f for f in self._client.get(graph, list(graph), sync=False)}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -227,8 +255,7 @@ class Executor(contextlib.ExitStack):
             get_sync(graph, list(graph), callbacks=[(None, None, None, after, None)])
             return
         if self._client is None:
-            with collector(enabled=False):
-                self._client = self._connect(peak_bytes)
+            self._client = self._connect(peak_bytes)
             self._watch = Watch(
                 self._client, self._batch, self._scratch, self._data, self._say, self._waited
             )

@@ -6,8 +6,11 @@ import shlex
 import signal
 import sys
 import tempfile
+import threading
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import dask
 from dask.utils import parse_bytes
@@ -20,11 +23,24 @@ from corrpipe.engine.clusters.systems import SYSTEMS, kinds_of
 
 _SHELL = "/bin/bash"
 
-# Importing dask-jobqueue makes Ctrl-C end the process with status 0, so that is undone.
-_on_interrupt = signal.getsignal(signal.SIGINT)
-quote_arguments = importlib.import_module("dask_jobqueue.htcondor").quote_arguments
-if signal.getsignal(signal.SIGINT) is not _on_interrupt:
-    signal.signal(signal.SIGINT, _on_interrupt or signal.SIG_DFL)
+
+def _import_jobqueue() -> ModuleType:
+    """Import dask-jobqueue without the handler that it installs for Ctrl-C.
+
+    That would end the process with status 0, and installing it fails outside the main thread.
+    """
+    install, importer = signal.signal, threading.current_thread()
+
+    def install_for_others(number: int, handler: Any) -> Any:
+        if threading.current_thread() is importer:
+            return signal.getsignal(number)
+        return install(number, handler)
+
+    with mock.patch.object(signal, "signal", install_for_others):
+        return importlib.import_module("dask_jobqueue")
+
+
+_jobqueue = _import_jobqueue()
 
 
 def site_setting(config: ClusterConfig, name: str) -> Any:
@@ -50,13 +66,14 @@ def _requests(config: ClusterConfig) -> tuple[dict[str, Any], list[str]]:
             # SGE has no standard words for cores and memory; these are the most common. By
             # default it ignores a script's first line, and runs the queue's shell, often csh.
             spec = config.resource_spec or f"h_vmem={memory // config.cores // 2**20}M"
-            slots = [f"-pe smp {config.cores}"] * (config.cores > 1)
+            slots = [f"-pe smp {config.cores}"] if config.cores > 1 else []
             return shared | {"project": account, "resource_spec": spec}, [f"-S {_SHELL}", *slots]
         case "lsf":
             return shared | {"project": account, "walltime": clock}, []
         case _:
             lines = [f"allowed_execute_duration = {config.walltime_s}"]
-            lines += [f"accounting_group = {account}"] * bool(account)
+            if account:
+                lines.append(f"accounting_group = {account}")
             return {"disk": config.disk}, [*lines, "transfer_executable = False"]
 
 
@@ -66,7 +83,7 @@ def _standard_directives(config: ClusterConfig) -> list[str]:
     arguments, more = _requests(config)
     # dask-jobqueue creates the log folder, and a dry run writes nothing.
     with tempfile.TemporaryDirectory() as stand_in:
-        job = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)(
+        job = getattr(getattr(_jobqueue, module), name)(
             name="corrpipe",
             job_name="corrpipe",
             cores=config.cores,
@@ -115,15 +132,17 @@ def _worker_command(
     words += [str(word) for pair in options.items() if pair[1] is not None for word in pair]
     # A site's folder is often a variable, for the job's shell to expand.
     scratch = site_setting(config, "local-directory")
-    return f"{shlex.join(words)} --no-dashboard" + f" --local-directory {scratch}" * bool(scratch)
+    command = f"{shlex.join(words)} --no-dashboard"
+    return f"{command} --local-directory {scratch}" if scratch else command
 
 
 def _condor_arguments(before: list[str], prologue: list[str], after: list[str]) -> str:
     """HTCondor takes one line, so the shell puts the prologue's lines together again."""
-    if lines := [line for item in prologue for line in item.splitlines()]:
+    lines = [line for item in prologue for line in item.splitlines()]
+    if lines:
         printing = re.sub(r"([\\`])", r"\\\1", shlex.join(["printf", r"%s\n", *lines]))
         before = [*before, f"prologue=`{printing}`", 'eval "$prologue"']
-    quoted = quote_arguments(["-c", "; ".join(before + after)])
+    quoted = _jobqueue.htcondor.quote_arguments(["-c", "; ".join(before + after)])
     # HTCondor would expand $(…), $$(…) and $ENV(…) as macros of its own.
     return re.sub(r"\$(?=[\w$]*\()", "$(DOLLAR)", quoted)
 
@@ -138,7 +157,7 @@ def job_script(
     """Without the scheduler's `address`, it and the `tls_files` get stand-ins, for a dry run."""
     if not address:
         address = f"{'tls' if config.tls else 'tcp'}://SCHEDULER:PORT"
-        tls_files = ["TEMPORARY_CA", "TEMPORARY_CERT", "TEMPORARY_KEY"] * config.tls
+        tls_files = ["TEMPORARY_CA", "TEMPORARY_CERT", "TEMPORARY_KEY"] if config.tls else []
     header = [SYSTEMS[config.scheduler].prefix + line for line in directives(config)]
     before = [f"export {retirement.JOB_START}=`date +%s`"]
     after = [

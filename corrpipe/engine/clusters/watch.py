@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from corrpipe.core.errors import ClusterError
 from corrpipe.data.names import short_list
-from corrpipe.engine.clusters.memory import gib
+from corrpipe.engine.clusters.local import gib
 from corrpipe.version import __version__
 
 if TYPE_CHECKING:
@@ -93,7 +93,8 @@ class Watch:
     def _check(self, new: list[str]) -> None:
         if new:
             answers = self._client.run(_probe(), *self._needs, workers=new, on_error="ignore")
-            if problems := [f"{worker} {said}" for worker, said in answers.items() if said]:
+            problems = [f"{worker} {said}" for worker, said in answers.items() if said]
+            if problems:
                 raise ClusterError(f"the worker at {short_list(problems, 2)}")
             self._checked |= set(new)
 
