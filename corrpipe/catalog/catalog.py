@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.calibration.resample import Resampling
-from corrpipe.catalog import rules
+from corrpipe.catalog import options, rules
 from corrpipe.catalog.data_entries import DataFile, read_data
 from corrpipe.catalog.limb_darkening import DarkeningRule
 from corrpipe.catalog.star_entries import STAR_KEYS, read_stars
 from corrpipe.catalog.systematics import SYSTEMATICS_KEYS, read_systematics
 from corrpipe.catalog.yaml_nodes import Node, load_yaml
 from corrpipe.core.errors import DataError, UsageError
-from corrpipe.core.limits import MAX_BOOTSTRAPS, MAX_DENSE_POINTS, MAX_STAR_POINTS, MIN_BOOTSTRAPS
+from corrpipe.core.limits import MAX_DENSE_POINTS, MAX_STAR_POINTS
 from corrpipe.data.measured import StarProperties
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import StatedDiameter
@@ -30,16 +30,11 @@ from corrpipe.sources.bandpass import SMEARINGS
 
 JACKKNIVES = ("baseline", "calibrator")
 _KEYS = (
-    *("seed", "bootstraps", "block_length", "data", *STAR_KEYS),
+    *(*options.RESAMPLING_KEYS, "data", *STAR_KEYS),
     *("transfer_function", "error_models", "jackknives"),
     *("exclude", "setup_keywords", "bin_above_points"),
     *("smearing", *SYSTEMATICS_KEYS),
 )
-INTEGERS = {
-    "seed": (0, 2**63),
-    "bootstraps": (MIN_BOOTSTRAPS, MAX_BOOTSTRAPS),
-    "block_length": (1, 100_000),
-}
 
 
 @dataclass(frozen=True)
@@ -111,9 +106,9 @@ class Catalog:
 
 
 def _subset(node: Node, choices: Iterable[str]) -> tuple[str, ...]:
-    options = list(choices)
-    chosen = {item.choice([*options, "all"]) for item in node.items()}
-    return tuple(name for name in options if name in chosen or "all" in chosen)
+    names = list(choices)
+    chosen = {item.choice([*names, "all"]) for item in node.items()}
+    return tuple(name for name in names if name in chosen or "all" in chosen)
 
 
 def _by_current_family(systematics: Systematics) -> Systematics:
@@ -143,7 +138,7 @@ def read_catalog(path: Path) -> Catalog:
     def listed(key: str) -> list[Node]:
         return entries[key].items() if key in entries else []
 
-    integers = {k: entries[k].integer(*limits) for k, limits in INTEGERS.items() if k in entries}
+    integers = {k: options.read_number(entries, k) for k in options.RESAMPLING_KEYS if k in entries}
     values["resampling"] = Resampling(**integers)
     if "transfer_function" in entries:
         transfer = entries["transfer_function"].mapping((*rules.INTERPOLATION_KEYS, "overrides"))

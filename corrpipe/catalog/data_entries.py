@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from corrpipe.catalog import rules
+from corrpipe.catalog.options import columns_problem, read_number, read_range_um
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import KINDS
@@ -14,8 +14,6 @@ from corrpipe.formats.raw.pavo import pavo_options
 from corrpipe.formats.readers import ReadOptions, star_named_by
 from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
 
-# A larger correction would be a mistake of units.
-WAVELENGTH_SCALES = (0.9, 1.1)
 _TABLE_KEYS = ("target", "columns", "wavelength_um")
 _ENTRY_KEYS = (
     "files",
@@ -54,15 +52,14 @@ class DataFile:
 
 def _table_options(node: Node, entries: dict[str, Node], label: str) -> TableOptions:
     columns = entries["columns"].filled().mapping(COLUMN_KEYS) if "columns" in entries else {}
-    if ("visibility" in columns) != ("visibility_error" in columns) or {"v2", "visibility"} <= set(
-        columns
-    ):
-        raise node.error("give either v2 and v2_error, or visibility and visibility_error")
+    problem = columns_problem(columns)
+    if problem:
+        raise node.error(problem)
     named = entries["instrument"].items() if "instrument" in entries else []
     return TableOptions(
         clean_name(entries["target"].text() if "target" in entries else star_named_by(Path(label))),
         tuple(sorted((key, value.text()) for key, value in columns.items())),
-        entries["wavelength_um"].number(0.1, 100) if "wavelength_um" in entries else None,
+        read_number(entries, "wavelength_um") if "wavelength_um" in entries else None,
         # It selects among a table's instruments, and names that of a table which does not.
         named[0].text() if len(named) == 1 else "",
     )
@@ -73,13 +70,13 @@ def _selection(entries: dict[str, Node]) -> Selection:
     if "instrument" in entries:
         values["instruments"] = tuple(item.text() for item in entries["instrument"].items())
     if "wavelength_range_um" in entries:
-        values["wavelength_range_um"] = rules.wavelength_range_um(entries["wavelength_range_um"])
+        values["wavelength_range_um"] = read_range_um(entries["wavelength_range_um"])
     if "bin_channels" in entries:
-        values["bin_channels"] = entries["bin_channels"].integer(1, 100_000)
+        values["bin_channels"] = read_number(entries, "bin_channels")
     if "calibrated" in entries:
         values["calibrated"] = entries["calibrated"].boolean()
     if "wavelength_scale" in entries:
-        values["wavelength_scale"] = entries["wavelength_scale"].number(*WAVELENGTH_SCALES)
+        values["wavelength_scale"] = read_number(entries, "wavelength_scale")
     return Selection(**values)
 
 

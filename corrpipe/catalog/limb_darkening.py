@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from corrpipe.catalog.rules import wavelength_range_um
+from corrpipe.catalog.options import read_range_um
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.data.measured import Measured, StarProperties
@@ -185,7 +185,7 @@ def _from_grid(
 def _entries(node: Node, tables: Sequence[DarkeningTable]) -> list[_Entry]:
     keys = node.mapping(("law", "value", "error", "wavelength_um", "filter"))
     law = law_named(node.require(keys, "law").text())
-    range_um = wavelength_range_um(keys["wavelength_um"]) if "wavelength_um" in keys else None
+    range_um = read_range_um(keys["wavelength_um"]) if "wavelength_um" in keys else None
     items = [] if law == "uniform" else node.require(keys, "value").items()
     words = [item.text().lower() for item in items]
     count = len(LAWS[law].symbols)

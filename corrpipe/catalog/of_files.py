@@ -1,6 +1,5 @@
 """The catalogue that `corrpipe fit` stands for: calibrated OIFITS files and tables."""
 
-import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from corrpipe.calibration.resample import Resampling
-from corrpipe.catalog.catalog import INTEGERS, Catalog
-from corrpipe.catalog.data_entries import WAVELENGTH_SCALES, DataFile, Selection
-from corrpipe.catalog.limb_darkening import rule_of_text
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.catalog.data_entries import DataFile, Selection
+from corrpipe.catalog.limb_darkening import DarkeningRule, rule_of_text
+from corrpipe.catalog.options import RESAMPLING_KEYS, columns_problem, given_number, given_range_um
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.data.names import clean_name, name_key, suggestion
-from corrpipe.formats import readers
+from corrpipe.formats import arguments, readers
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.readers import ReadOptions
 from corrpipe.formats.tables.any_table import parse_table
 from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
@@ -37,14 +38,50 @@ class TableHints:
             for title in ([titles] if isinstance(titles, str) else titles)
         ]
 
-    def check(self) -> None:
-        for key in self.columns:
-            if key not in COLUMN_KEYS:
-                raise UsageError(f"columns: unknown key '{key}'{suggestion(key, COLUMN_KEYS)}")
-        if ("visibility" in self.columns) != ("visibility_error" in self.columns):
-            raise UsageError("columns: give visibility and visibility_error together")
-        if self.wavelength_um is not None and not 0.1 <= self.wavelength_um <= 100:
-            raise UsageError("wavelength_um must be from 0.1 to 100")
+
+def _checked_hints(hints: TableHints) -> TableHints:
+    if not isinstance(hints.columns, Mapping):
+        raise arguments.refusal("columns", "a dictionary of titles", hints.columns)
+    columns = {}
+    for key, titles in hints.columns.items():
+        if key not in COLUMN_KEYS:
+            raise UsageError(f"columns: unknown key '{key}'{suggestion(str(key), COLUMN_KEYS)}")
+        columns[key] = arguments.texts(f"columns['{key}']", titles)
+    # One table may give V² and another the visibility.
+    problem = columns_problem(columns.keys() - {"v2"})
+    if problem:
+        raise UsageError(f"columns: {problem}")
+    target, wavelength_um = hints.target, hints.wavelength_um
+    return TableHints(
+        None if target is None else arguments.text("target", target),
+        columns,
+        None if wavelength_um is None else given_number("wavelength_um", wavelength_um),
+    )
+
+
+def _checked_selection(selection: Selection) -> Selection:
+    return replace(
+        selection,
+        instruments=tuple(filter(None, arguments.texts("instrument", selection.instruments))),
+        wavelength_range_um=given_range_um("wavelength_range_um", selection.wavelength_range_um),
+        bin_channels=given_number("bin_channels", selection.bin_channels),
+        wavelength_scale=given_number("wavelength_scale", selection.wavelength_scale),
+    )
+
+
+def _checked_resampling(resampling: Resampling) -> Resampling:
+    numbers = {key: given_number(key, getattr(resampling, key)) for key in RESAMPLING_KEYS}
+    return replace(resampling, **numbers)
+
+
+def _darkening_rule(text: object) -> DarkeningRule | None:
+    # A coefficient of 0 is a uniform disc under every law.
+    if text is None or (isinstance(text, str | int | float) and not text):
+        return None
+    if not isinstance(text, str):
+        wanted = "text that names its law, as in 'linear:0.3' or 'power:0.14'"
+        raise arguments.refusal("limb_darkening", wanted, text)
+    return rule_of_text(text, "limb darkening")
 
 
 def _held(content: bytes, named: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -94,19 +131,8 @@ def _check_hints_are_used(hints: TableHints, tables: Sequence[TableOptions]) -> 
         raise UsageError("wavelength_um is for a text table that gives none, and there is none")
 
 
-def _check_settings(selection: Selection, resampling: Resampling) -> None:
-    for name, (lowest, highest) in INTEGERS.items():
-        if not lowest <= getattr(resampling, name) <= highest:
-            raise UsageError(f"{name} must be from {lowest} to {highest}")
-    shortest, longest = selection.wavelength_range_um or (0, math.inf)
-    if selection.bin_channels < 1 or not 0 <= shortest < longest:
-        raise UsageError("bin_channels must be at least 1, and a wavelength range must ascend")
-    if not WAVELENGTH_SCALES[0] <= selection.wavelength_scale <= WAVELENGTH_SCALES[1]:
-        raise UsageError("wavelength_scale must be from {} to {}".format(*WAVELENGTH_SCALES))
-
-
 def catalog_of_files(
-    paths: Iterable[str | os.PathLike[str]],
+    paths: Iterable[PathLike],
     selection: Selection,
     resampling: Resampling,
     limb_darkening: str | None,
@@ -114,10 +140,11 @@ def catalog_of_files(
     aliases: Sequence[str] = (),
 ) -> Catalog:
     """`aliases` are other names of the star `hints.target`."""
-    hints.check()
-    _check_settings(selection, resampling)
+    hints, selection = _checked_hints(hints), _checked_selection(selection)
+    resampling, aliases = _checked_resampling(resampling), arguments.texts("aliases", aliases)
     files = {}
-    for path in map(Path, paths):
+    for given in paths:
+        path = arguments.path("files", given)
         if not os.path.lexists(path) or path.is_dir():
             raise UsageError(f"{path}: {'is a folder' if path.is_dir() else 'no such file'}")
         table = None if readers.is_fits(path) else _table_options(path, hints)
@@ -129,7 +156,7 @@ def catalog_of_files(
     _check_hints_are_used(hints, tables)
     if hints.target and not tables and not aliases:
         raise UsageError("target names the star of a text table, and these files are all FITS")
-    rule = rule_of_text(limb_darkening, "limb darkening") if limb_darkening else None
+    rule = _darkening_rule(limb_darkening)
     catalog = Catalog(tuple(files.values()), resampling, default_darkening=rule)
     if not aliases:
         return catalog

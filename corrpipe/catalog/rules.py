@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
+from corrpipe.catalog.options import read_range_um
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import Mode
@@ -70,13 +71,6 @@ def _time_range(node: Node) -> tuple[float, float]:
 
 def header_keyword(text: str) -> str:
     return " ".join(text.upper().replace(".", " ").split()).removeprefix("HIERARCH ")
-
-
-def wavelength_range_um(node: Node) -> tuple[float, float]:
-    ends = [item.number(0, 1000) for item in node.items()]
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise node.error("expected [shortest, longest] in µm")
-    return ends[0], ends[1]
 
 
 def instrument_matches(pattern: str, mode: Mode) -> bool:
@@ -193,7 +187,7 @@ class Exclusion:
             name_key(star),
             name_key(calibrator),
             "-".join(sorted(name.strip() for name in pair.upper().split("-"))),
-            wavelength_range_um(entries["wavelength_um"]) if "wavelength_um" in entries else None,
+            read_range_um(entries["wavelength_um"]) if "wavelength_um" in entries else None,
             telescope.upper(),
             tuple(map(_time_range, entries["time"].items())) if "time" in entries else (),
             None if limit is None else limit.number(0, 1, above=True),

@@ -33,6 +33,14 @@ _LOADER: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
+def range_problem(value: float, lowest: float, highest: float, *, above: bool = False) -> str:
+    """What a value must be, if it is not from `lowest` (or `above` it) to `highest`; else ''."""
+    if lowest <= value <= highest and not (above and value == lowest):
+        return ""
+    limit = f" and at most {highest:g}" if highest < math.inf else ""
+    return f"must be {'above' if above else 'at least'} {lowest:g}{limit}"
+
+
 @dataclass(frozen=True)
 class Node:
     """A value with its file and its path of keys."""
@@ -74,11 +82,9 @@ class Node:
             value = parse_number(self.text(), self.decimal_comma)
         except ValueError as error:
             raise self.error(str(error)) from None
-        if not lowest <= value <= highest or (above and value == lowest):
-            limit = f" and at most {highest:g}" if highest < math.inf else ""
-            raise self.error(
-                f"must be {'above' if above else 'at least'} {lowest:g}{limit}, not {self.text()}"
-            )
+        problem = range_problem(value, lowest, highest, above=above)
+        if problem:
+            raise self.error(f"{problem}, not {self.text()}")
         return value
 
     def integer(self, lowest: int, highest: int) -> int:

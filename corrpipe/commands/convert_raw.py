@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from corrpipe.core.errors import CorrpipeError, DataError, UsageError, explain
 from corrpipe.core.notice import Notice
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.fits import read_bytes
 from corrpipe.formats.raw.pionier import is_raw_pionier
@@ -107,7 +109,7 @@ class _Night:
         self.notes += [(file.name, note) for note in (*reduced.notes, *chosen.cautions)]
 
 
-def scans(folder: str | os.PathLike[str], *, output: str | os.PathLike[str]) -> ScansResult:
+def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     """Reduce raw PIONIER files to per-scan OIFITS, one per fringe file, by pndrs's method.
 
     Args:
@@ -118,7 +120,7 @@ def scans(folder: str | os.PathLike[str], *, output: str | os.PathLike[str]) -> 
     Returns:
         The files written, the warnings, and a failure for each raw file that could not be used.
     """
-    night = _Night(Path(folder), Path(output))
+    night = _Night(arguments.path("folder", folder), arguments.path("output", output))
     if not night.folder.is_dir():
         raise UsageError(f"{night.folder} is not a folder")
     if night.output.exists() and not night.output.is_dir():

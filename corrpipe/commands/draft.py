@@ -12,6 +12,8 @@ from corrpipe.commands.inventory import Inventory, take_inventory
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import quoted
 from corrpipe.data.names import clean_name, name_key
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.formats.readers import star_named_by
 
@@ -124,7 +126,7 @@ def _star_lines(inventory: Inventory) -> Iterator[str]:
         yield from (f"  # {quoted(names[key])}: {{{position}}}" for key in sorted(unplaced))
 
 
-def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | None = None) -> Path:
+def init(folder: PathLike, *, output: PathLike | None = None) -> Path:
     """Draft a commented catalogue, by default ``data_catalog.yaml`` in the folder; return its path.
 
     What the headers do not say is marked FILL_IN, and `run` refuses the draft until that is done.
@@ -133,8 +135,8 @@ def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | Non
         folder: where the data files are.
         output: the catalogue to write.
     """
-    root = Path(folder)
-    path = Path(output) if output else root / CATALOG_NAME
+    root = arguments.path("folder", folder)
+    path = arguments.path("output", output) if output else root / CATALOG_NAME
     if not root.is_dir():
         raise UsageError(f"{root} is not a folder")
     if path.exists():

@@ -1,12 +1,12 @@
 """`export`: a star's calibrated data as OIFITS 2 with OI_CORR."""
 
 import math
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
 
+from corrpipe.catalog.options import given_number
 from corrpipe.commands.export_writing import Exported, write_export
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
@@ -17,6 +17,8 @@ from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.sysml.default import restore
 from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.artefact import Artefact
@@ -42,9 +44,9 @@ def _is_repeated(stored: Fit, again: Fit) -> bool:
 
 
 def export(
-    store: str | os.PathLike[str],
+    store: PathLike,
     target: str,
-    output: str | os.PathLike[str],
+    output: PathLike,
     *,
     error_model: str = DEFAULT_MODEL,
     bin_channels: int | None = None,
@@ -64,11 +66,14 @@ def export(
         error_model: whose covariance the file holds.
         bin_channels: how many neighbouring channels to average.
     """
-    name = "".join(error_model.upper().split())
+    path = arguments.path("output", output)
+    if bin_channels is not None:
+        bin_channels = given_number("bin_channels", bin_channels)
+    name = "".join(arguments.text("error_model", error_model).upper().split())
     if name not in ERROR_MODELS:
         raise UsageError(f"there is no error model '{error_model}'{suggestion(name, ERROR_MODELS)}")
     opened = Store(store)
-    star = opened.star(target)
+    star = opened.star(arguments.text("target", target))
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
         raise UsageError(f"{star.name} was not fitted: {entry['failure']}")
@@ -100,5 +105,5 @@ def export(
         read_closure_points(GroupReader(artefacts["calibrate"])),
         star.closure_covariance,
     )
-    write_export(Path(output), problem, name, exported, bin_channels)
-    return Path(output)
+    write_export(path, problem, name, exported, bin_channels)
+    return path

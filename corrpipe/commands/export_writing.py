@@ -70,8 +70,6 @@ def write_export(
 ) -> None:
     """Write the V² of `problem` with the final covariance of `model`."""
     name, law = star.target.name, star.source_model
-    if bin_channels is not None and not 1 <= bin_channels <= 100_000:
-        raise UsageError("bin_channels must be from 1 to 100000")
     if np.isnan(problem.points.wavelength_m).any():
         raise UsageError(
             f"OIFITS needs wavelengths, which the table of {name} lacks; set wavelength_um"

@@ -1,7 +1,6 @@
 """`systematics`: the priors of SYS/ML, learned from a store."""
 
 import functools
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -21,6 +20,8 @@ from corrpipe.fitting.sysml.linear import LinearisationPoint, Linearised, Model
 from corrpipe.fitting.sysml.peak import find_peak
 from corrpipe.fitting.sysml.priors import Prior, Systematics
 from corrpipe.fitting.sysml.transfer_errors import calibrators_by_setup
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.discs import UNIFORM_DISC, Source
@@ -131,7 +132,7 @@ class _Pool:
         return loads
 
 
-def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
+def systematics(store: PathLike, output: PathLike) -> Path:
     """Learn the priors of SYS/ML from a store's stars and calibrators, for each instrument.
 
     Stars that are flagged, far from any disc, or without one settled fit are left out, and the
@@ -144,7 +145,7 @@ def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -
     Returns:
         The path of that file.
     """
-    opened = Store(store)
+    path, opened = arguments.path("output", output), Store(store)
     settings = store_state(opened)["settings"]
     if "systematics" not in settings:
         raise UsageError(f"{opened.path} was made by an earlier release; run its catalogue again")
@@ -165,5 +166,5 @@ def systematics(store: str | os.PathLike[str], output: str | os.PathLike[str]) -
         comments.append(
             f"Left out, as flagged, unsettled or far from a disc: {short_list(pool.left_out, 50)}."
         )
-    write_atomically(Path(output), systematics_text(priors + transfer_priors, comments).encode())
-    return Path(output)
+    write_atomically(path, systematics_text(priors + transfer_priors, comments).encode())
+    return path

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import math
-import os
 import re
 import string
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +12,8 @@ from typing import Any
 
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.errors import UsageError
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.sources.fundamental import QUANTITIES
 from corrpipe.store.reader import Store
@@ -212,9 +213,7 @@ def _stars_latex(table: Any, darkening: Any) -> str:
     return _tabular("lrl" + "r" * len(shown), head, body, marks.notes)
 
 
-def write_table(
-    store: str | os.PathLike[str], output: str | os.PathLike[str], *, name: str = "results"
-) -> Path:
+def write_table(store: PathLike, output: PathLike, *, name: str = "results") -> Path:
     """Write a result table for a paper, and return the path.
 
     Args:
@@ -222,7 +221,7 @@ def write_table(
         output: a ``.csv`` file, or a ``.tex`` file for `results`, `stars` or `weights`.
         name: the table, as for `Store.table`.
     """
-    path, opened = Path(output), Store(store)
+    path, opened = arguments.path("output", output), Store(store)
     table = opened.table(name)
     latex: dict[str, Callable[[Any], str]] = {
         "results": _results_latex,

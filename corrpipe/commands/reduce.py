@@ -1,8 +1,6 @@
 """`run` and `fit`."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from corrpipe.calibration.resample import Resampling
@@ -12,12 +10,26 @@ from corrpipe.catalog.of_files import TableHints, catalog_of_files
 from corrpipe.commands.pipeline import reduce_survey
 from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.engine.clusters.executor import ClusterChoice
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.results.run_result import RunResult
 
 if TYPE_CHECKING:
     from distributed import Client
 
-PathLike = str | os.PathLike[str]
+
+def _workers(workers: object) -> int | None:
+    return None if workers is None else arguments.whole_number("workers", workers)
+
+
+def _tls_files(given: object) -> tuple[str, str, str] | None:
+    listed = [] if given is None else arguments.items(given)
+    if not listed:
+        return None
+    if len(listed) != 3:
+        raise arguments.refusal("tls_files", "three paths: authority, certificate and key", given)
+    authority, certificate, key = (str(arguments.path("tls_files", path)) for path in listed)
+    return authority, certificate, key
 
 
 def run(
@@ -51,9 +63,15 @@ def run(
         dry_run: only say what would be done, and why.
         progress: show the progress on standard error.
     """
-    batch = None if cluster is None else read_cluster_config(Path(cluster))
-    choice = ClusterChoice(workers, batch, scheduler, client, tls_files)
-    return reduce_survey(read_catalog(Path(catalog)), Path(store), choice, dry_run, progress)
+    root = arguments.path("store", store)
+    batch = None if cluster is None else read_cluster_config(arguments.path("cluster", cluster))
+    address = None if scheduler is None else arguments.text("scheduler", scheduler)
+    if client is not None and not hasattr(client, "submit"):
+        raise arguments.refusal("client", "a distributed.Client", client)
+    choice = ClusterChoice(_workers(workers), batch, address, client, _tls_files(tls_files))
+    dry_run, progress = arguments.flag("dry_run", dry_run), arguments.flag("progress", progress)
+    survey = read_catalog(arguments.path("catalog", catalog))
+    return reduce_survey(survey, root, choice, dry_run, progress)
 
 
 def fit(
@@ -101,16 +119,16 @@ def fit(
         workers: the number of local processes, or 0 to work in this one.
         progress: show the progress on standard error.
     """
-    paths = [files] if isinstance(files, str | os.PathLike) else files
-    instruments = (instrument,) if instrument else ()
+    root, progress = arguments.path("store", store), arguments.flag("progress", progress)
+    instruments = arguments.texts("instrument", instrument)
     catalog = catalog_of_files(
-        paths,
+        arguments.items(files),
         Selection(instruments, wavelength_range_um, bin_channels, None, wavelength_scale),
         Resampling(seed, bootstraps),
         limb_darkening,
-        TableHints(target, columns or {}, wavelength_um),
-        [aliases] if isinstance(aliases, str) else aliases,
+        TableHints(target, {} if columns is None else columns, wavelength_um),
+        aliases,
     )
     return reduce_survey(
-        catalog, Path(store), ClusterChoice(workers), dry_run=False, show_progress=progress
+        catalog, root, ClusterChoice(_workers(workers)), dry_run=False, show_progress=progress
     )

@@ -1,8 +1,7 @@
 """`simulate`."""
 
-import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,8 @@ import numpy as np
 
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.oifits.writer import write_scans
 from corrpipe.formats.raw.writer import encode_raw
@@ -27,6 +28,11 @@ _TRUTH: Schema = {
     "diameter_mas": (float, "mas"),
     "catalog_diameter_mas": (float, "mas"),
     "bad_baseline": (str, ""),
+}
+_CONVERTERS: dict[Any, Callable[[str, object], Any]] = {
+    int: arguments.whole_number,
+    float: arguments.number,
+    str: arguments.text,
 }
 
 
@@ -114,7 +120,7 @@ def _write_tables(root: Path, survey: SimulatedSurvey) -> Path:
 
 
 def simulate(
-    folder: str | os.PathLike[str],
+    folder: PathLike,
     *,
     preset: str = "small",
     file_per_star: bool = False,
@@ -132,17 +138,19 @@ def simulate(
         raw: write a small night of raw PIONIER frames, not per-scan OIFITS.
         options: changes to the preset or the raw night; ``corrpipe simulate --help`` lists them.
     """
-    if preset not in PRESETS:
+    root, raw = arguments.path("folder", folder), arguments.flag("raw", raw)
+    file_per_star = arguments.flag("file_per_star", file_per_star)
+    if arguments.text("preset", preset) not in PRESETS:
         raise UsageError(f"there is no preset '{preset}'{suggestion(preset, PRESETS)}")
     if raw and (preset != "small" or file_per_star):
         raise UsageError("a raw night has no presets, and always has a file per exposure")
-    known = [item.name for item in fields(RawDesign if raw else Design)]
-    for name in options.keys() - known:
+    known = {item.name: item.type for item in fields(RawDesign if raw else Design)}
+    for name in options.keys() - known.keys():
         if hasattr(Design if raw else RawDesign, name):
             raise UsageError(f"the option '{name}' is {'not' if raw else 'only'} for raw nights")
         raise UsageError(f"there is no option '{name}'{suggestion(name, known)}")
+    options = {name: _CONVERTERS[known[name]](name, value) for name, value in options.items()}
     design = RawDesign(**options) if raw else replace(PRESETS[preset], **options)
-    root = Path(folder)
     if root.is_file() or any(
         (root / n).exists() for n in ("nights", "data_catalog.yaml", "truth.ecsv")
     ):

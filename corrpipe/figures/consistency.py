@@ -4,11 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.store.reader import Store
 
 _MOST_LABELS = 30
 
 
+@checked
 def nights(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Each night's own SYS/ML diameter and its pull, over the band of the whole star's."""
     ax, rows = style.axes(ax), style.rows_of(store, "nights", target)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.figures.fitted_disc import FittedDisc
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.store.reader import Store
@@ -27,6 +28,7 @@ def _as_fitted(store: Store, target: str) -> Any:
     return points
 
 
+@checked
 def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """V² against spatial frequency, with the fitted discs (Figure 4 of the 2019 paper).
 
@@ -66,6 +68,7 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The data less the default model's disc, in units of each point's error.
 
@@ -86,6 +89,7 @@ def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The correlations of the calibrated V², before systematics, with the nights marked.
 
@@ -112,6 +116,7 @@ def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axe
     return ax
 
 
+@checked
 def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Where the points lie in the uv plane; east is to the left.
 
@@ -135,6 +140,7 @@ def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def closure_phases(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Calibrated closure phases; a centred disc gives 0° or 180°.
 

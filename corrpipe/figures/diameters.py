@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.fitting.result import Fit
 from corrpipe.store.reader import Store
 
@@ -34,6 +35,7 @@ def _reference_band(ax: Axes, results: Any) -> None:
     ax.locator_params(axis="x", nbins=5)
 
 
+@checked
 def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The diameter under every error model (Figure 1 of the 2019 paper, left).
 
@@ -55,6 +57,7 @@ def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The diameter without each baseline and calibrator, flags marked (Figure 1, right).
 
@@ -87,6 +90,7 @@ def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def bootstrap_distribution(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The diameters fitted to each bootstrap.
 
@@ -124,6 +128,7 @@ def _bars(ax: Axes, values: dict[str, float], label: str) -> Axes:
     return ax
 
 
+@checked
 def error_budget(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Each term's share of the SYS/ML variance.
 
@@ -138,6 +143,7 @@ def error_budget(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return _bars(ax, dict(rows.iterrows("term", "share")), "share of the variance (%)")
 
 
+@checked
 def calibrator_weights(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Each calibrator's share of the transfer function, averaged over the star's nights.
 

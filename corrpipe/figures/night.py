@@ -12,6 +12,7 @@ from corrpipe.data.names import short_list
 from corrpipe.data.points import Points
 from corrpipe.data.setups import Interpolation, SetUp
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, remembered, setups_of, star_internals, store_state
 
@@ -94,6 +95,7 @@ def _interpolation(ax: Axes, points: Any, setup: dict[str, Any], mjd: Any, midni
     ax.set_ylim(*np.clip(ax.get_ylim(), low - room, high + room))
 
 
+@checked
 def transfer_function(
     store: Store,
     night: str,

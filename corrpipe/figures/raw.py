@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap
 
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
+from corrpipe.figures.checks import checked
 from corrpipe.figures.style import BLUE, GREY, MARKERS, PALETTE, RED, axes, nothing, plain
 from corrpipe.formats.raw.pionier import primary_header
 from corrpipe.pionier.combiner import PAIRS
@@ -62,6 +63,7 @@ def _read_alike(store: Store, files: str | Sequence[str]) -> list[_File]:
     return found
 
 
+@checked
 def waterfall(store: Store, files: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """The fringes' envelope along each scan, a column per pair; rejected scans are marked red.
 
@@ -91,6 +93,7 @@ def waterfall(store: Store, files: str | Sequence[str], ax: Axes | None = None) 
     return ax
 
 
+@checked
 def power_spectra(store: Store, files: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """Each pair's mean power, scaled to its peak, with the noise and the fringe band.
 
@@ -160,6 +163,7 @@ def _by_file(store: Store, night: str, field: str, ax: Axes) -> Axes:
     return ax
 
 
+@checked
 def kept_scans(store: Store, night: str, ax: Axes | None = None) -> Axes:
     """The share of scans that each pair kept, file by file.
 
@@ -173,6 +177,7 @@ def kept_scans(store: Store, night: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def fluxes(store: Store, night: str, ax: Axes | None = None) -> Axes:
     """Each telescope's mean flux, file by file.
 
@@ -188,6 +193,7 @@ def fluxes(store: Store, night: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def kappa_matrix(store: Store, file: str, ax: Axes | None = None) -> Axes:
     """The kappa matrix that served a file: a band per beam, with a row per channel.
 

@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from corrpipe.core.arrays import Array
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.store.reader import Store, star_internals
 
 _COMPARED = {"VAR/PROP": "s", "COV": "^", "SYS": "D"}
@@ -25,6 +26,7 @@ def _column(rows: Any, name: str) -> Array:
     return np.asarray(rows[name], dtype=float)
 
 
+@checked
 def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
     """How far each published model lies from SYS/ML, per star (Figure 2 of the 2019 paper).
 
@@ -48,6 +50,7 @@ def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
     """Published models' diameters against the default's (Figure 2, right).
 
@@ -80,6 +83,7 @@ def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def precision(store: Store, ax: Axes | None = None) -> Axes:
     """Relative error against the resolution factor θ/(λ/B) (Figure 3 of the 2019 paper).
 
@@ -123,6 +127,7 @@ def precision(store: Store, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def star_correlations(store: Store, ax: Axes | None = None) -> Axes:
     """Correlations between the stars' SYS/ML diameters, from shared calibrators and set-ups.
 

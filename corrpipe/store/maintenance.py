@@ -8,6 +8,8 @@ from typing import Any
 
 from corrpipe.core.errors import DamageError, StoreError
 from corrpipe.core.notice import Notice
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.store import layout
 from corrpipe.store.artefact import MANIFEST, Artefact, keys_in, sweep_scratch
 from corrpipe.store.lock import WriterLock, active_writer
@@ -29,9 +31,10 @@ class Status:
     unused_bytes: int
 
 
-def _open(store: str | os.PathLike[str]) -> Path:
-    layout.require_store(Path(store))
-    return Path(store).absolute()
+def _open(store: PathLike) -> Path:
+    root = arguments.path("store", store)
+    layout.require_store(root)
+    return root.absolute()
 
 
 def _state(published: Publication) -> dict[str, Any] | None:
@@ -66,7 +69,7 @@ def _size(folder: Path) -> int:
     return total
 
 
-def status(store: str | os.PathLike[str]) -> Status:
+def status(store: PathLike) -> Status:
     """The nights, stars, failures and disk use of a store.
 
     Args:
@@ -91,7 +94,7 @@ def status(store: str | os.PathLike[str]) -> Status:
     )
 
 
-def verify(store: str | os.PathLike[str]) -> list[str]:
+def verify(store: PathLike) -> list[str]:
     """Read every stored byte and name what is damaged. The next run rebuilds it.
 
     Args:
@@ -120,7 +123,7 @@ def verify(store: str | os.PathLike[str]) -> list[str]:
     return problems
 
 
-def clean(store: str | os.PathLike[str]) -> int:
+def clean(store: PathLike) -> int:
     """Remove the artefacts that the current results do not use; return the bytes freed.
 
     Args:

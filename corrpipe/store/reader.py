@@ -1,7 +1,6 @@
 """The public reader of a store."""
 
 import functools
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -14,6 +13,8 @@ from corrpipe.core.notice import Notice
 from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.data.names import name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.sources.fundamental import QUANTITIES, joint_covariance
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
@@ -95,7 +96,7 @@ class Star:
         Args:
             stage: which of the three.
         """
-        if stage not in _CUBES:
+        if arguments.text("stage", stage) not in _CUBES:
             raise UsageError(f"stage must be one of {', '.join(_CUBES)}, not '{stage}'")
         if _CUBES[stage] in self._group:
             return self._group.read(_CUBES[stage])
@@ -157,8 +158,8 @@ class Store:
         path: the store's folder.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path).absolute()
+    def __init__(self, path: PathLike) -> None:
+        self.path = arguments.path("store", path).absolute()
         self._memory: dict[Any, Any] = {}
         layout.require_store(self.path)
         self._published = Publication(self.path, TABLES)
@@ -194,7 +195,7 @@ class Store:
         Args:
             name: the star's name or an alias, in any spelling.
         """
-        return Star(self.path, self._state, self._find("stars", name))
+        return Star(self.path, self._state, self._find("stars", arguments.text("name", name)))
 
     def table(self, name: str = "results") -> "Table":
         """A result table.
@@ -203,7 +204,7 @@ class Store:
             name: results, stars, limb_darkening, nights, jackknife, budget, star_covariance,
                 calibrators, weights, hidden_terms or self_test.
         """
-        if name not in TABLES:
+        if arguments.text("name", name) not in TABLES:
             raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")
         return _read_table(self, name).copy()
 
@@ -239,7 +240,7 @@ class Store:
                 the table `stars`, whose units apply.
         """
         for name in quantities or ("",):
-            if name not in QUANTITIES:
+            if arguments.text("each quantity", name) not in QUANTITIES:
                 raise UsageError(f"the quantities are {', '.join(QUANTITIES)}, not '{name}'")
         rows = {str(row["target"]): row for row in self.table("stars")}
         names, covariance = self.diameter_covariance()
@@ -266,7 +267,8 @@ class Store:
         Args:
             calibrator: its name.
         """
-        entry = self._state["calibrators"][self._find("calibrators", calibrator)]
+        key = self._find("calibrators", arguments.text("calibrator", calibrator))
+        entry = self._state["calibrators"][key]
         if "check" not in entry["artefacts"]:
             raise UsageError(f"{entry['name']} has no data in the store: {entry['failure']}")
         artefact = Artefact(self.path, "check", entry["artefacts"]["check"])

@@ -6,7 +6,7 @@ import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
 from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S, date_of
+from corrpipe.formats import arguments
 from corrpipe.formats.files import write_atomically
 from corrpipe.formats.fits import BLOCK, to_ascii
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
@@ -255,6 +256,47 @@ def _add_scans(builder: OifitsBuilder, scans: Scans) -> None:
     )
 
 
+def _station_names(name: str, groups: object, size: int) -> list[Any]:
+    """Pairs or triangles, each a tuple of `size` names."""
+    named = []
+    for group in [] if groups is None else arguments.items(groups):
+        stations = tuple(group) if np.iterable(group) else ()
+        if len(stations) != size or not all(isinstance(station, str) for station in stations):
+            raise arguments.refusal(f"each of {name}", f"{size} station names", group)
+        named.append(stations)
+    return named
+
+
+def _checked(scans: object) -> Scans:
+    """A caller's observation, with the types that the writer needs."""
+    if not isinstance(scans, Scans):
+        raise arguments.refusal("observations", "a Scans or a list of them", scans)
+    target = arguments.text("target", scans.target)
+    for name in ("mjd", "u_m", "v_m", "wavelength_m", "bandwidth_m", "v2", "norm", "bispectrum"):
+        try:
+            np.asarray(getattr(scans, name), dtype=complex if name == "bispectrum" else float)
+        except (TypeError, ValueError):
+            raise UsageError(f"{target}: {name} must be an array of numbers") from None
+    if not isinstance(scans.header, Mapping):
+        raise arguments.refusal(f"{target}: header", "a dictionary", scans.header)
+    for key, value in scans.header.items():
+        arguments.text(f"{target}: each key of header", key)
+        try:
+            fits.Header()["KEY"] = "" if isinstance(value, str) else value
+        except ValueError:
+            wanted = "text, a finite number, True or False"
+            raise arguments.refusal(f"{target}: header['{key}']", wanted, value) from None
+    return replace(
+        scans,
+        pairs=_station_names(f"{target}'s pairs", scans.pairs, 2),
+        triangles=_station_names(f"{target}'s triangles", scans.triangles, 3),
+        ra_deg=arguments.number(f"{target}: ra_deg", scans.ra_deg),
+        dec_deg=arguments.number(f"{target}: dec_deg", scans.dec_deg),
+        array=arguments.text(f"{target}: array", scans.array),
+        instrument=arguments.text(f"{target}: instrument", scans.instrument),
+    )
+
+
 def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Scans]) -> None:
     """Write observations as a per-scan OIFITS file, of the kind ``scans``.
 
@@ -264,7 +306,8 @@ def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Sca
         path: the file to write.
         observations: a `Scans` for each.
     """
-    write_atomically(Path(path), encode_scans(observations), durable=False)
+    checked = [_checked(scans) for scans in arguments.items(observations)]
+    write_atomically(arguments.path("path", path), encode_scans(checked), durable=False)
 
 
 def encode_scans(observations: Scans | Sequence[Scans]) -> bytes:

@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import math
-import os
 import re
 import warnings
 from pathlib import Path
@@ -19,6 +18,7 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.keys import content_key
 from corrpipe.figures.raw import raw_entries
 from corrpipe.fitting.models import headline_model
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.results.site.panels import Panel, night_panels, star_panels, survey_panels
 from corrpipe.results.site.raw_panels import raw_panels
@@ -123,7 +123,7 @@ class _Site:
         self.write(_FIGURE_KEYS, json.dumps(self._drawn).encode())
 
 
-def report(store: str | os.PathLike[str]) -> Path:
+def report(store: PathLike) -> Path:
     """Write ``report/`` in a store, and return the path of its ``index.html``.
 
     The folder needs no server and no network, and can be copied anywhere.
