@@ -34,7 +34,25 @@ _SUFFIXES = re.compile(r"(\.fits?)?(\.(Z|gz|bz2))?$", re.IGNORECASE)
 
 @dataclass
 class ScansResult:
-    """The files that `scans` wrote, and what it has to say of the raw ones."""
+    """The outcome of `scans`.
+
+    Attributes
+    ----------
+    files : list of Path
+        The files written.
+    warnings : list of Notice
+        What to check in the raw files.
+    failures : list of Notice
+        The raw files that could not be used.
+    ok : bool
+        Whether nothing failed.
+
+    Examples
+    --------
+    >>> result = corrpipe.scans("raw/nights", output="scans")
+    >>> print(result.files[0])
+    scans/PIONI..._scans.fits
+    """
 
     files: list[Path] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
@@ -112,13 +130,29 @@ class _Night:
 def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     """Reduce raw PIONIER files to per-scan OIFITS, one per fringe file, by pndrs's method.
 
-    Args:
-        folder: holds the fringes, darks, kappa files and lamp fringes of one night or more, at
-            any depth, plain or compressed. Other files are ignored.
-        output: the folder for ``NAME_scans.fits``. Files of those names are replaced.
+    Parameters
+    ----------
+    folder : path
+        Holds the fringes, darks, kappa files and lamp fringes of one night or more, at any depth,
+        plain or compressed. Other files are ignored.
+    output : path
+        The folder for ``NAME_scans.fits``. Files of those names are replaced.
 
-    Returns:
+    Returns
+    -------
+    ScansResult
         The files written, the warnings, and a failure for each raw file that could not be used.
+
+    Raises
+    ------
+    UsageError
+        If the folder holds no raw fringes of a star.
+
+    Examples
+    --------
+    >>> result = corrpipe.scans("raw/nights", output="scans")
+    >>> result.ok, len(result.files)
+    (True, 3)
     """
     night = _Night(arguments.path("folder", folder), arguments.path("output", output))
     if not night.folder.is_dir():

@@ -127,13 +127,32 @@ def _star_lines(inventory: Inventory) -> Iterator[str]:
 
 
 def init(folder: PathLike, *, output: PathLike | None = None) -> Path:
-    """Draft a commented catalogue, by default ``data_catalog.yaml`` in the folder; return its path.
+    """Draft a commented catalogue from a folder of files.
 
     What the headers do not say is marked FILL_IN, and `run` refuses the draft until that is done.
 
-    Args:
-        folder: where the data files are.
-        output: the catalogue to write.
+    Parameters
+    ----------
+    folder : path
+        Where the data files are.
+    output : path, optional
+        The catalogue to write; by default, ``data_catalog.yaml`` in the folder.
+
+    Returns
+    -------
+    Path
+        The catalogue.
+
+    Raises
+    ------
+    UsageError
+        If the folder holds no data, or the output exists.
+
+    Examples
+    --------
+    >>> draft = corrpipe.init("nights", output="draft.yaml")
+    >>> "kind: scans" in draft.read_text(encoding="utf-8")
+    True
     """
     root = arguments.path("folder", folder)
     path = arguments.path("output", output) if output else root / CATALOG_NAME

@@ -51,20 +51,41 @@ def export(
     error_model: str = DEFAULT_MODEL,
     bin_channels: int | None = None,
 ) -> Path:
-    """Write a star's calibrated V² and closure phases as OIFITS 2, and return the path.
+    """Write a star's calibrated V² and closure phases as OIFITS 2.
 
     VIS2ERR and OI_CORR hold the final covariance of `error_model`, systematics included, so that
     a plain correlated least-squares fit of the file repeats that model's stored result.
 
-    `target` is a star of the `store`, and `output` the file to write. `bin_channels` averages that
-    many channels. By default they are averaged only if OI_CORR would be too large, with a warning.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+    target : str
+        The star's name.
+    output : path
+        The file to write.
+    error_model : str, default "SYS/ML"
+        Whose covariance the file holds.
+    bin_channels : int, optional
+        How many neighbouring channels to average. By default they are averaged only if OI_CORR
+        would be too large, with a warning.
 
-    Args:
-        store: the store's folder.
-        target: the star's name.
-        output: the file to write.
-        error_model: whose covariance the file holds.
-        bin_channels: how many neighbouring channels to average.
+    Returns
+    -------
+    Path
+        The file written.
+
+    Raises
+    ------
+    UsageError
+        If the star has no fit under that model, or its covariance is too large to write.
+
+    Examples
+    --------
+    >>> from astropy.io import fits
+    >>> path = corrpipe.export("store", "SCI 01", "sci01.fits", error_model="SYS")
+    >>> fits.getdata(path, "OI_CORR").names
+    ['IINDX', 'JINDX', 'CORR']
     """
     path = arguments.path("output", output)
     if bin_channels is not None:

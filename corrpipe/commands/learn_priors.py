@@ -138,12 +138,30 @@ def systematics(store: PathLike, output: PathLike) -> Path:
     Stars that are flagged, far from any disc, or without one settled fit are left out, and the
     file names them. The learning starts from the default priors, not from the store's.
 
-    Args:
-        store: The folder of a finished run.
-        output: The YAML file to write. Its one key, ``systematics``, goes in a catalogue.
+    Parameters
+    ----------
+    store : path
+        The folder of a finished run.
+    output : path
+        The YAML file to write. Its one key, ``systematics``, goes in a catalogue.
 
-    Returns:
-        The path of that file.
+    Returns
+    -------
+    Path
+        The file written.
+
+    Raises
+    ------
+    UsageError
+        If the store has no star to learn from.
+
+    Examples
+    --------
+    >>> path = corrpipe.systematics("store", "priors.yaml")
+    >>> print(path.read_text())
+    # Learned from 2 stars and ... calibrators.
+    ...systematics:
+    ...
     """
     path, opened = arguments.path("output", output), Store(store)
     settings = store_state(opened)["settings"]

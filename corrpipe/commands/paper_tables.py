@@ -214,12 +214,32 @@ def _stars_latex(table: Any, darkening: Any) -> str:
 
 
 def write_table(store: PathLike, output: PathLike, *, name: str = "results") -> Path:
-    """Write a result table for a paper, and return the path.
+    r"""Write a result table for a paper.
 
-    Args:
-        store: the store's folder.
-        output: a ``.csv`` file, or a ``.tex`` file for `results`, `stars` or `weights`.
-        name: the table, as for `Store.table`.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+    output : path
+        A ``.csv`` file, or a ``.tex`` file for `results`, `stars` or `weights`.
+    name : str, default "results"
+        The table, as for `Store.table`.
+
+    Returns
+    -------
+    Path
+        The file written.
+
+    Raises
+    ------
+    UsageError
+        If there is no such table, or it cannot be written in that format.
+
+    Examples
+    --------
+    >>> path = corrpipe.write_table("store", "stars.tex", name="stars")
+    >>> print(path.read_text().splitlines()[0])
+    \begin{tabular}{lrl}
     """
     path, opened = arguments.path("output", output), Store(store)
     table = opened.table(name)

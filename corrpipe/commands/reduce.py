@@ -49,19 +49,46 @@ def run(
     Give at most one of `workers`, `cluster`, `scheduler` and `client`.
     By default a small job runs here, and a large one on all the allowed CPUs.
 
-    Files and stars that fail are listed in the result. A wrong call or catalogue raises
-    `UsageError`, and changes nothing.
+    Parameters
+    ----------
+    catalog : path
+        The catalogue's path.
+    store : path
+        The store's folder, which is made if need be.
+    workers : int, optional
+        The number of local processes, or 0 to work in this one.
+    cluster : path, optional
+        A cluster file, whose batch jobs do the work.
+    scheduler : str, optional
+        The address of a running Dask scheduler.
+    tls_files : three paths, optional
+        That scheduler's authority, certificate and key.
+    client : distributed.Client, optional
+        Your own `distributed.Client`.
+    dry_run : bool, default False
+        Only say what would be done, and why.
+    progress : bool, default False
+        Show the progress on standard error.
 
-    Args:
-        catalog: the catalogue's path.
-        store: the store's folder, which is made if need be.
-        workers: the number of local processes, or 0 to work in this one.
-        cluster: a cluster file, whose batch jobs do the work.
-        scheduler: the address of a running Dask scheduler.
-        tls_files: that scheduler's authority, certificate and key.
-        client: your own `distributed.Client`.
-        dry_run: only say what would be done, and why.
-        progress: show the progress on standard error.
+    Returns
+    -------
+    RunResult
+        What was computed, the warnings, and the files and stars that failed.
+
+    Raises
+    ------
+    UsageError
+        If the call or the catalogue is wrong. Nothing is changed.
+    StoreError
+        If the store cannot be written.
+
+    Examples
+    --------
+    >>> result = corrpipe.run("data_catalog.yaml", "store", workers=0)
+    >>> result.ok
+    True
+    >>> corrpipe.Store(result.store).targets
+    ['SCI 01', 'SCI 02']
     """
     root = arguments.path("store", store)
     batch = None if cluster is None else read_cluster_config(arguments.path("cluster", cluster))
@@ -94,30 +121,57 @@ def fit(
 ) -> RunResult:
     """Fit every star of some calibrated OIFITS files or text tables, with no catalogue.
 
-    `limb_darkening` reads like ``"power:0.1404"``, ``"power:fit"`` or, by band,
-    ``"linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4"``. `target` names the star of tables that do
-    not; by default it is the file's name. `aliases` are that star's other names in the files.
+    Parameters
+    ----------
+    files : path or list of paths
+        One path or several.
+    store : path
+        The store's folder, which is made if need be.
+    limb_darkening : str, optional
+        The law of every star, as in ``"power:0.1404"``, ``"power:fit"`` or, by band in µm,
+        ``"linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4"``. By default, a uniform disc.
+    target : str, optional
+        The star of tables that name none; by default, the file's name.
+    aliases : str or list of str, optional
+        That star's other names in the files.
+    columns : dict, optional
+        Maps a catalogue's column keys to a title, or to several: each table takes those that it
+        has.
+    wavelength_um : float, optional
+        The wavelength of tables that give none.
+    wavelength_scale : float, default 1.0
+        Multiplies the files' wavelengths.
+    instrument : str, optional
+        Use only the tables with this in INSNAME.
+    wavelength_range_um : (float, float), optional
+        Use only the channels between these two.
+    bin_channels : int, default 1
+        How many neighbouring channels to average.
+    bootstraps : int, default 5000
+        How many to draw.
+    seed : int, default 0
+        The seed of the random draws.
+    workers : int, optional
+        The number of local processes, or 0 to work in this one.
+    progress : bool, default False
+        Show the progress on standard error.
 
-    `columns` maps a catalogue's column keys to a title, or to several: each table takes those that
-    it has. `wavelength_um` serves the tables that give no wavelengths. The other options are those
-    of a catalogue.
+    Returns
+    -------
+    RunResult
+        What was computed, the warnings, and the files and stars that failed.
 
-    Args:
-        files: one path or several.
-        store: the store's folder, which is made if need be.
-        limb_darkening: the law of every star; by default, a uniform disc.
-        target: the star of tables that name none.
-        aliases: that star's other names.
-        columns: the titles of the tables' columns.
-        wavelength_um: for tables that give none.
-        wavelength_scale: multiplies the files' wavelengths.
-        instrument: use only this one.
-        wavelength_range_um: use only the channels between these two.
-        bin_channels: how many neighbouring channels to average.
-        bootstraps: how many to draw.
-        seed: of the random draws.
-        workers: the number of local processes, or 0 to work in this one.
-        progress: show the progress on standard error.
+    Raises
+    ------
+    UsageError
+        If an argument is wrong, or a file does not exist. Nothing is changed.
+
+    Examples
+    --------
+    >>> result = corrpipe.fit("star.fits", "quick", limb_darkening="power:0.14", bootstraps=100)
+    >>> row = corrpipe.Store(result.store).table("stars")[0]
+    >>> print(row["target"], row["source_model"], row["status"])
+    SCI 01 power:0.14 ok
     """
     root, progress = arguments.path("store", store), arguments.flag("progress", progress)
     instruments = arguments.texts("instrument", instrument)

@@ -127,16 +127,37 @@ def simulate(
     raw: bool = False,
     **options: Any,
 ) -> Path:
-    """Write a simulated survey in a new folder, and return the path of its catalogue.
+    """Write a simulated survey in a new folder.
 
     The folder gets ``nights/DATE/*.fits``, ``data_catalog.yaml`` and ``truth.ecsv``.
 
-    Args:
-        folder: where to write.
-        preset: ``"small"`` or ``"paper"``.
-        file_per_star: one file per star and night, not one per observation.
-        raw: write a small night of raw PIONIER frames, not per-scan OIFITS.
-        options: changes to the preset or the raw night; ``corrpipe simulate --help`` lists them.
+    Parameters
+    ----------
+    folder : path
+        Where to write.
+    preset : str, default "small"
+        ``"small"`` or ``"paper"``.
+    file_per_star : bool, default False
+        One file per star and night, not one per observation.
+    raw : bool, default False
+        Write a small night of raw PIONIER frames, not per-scan OIFITS.
+    **options
+        Changes to the preset or the raw night; ``corrpipe simulate --help`` lists them.
+
+    Returns
+    -------
+    Path
+        The survey's catalogue, for `run`.
+
+    Raises
+    ------
+    UsageError
+        If an option is unknown or out of range, or the folder already holds a survey.
+
+    Examples
+    --------
+    >>> print(corrpipe.simulate("survey", stars=1, nights=1, scans=20))
+    survey/data_catalog.yaml
     """
     root, raw = arguments.path("folder", folder), arguments.flag("raw", raw)
     file_per_star = arguments.flag("file_per_star", file_per_star)

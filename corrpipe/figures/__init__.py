@@ -1,8 +1,14 @@
 """Every figure of the report, as a function that draws on matplotlib axes.
 
-Each takes a `Store` first and an optional `ax`, and returns the axes::
+Each takes a `Store` first and an optional `ax`, and returns the axes.
 
-    corrpipe.figures.visibilities(store, "GJ 1").figure.savefig("gj1.pdf")
+Examples
+--------
+>>> from matplotlib import pyplot
+>>> store = corrpipe.Store("store")
+>>> figure, (top, bottom) = pyplot.subplots(2, sharex=True)
+>>> top = corrpipe.figures.visibilities(store, "SCI 01", top)
+>>> bottom = corrpipe.figures.residuals(store, "SCI 01", bottom)
 """
 
 from corrpipe.figures.consistency import nights

@@ -12,7 +12,26 @@ _MOST_LABELS = 30
 
 @checked
 def nights(store: Store, target: str, ax: Axes | None = None) -> Axes:
-    """Each night's own SYS/ML diameter and its pull, over the band of the whole star's."""
+    """Each night's own SYS/ML diameter and its pull, over the band of the whole star's.
+
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.nights(corrpipe.Store("store"), "SCI 01")
+    """
     ax, rows = style.axes(ax), style.rows_of(store, "nights", target)
     if not len(rows):
         return style.nothing(ax, "no SYS/ML fit")

@@ -34,10 +34,24 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
 
     The points are those that SYS/ML fitted, if it is among the error models.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.visibilities(corrpipe.Store("store"), "SCI 01")
+    >>> ax.figure.savefig("visibilities.png")
     """
     ax, points, fits = style.axes(ax), _as_fitted(store, target), _fits(store, target)
     frequency, v2 = np.asarray(points["frequency"]), np.asarray(points["v2"])
@@ -72,10 +86,23 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
 def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The data less the default model's disc, in units of each point's error.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.residuals(corrpipe.Store("store"), "SCI 01")
     """
     ax, points, fits = style.axes(ax), _as_fitted(store, target), _fits(store, target)
     if not len(fits):
@@ -93,10 +120,23 @@ def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
 def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The correlations of the calibrated V², before systematics, with the nights marked.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.correlation_matrix(corrpipe.Store("store"), "SCI 01")
     """
     ax, star = style.axes(ax), store.star(target)
     nights = np.asarray(star.points()["night"])
@@ -120,10 +160,23 @@ def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axe
 def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Where the points lie in the uv plane; east is to the left.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.uv_coverage(corrpipe.Store("store"), "SCI 01")
     """
     ax, points = style.axes(ax), store.star(target).points()
     u, v = (
@@ -144,10 +197,23 @@ def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
 def closure_phases(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Calibrated closure phases; a centred disc gives 0° or 180°.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.closure_phases(corrpipe.Store("store"), "SCI 01")
     """
     ax, points = style.axes(ax), store.star(target).closure_phases()
     if not len(points):

@@ -39,10 +39,23 @@ def _reference_band(ax: Axes, results: Any) -> None:
 def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The diameter under every error model (Figure 1 of the 2019 paper, left).
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.error_models(corrpipe.Store("store"), "SCI 01")
     """
     ax, rows = style.axes(ax), style.rows_of(store, "results", target)
     for y, row in enumerate(rows):
@@ -61,10 +74,23 @@ def error_models(store: Store, target: str, ax: Axes | None = None) -> Axes:
 def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The diameter without each baseline and calibrator, flags marked (Figure 1, right).
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.jackknife(corrpipe.Store("store"), "SCI 01")
     """
     ax, rows = style.axes(ax), style.rows_of(store, "jackknife", target)
     if not len(rows):
@@ -94,10 +120,23 @@ def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
 def bootstrap_distribution(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The diameters fitted to each bootstrap.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.bootstrap_distribution(corrpipe.Store("store"), "SCI 01")
     """
     ax, diameters = style.axes(ax), store.star(target).bootstrap_diameters()
     if not diameters:
@@ -132,10 +171,23 @@ def _bars(ax: Axes, values: dict[str, float], label: str) -> Axes:
 def error_budget(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Each term's share of the SYS/ML variance.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.error_budget(corrpipe.Store("store"), "SCI 01")
     """
     ax, rows = style.axes(ax), style.rows_of(store, "budget", target)
     if not len(rows):
@@ -147,10 +199,23 @@ def error_budget(store: Store, target: str, ax: Axes | None = None) -> Axes:
 def calibrator_weights(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Each calibrator's share of the transfer function, averaged over the star's nights.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.calibrator_weights(corrpipe.Store("store"), "SCI 01")
     """
     ax, rows = style.axes(ax), style.rows_of(store, "weights", target)
     if not len(rows):

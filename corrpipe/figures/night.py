@@ -108,17 +108,38 @@ def transfer_function(
 ) -> Axes:
     """One baseline's calibrators, their interpolation, and the science stars between them.
 
-    `stations` reads like ``"A0-G1"``. The defaults are the night's first set-up with that pair,
-    and its best-measured channel. `raw_v2` draws the science stars' uncalibrated V².
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    night : str
+        Its date, as in `Store.nights`.
+    stations : str
+        The pair, as in ``"A0-G1"``.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+    setup : str, optional
+        A set-up's short key; by default, the night's first with that pair.
+    channel : int, optional
+        A channel's number, from 0; by default, the best measured.
+    raw_v2 : bool, default True
+        Add the science stars' uncalibrated V².
 
-    Args:
-        store: an open `Store`.
-        night: its date, as in `Store.nights`.
-        stations: the pair.
-        ax: where to draw; by default, on a new figure.
-        setup: a set-up's short key.
-        channel: a channel's number, from 0.
-        raw_v2: add the science stars' raw V².
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    UsageError
+        If no calibrator has such points.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("store")
+    >>> point = store.star("SCI 01").points()[0]
+    >>> ax = corrpipe.figures.transfer_function(store, point["night"], point["stations"])
     """
     everything = calibrator_points(store, night)
     pair = "-".join(sorted(stations.split("-")))

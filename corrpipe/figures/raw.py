@@ -67,10 +67,25 @@ def _read_alike(store: Store, files: str | Sequence[str]) -> list[_File]:
 def waterfall(store: Store, files: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """The fringes' envelope along each scan, a column per pair; rejected scans are marked red.
 
-    Args:
-        store: a store that was made from raw files.
-        files: a fringe file as the catalogue names it, or several of one set-up.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    files : str or list of str
+        A fringe file as the catalogue names it, or several of one set-up.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> file = min(store.star("RAW SCI").provenance()["files"])
+    >>> ax = corrpipe.figures.waterfall(store, file)
     """
     ax, found = axes(ax), _read_alike(store, files)
     envelope = np.concatenate([file.scans.waterfall for file in found]).astype(float)
@@ -97,10 +112,25 @@ def waterfall(store: Store, files: str | Sequence[str], ax: Axes | None = None) 
 def power_spectra(store: Store, files: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """Each pair's mean power, scaled to its peak, with the noise and the fringe band.
 
-    Args:
-        store: a store that was made from raw files.
-        files: a fringe file as the catalogue names it, or several of one set-up.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    files : str or list of str
+        A fringe file as the catalogue names it, or several of one set-up.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> file = min(store.star("RAW SCI").provenance()["files"])
+    >>> ax = corrpipe.figures.power_spectra(store, file)
     """
     ax, found = axes(ax), _read_alike(store, files)
     first, pairs = found[0].scans, found[0].pairs
@@ -167,10 +197,24 @@ def _by_file(store: Store, night: str, field: str, ax: Axes) -> Axes:
 def kept_scans(store: Store, night: str, ax: Axes | None = None) -> Axes:
     """The share of scans that each pair kept, file by file.
 
-    Args:
-        store: a store that was made from raw files.
-        night: the date on which the night began.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    night : str
+        The date on which the night began.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> ax = corrpipe.figures.kept_scans(store, store.nights[0])
     """
     ax = _by_file(store, night, "kept", axes(ax))
     ax.set(ylim=(-0.03, 1.03), ylabel="share of scans kept")
@@ -181,10 +225,24 @@ def kept_scans(store: Store, night: str, ax: Axes | None = None) -> Axes:
 def fluxes(store: Store, night: str, ax: Axes | None = None) -> Axes:
     """Each telescope's mean flux, file by file.
 
-    Args:
-        store: a store that was made from raw files.
-        night: the date on which the night began.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    night : str
+        The date on which the night began.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> ax = corrpipe.figures.fluxes(store, store.nights[0])
     """
     ax = _by_file(store, night, "flux_adu", axes(ax))
     values = [flux for summary in _summaries(store, night) for flux in summary.flux_adu.values()]
@@ -197,10 +255,25 @@ def fluxes(store: Store, night: str, ax: Axes | None = None) -> Axes:
 def kappa_matrix(store: Store, file: str, ax: Axes | None = None) -> Axes:
     """The kappa matrix that served a file: a band per beam, with a row per channel.
 
-    Args:
-        store: a store that was made from raw files.
-        file: a fringe file as the catalogue names it.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    file : str
+        A fringe file as the catalogue names it.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> file = min(store.star("RAW SCI").provenance()["files"])
+    >>> ax = corrpipe.figures.kappa_matrix(store, file)
     """
     ax, found = axes(ax), _read(store, file)
     n_beams, n_windows, _ = found.scans.kappa.shape

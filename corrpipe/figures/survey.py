@@ -30,9 +30,21 @@ def _column(rows: Any, name: str) -> Array:
 def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
     """How far each published model lies from SYS/ML, per star (Figure 2 of the 2019 paper).
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.model_offsets(corrpipe.Store("store"))
     """
     ax = style.axes(ax)
     models = {name: rows for name, rows in _by_model(store).items() if name != "SYS/ML"}
@@ -54,9 +66,21 @@ def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
 def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
     """Published models' diameters against the default's (Figure 2, right).
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.diameter_comparison(corrpipe.Store("store"))
     """
     ax, models = style.axes(ax), _by_model(store)
     shown = [name for name in _COMPARED if name in list(models)[:-1]]
@@ -87,9 +111,21 @@ def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
 def precision(store: Store, ax: Axes | None = None) -> Axes:
     """Relative error against the resolution factor θ/(λ/B) (Figure 3 of the 2019 paper).
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.precision(corrpipe.Store("store"))
     """
     ax, models = style.axes(ax), _by_model(store)
     for name in [name for name in ("VAR", "SYS", "SYS/ML") if name in models] or list(models)[-1:]:
@@ -131,9 +167,21 @@ def precision(store: Store, ax: Axes | None = None) -> Axes:
 def star_correlations(store: Store, ax: Axes | None = None) -> Axes:
     """Correlations between the stars' SYS/ML diameters, from shared calibrators and set-ups.
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.star_correlations(corrpipe.Store("store"))
     """
     ax, (names, covariance) = style.axes(ax), store.diameter_covariance()
     if len(names) < 2:

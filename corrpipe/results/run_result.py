@@ -8,11 +8,35 @@ from corrpipe.core.notice import Notice
 
 @dataclass(frozen=True)
 class RunResult:
-    """The outcome of `run` or `fit`. Read the numbers with ``Store(result.store)``.
+    """The outcome of `run` or `fit`.
 
-    `stages` gives each stage's ``computed`` and ``reused`` counts, as in run.json. After a dry
-    run they are what would be done, and `explanation` says why. `warnings` call for action, and
-    `notes` are only information. `self_test` says whether the errors held on the calibrators.
+    Attributes
+    ----------
+    store : Path
+        Read the numbers with ``Store(result.store)``.
+    stages : dict
+        Each stage's ``computed`` and ``reused`` counts, as in run.json. After a dry run they are
+        what would be done.
+    roles : list of dict
+        Each ``star``, its ``role`` and the ``reason``.
+    warnings : list of Notice
+        What calls for action.
+    failures : list of Notice
+        The files and stars that failed.
+    explanation : str
+        After a dry run, what would be done and why.
+    notes : list of Notice
+        What is only information.
+    self_test : str
+        Whether the errors held on the calibrators.
+    ok : bool
+        Whether nothing failed.
+
+    Examples
+    --------
+    >>> plan = corrpipe.run("data_catalog.yaml", "store", dry_run=True)
+    >>> plan.ok, plan.stages["fit"]["computed"]
+    (True, 0)
     """
 
     store: Path

@@ -19,7 +19,31 @@ from corrpipe.store.reader import TABLES
 
 @dataclass(frozen=True)
 class Status:
-    """`finished` is when the last whole run ended, and `writer` is whoever is running now."""
+    """What `status` finds in a store.
+
+    Attributes
+    ----------
+    finished : str or None
+        When the last whole run ended.
+    writer : str or None
+        Whoever is running now.
+    observations_by_night : dict of str to int
+        By the date on which each night began.
+    stars, calibrators : list of str
+        Their names.
+    failures : list of Notice
+        The files and stars that failed.
+    disk_bytes : int
+        The store's size.
+    unused_bytes : int
+        What `clean` would free.
+
+    Examples
+    --------
+    >>> status = corrpipe.status("store")
+    >>> status.writer, status.failures
+    (None, [])
+    """
 
     finished: str | None
     writer: str | None
@@ -72,8 +96,25 @@ def _size(folder: Path) -> int:
 def status(store: PathLike) -> Status:
     """The nights, stars, failures and disk use of a store.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    Status
+        It can be read while a run is going on.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store.
+
+    Examples
+    --------
+    >>> corrpipe.status("store").stars
+    ['SCI 01', 'SCI 02']
     """
     root = _open(store)
     published = Publication(root)
@@ -97,8 +138,25 @@ def status(store: PathLike) -> Status:
 def verify(store: PathLike) -> list[str]:
     """Read every stored byte and name what is damaged. The next run rebuilds it.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    list of str
+        A line for each damaged file.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store.
+
+    Examples
+    --------
+    >>> corrpipe.verify("store")
+    []
     """
     root = _open(store)
     # A folder without a manifest is damage only if the results need it.
@@ -124,10 +182,30 @@ def verify(store: PathLike) -> list[str]:
 
 
 def clean(store: PathLike) -> int:
-    """Remove the artefacts that the current results do not use; return the bytes freed.
+    """Remove the artefacts that the current results do not use.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    int
+        The bytes freed.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store, or a run is writing to it.
+    StoreError
+        If damage hides what is in use.
+
+    Examples
+    --------
+    >>> freed_bytes = corrpipe.clean("store")
+    >>> corrpipe.status("store").unused_bytes
+    0
     """
     root = _open(store)
     with WriterLock(root):

@@ -56,7 +56,19 @@ def _properties(row: Any) -> StarProperties:
 
 
 class Star:
-    """One fitted star. Every read is checked, and damage raises `StoreError`."""
+    """One fitted star, from `Store.star`. Every read is checked, and damage raises `StoreError`.
+
+    Attributes
+    ----------
+    name : str
+        As the result tables spell it.
+
+    Examples
+    --------
+    >>> star = corrpipe.Store("store").star("SCI 01")
+    >>> star.name, len(star.points())
+    ('SCI 01', 72)
+    """
 
     def __init__(self, root: Path, state: dict[str, Any], key: str) -> None:
         self._state, self._entry = state, state["stars"][key]
@@ -67,7 +79,15 @@ class Star:
 
     @property
     def zarr_path(self) -> Path:
-        """The star's zarr group, for ``xarray.open_zarr``."""
+        """The star's zarr group, for ``xarray.open_zarr``.
+
+        Examples
+        --------
+        >>> import xarray
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> xarray.open_zarr(star.zarr_path)["v2"].shape
+        (72,)
+        """
         return self._artefacts["calibrate"].path / GROUP
 
     @functools.cached_property
@@ -80,6 +100,18 @@ class Star:
         ``v2`` and ``v2_err`` are what the published models fit. SYS/ML weights the calibrators in
         its own way, and fits ``ml_v2``; ``ml_v2_err`` holds the scan noise and the calibrators'
         diameters.
+
+        Returns
+        -------
+        astropy.table.Table
+            Each point's baseline, night, time, (u, v), wavelength, spatial frequency and V².
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> points = star.points()
+        >>> print(len(points), points["frequency"].unit)
+        72 1 / rad
         """
         from corrpipe.store.stars import read_visibilities
 
@@ -89,12 +121,25 @@ class Star:
         return table
 
     def cube(self, stage: str = "calibrated") -> Array:
-        """The ``"calibrated"``, ``"raw"`` or ``"transfer"`` bootstraps: (point, bootstrap).
+        """The bootstraps of V², or of the transfer function.
 
         Bootstrap 0 is the data. Input that came calibrated has a transfer function of 1.
 
-        Args:
-            stage: which of the three.
+        Parameters
+        ----------
+        stage : str, default "calibrated"
+            ``"calibrated"``, ``"raw"`` or ``"transfer"``.
+
+        Returns
+        -------
+        ndarray
+            (point, bootstrap).
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> star.cube("raw").shape
+        (72, 400)
         """
         if arguments.text("stage", stage) not in _CUBES:
             raise UsageError(f"stage must be one of {', '.join(_CUBES)}, not '{stage}'")
@@ -103,7 +148,19 @@ class Star:
         return self.cube() if stage == "raw" else np.ones_like(self.cube())
 
     def covariance(self) -> Array:
-        """Σ, the (point, point) covariance of the calibrated V², without systematics."""
+        """Σ, the (point, point) covariance of the calibrated V², without systematics.
+
+        Returns
+        -------
+        ndarray
+            (point, point), in the order of `points`.
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> star.covariance().shape
+        (72, 72)
+        """
         if "covariance" in self._group:
             return self._group.read("covariance")
         from corrpipe.calibration.covariance import covariance_of
@@ -112,7 +169,19 @@ class Star:
         return covariance_of(read_star(self._artefacts["calibrate"]).sample)
 
     def closure_phases(self) -> "Table":
-        """A row per calibrated closure phase; no rows if there are none."""
+        """A row per calibrated closure phase; no rows if there are none.
+
+        Returns
+        -------
+        astropy.table.Table
+            ``closure_phase`` and ``closure_phase_err`` are in degrees.
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> print(star.closure_phases()["closure_phase"].unit)
+        deg
+        """
         from astropy.table import Table
 
         units = _PLACE | {"closure_phase": "deg", "closure_phase_err": "deg"}
@@ -121,7 +190,19 @@ class Star:
         return _table(self._group, units, "closure_")
 
     def closure_covariance(self) -> Array:
-        """The (point, point) covariance of the closure phases, in deg²."""
+        """The (point, point) covariance of the closure phases, in deg².
+
+        Returns
+        -------
+        ndarray
+            In the order of `closure_phases`.
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> len(star.closure_covariance()) == len(star.closure_phases())
+        True
+        """
         if "closure_covariance" in self._group:
             return self._group.read("closure_covariance")
         if "closure_phase" not in self._group:
@@ -129,7 +210,19 @@ class Star:
         return np.cov(self._group.read("closure_bootstraps"), bias=True)
 
     def bootstrap_diameters(self) -> dict[str, Array]:
-        """Each bootstrap's diameter in mas, by error model. A negative θ² gives −√|θ²|."""
+        """Each bootstrap's diameter in mas, by error model. A negative θ² gives −√|θ²|.
+
+        Returns
+        -------
+        dict of str to ndarray
+            (bootstrap,), for the models that fit each bootstrap.
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> star.bootstrap_diameters()["SYS"].shape
+        (400,)
+        """
         group = GroupReader(self._artefacts["fit"]) if "fit" in self._artefacts else None
         if group is None or "error_model" not in group:
             return {}
@@ -138,7 +231,19 @@ class Star:
         )
 
     def provenance(self) -> dict[str, Any]:
-        """Its input files with their SHA-256, the settings, and each stage's job and versions."""
+        """Its input files with their SHA-256, the settings, and each stage's job and versions.
+
+        Returns
+        -------
+        dict
+            Of ``files``, ``settings`` and ``stages``.
+
+        Examples
+        --------
+        >>> star = corrpipe.Store("store").star("SCI 01")
+        >>> star.provenance()["settings"]["bootstraps"]
+        400
+        """
         return {
             "files": {label: self._state["files"][label] for label in self._entry["files"]},
             "settings": self._state["settings"],
@@ -154,8 +259,21 @@ class Store:
 
     A later run changes nothing that this object gives; open the store again to see it.
 
-    Args:
-        path: the store's folder.
+    Parameters
+    ----------
+    path : path
+        The store's folder.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store, or holds no finished run.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("store")
+    >>> store.targets
+    ['SCI 01', 'SCI 02']
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -182,46 +300,141 @@ class Store:
 
     @property
     def targets(self) -> list[str]:
-        """The names of the science stars, failed ones included."""
+        """The names of the science stars, failed ones included.
+
+        Examples
+        --------
+        >>> corrpipe.Store("store").targets
+        ['SCI 01', 'SCI 02']
+        """
         return [entry["name"] for entry in self._state["stars"].values()]
 
     @property
     def nights(self) -> list[str]:
+        """The dates on which the observing nights began, in order.
+
+        Examples
+        --------
+        >>> len(corrpipe.Store("store").nights)
+        4
+        """
         return sorted(self._state["observations_by_night"])
 
     def star(self, name: str) -> Star:
         """One fitted star.
 
-        Args:
-            name: the star's name or an alias, in any spelling.
+        Parameters
+        ----------
+        name : str
+            The star's name or an alias, in any spelling.
+
+        Returns
+        -------
+        Star
+            Its data, bootstraps and covariance.
+
+        Raises
+        ------
+        UsageError
+            If the store has no data of that star.
+
+        Examples
+        --------
+        >>> corrpipe.Store("store").star("sci_01").name
+        'SCI 01'
         """
         return Star(self.path, self._state, self._find("stars", arguments.text("name", name)))
 
     def table(self, name: str = "results") -> "Table":
         """A result table.
 
-        Args:
-            name: results, stars, limb_darkening, nights, jackknife, budget, star_covariance,
-                calibrators, weights, hidden_terms or self_test.
+        Parameters
+        ----------
+        name : str, default "results"
+            One of results, stars, limb_darkening, nights, jackknife, budget, star_covariance,
+            calibrators, weights, hidden_terms and self_test.
+
+        Returns
+        -------
+        astropy.table.Table
+            A copy, with units. docs/store.md describes the columns.
+
+        Raises
+        ------
+        UsageError
+            If the store has no such table.
+
+        Examples
+        --------
+        >>> results = corrpipe.Store("store").table("results")
+        >>> default = results[results["error_model"] == "SYS/ML"]
+        >>> print(len(default), default["diameter_mas"].unit)
+        2 mas
         """
         if arguments.text("name", name) not in TABLES:
             raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")
         return _read_table(self, name).copy()
 
     def warnings(self) -> list[Notice]:
-        """What the run found that you should look at."""
+        """What the run found that you should look at.
+
+        Returns
+        -------
+        list of Notice
+            Most have `advice`.
+
+        Examples
+        --------
+        >>> advice = {w.subject: w.advice for w in corrpipe.Store("store").warnings()}
+        """
         return [Notice(**notice) for notice in self._published.run["warnings"]]
 
     def notes(self) -> list[Notice]:
-        """What the run had to say that calls for no action."""
+        """What the run had to say that calls for no action.
+
+        Returns
+        -------
+        list of Notice
+            Empty for a store of release 1.0.0.
+
+        Examples
+        --------
+        >>> lines = [str(note) for note in corrpipe.Store("store").notes()]
+        """
         return [Notice(**notice) for notice in self._published.run.get("notes", [])]
 
     def failures(self) -> list[Notice]:
-        """The files and stars that failed, each with its cause."""
+        """The files and stars that failed, each with its cause.
+
+        Returns
+        -------
+        list of Notice
+            The `subject` of each is a file or a star.
+
+        Examples
+        --------
+        >>> corrpipe.Store("store").failures()
+        []
+        """
         return [Notice(**notice) for notice in self._published.run["failures"]]
 
     def diameter_covariance(self) -> tuple[list[str], Array]:
-        """The resolved stars, and the covariance of their SYS/ML diameters in mas²."""
+        """The resolved stars, and the covariance of their SYS/ML diameters in mas².
+
+        Returns
+        -------
+        names : list of str
+            The stars, in the matrix's order.
+        covariance : ndarray
+            (star, star), in mas².
+
+        Examples
+        --------
+        >>> names, covariance = corrpipe.Store("store").diameter_covariance()
+        >>> errors_mas = np.sqrt(covariance.diagonal())
+        >>> names, covariance.shape
+        (['SCI 01', 'SCI 02'], (2, 2))
+        """
         table = self.table("star_covariance")
         index = {str(name): k for k, name in enumerate(dict.fromkeys(table["target"]))}
         matrix = np.zeros((len(index), len(index)))
@@ -235,9 +448,30 @@ class Store:
         For n stars, the first n rows are of the first quantity, the next n of the second, and so
         on. It holds what their diameters share, and the parallax of stars in one `system`.
 
-        Args:
-            quantities: among the columns diameter_mas, radius_rsun, teff_k and luminosity_lsun of
-                the table `stars`, whose units apply.
+        Parameters
+        ----------
+        *quantities : str
+            Among the columns diameter_mas, radius_rsun, teff_k and luminosity_lsun of the table
+            `stars`, whose units apply.
+
+        Returns
+        -------
+        names : list of str
+            The n stars.
+        covariance : ndarray
+            (q·n, q·n), for q quantities.
+
+        Raises
+        ------
+        UsageError
+            If a quantity is not one of those.
+
+        Examples
+        --------
+        >>> store = corrpipe.Store("store")
+        >>> names, covariance = store.stellar_covariance("diameter_mas", "radius_rsun")
+        >>> covariance.shape == (2 * len(names), 2 * len(names))
+        True
         """
         for name in quantities or ("",):
             if arguments.text("each quantity", name) not in QUANTITIES:
@@ -254,18 +488,63 @@ class Store:
         )
 
     def radius_covariance(self) -> tuple[list[str], Array]:
-        """The resolved stars that have a parallax, and the covariance of their radii in R☉²."""
+        """The resolved stars that have a parallax, and the covariance of their radii in R☉².
+
+        Returns
+        -------
+        names : list of str
+            The stars, in the matrix's order.
+        covariance : ndarray
+            (star, star), in R☉².
+
+        Examples
+        --------
+        >>> names, covariance = corrpipe.Store("store").radius_covariance()
+        >>> errors_rsun = dict(zip(names, np.sqrt(covariance.diagonal())))
+        """
         return self.stellar_covariance("radius_rsun")
 
     def temperature_covariance(self) -> tuple[list[str], Array]:
-        """The resolved stars that have a bolometric flux, and the covariance of Teff in K²."""
+        """The resolved stars that have a bolometric flux, and the covariance of Teff in K².
+
+        Returns
+        -------
+        names : list of str
+            The stars, in the matrix's order.
+        covariance : ndarray
+            (star, star), in K².
+
+        Examples
+        --------
+        >>> names, covariance = corrpipe.Store("store").temperature_covariance()
+        >>> errors_k = dict(zip(names, np.sqrt(covariance.diagonal())))
+        """
         return self.stellar_covariance("teff_k")
 
     def transfer_function(self, calibrator: str) -> "Table":
         """A row per point of a calibrator, with T = V²_raw/V²_disc and its error.
 
-        Args:
-            calibrator: its name.
+        Parameters
+        ----------
+        calibrator : str
+            Its name.
+
+        Returns
+        -------
+        astropy.table.Table
+            T is ``transfer``, and its error ``transfer_err``.
+
+        Raises
+        ------
+        UsageError
+            If the store has no data of that calibrator.
+
+        Examples
+        --------
+        >>> store = corrpipe.Store("store")
+        >>> name = store.table("calibrators")["calibrator"][0]
+        >>> store.transfer_function(name).colnames[-3:]
+        ['transfer', 'transfer_err', 'night']
         """
         key = self._find("calibrators", arguments.text("calibrator", calibrator))
         entry = self._state["calibrators"][key]

@@ -302,9 +302,30 @@ def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Sca
 
     Observations in one file must share their array, instrument and header.
 
-    Args:
-        path: the file to write.
-        observations: a `Scans` for each.
+    Parameters
+    ----------
+    path : path
+        The file to write.
+    observations : Scans or list of Scans
+        A `Scans` for each.
+
+    Raises
+    ------
+    UsageError
+        If an array has the wrong shape or unit, or the observations do not share a header.
+
+    Examples
+    --------
+    >>> scans = corrpipe.Scans(
+    ...     target="Vega",
+    ...     mjd=60000.1 + np.arange(50) / 86400,
+    ...     pairs=[("A0", "B2")],
+    ...     u_m=[30.0],
+    ...     v_m=[40.0],
+    ...     wavelength_m=[1.6e-6, 1.7e-6],
+    ...     v2=np.random.default_rng(0).normal(0.5, 0.1, (50, 1, 2)),
+    ... )
+    >>> corrpipe.write_scans("vega.fits", scans)
     """
     checked = [_checked(scans) for scans in arguments.items(observations)]
     write_atomically(arguments.path("path", path), encode_scans(checked), durable=False)

@@ -124,12 +124,30 @@ class _Site:
 
 
 def report(store: PathLike) -> Path:
-    """Write ``report/`` in a store, and return the path of its ``index.html``.
+    """Write the static site ``report/`` in a store.
 
     The folder needs no server and no network, and can be copied anywhere.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    Path
+        The site's ``index.html``.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store.
+
+    Examples
+    --------
+    >>> result = corrpipe.fit("star.fits", "quick", bootstraps=100)
+    >>> print(corrpipe.report(result.store))
+    /.../quick/report/index.html
     """
     opened = Store(store)
     site, state, run = _Site(opened), store_state(opened), run_report(opened)
