@@ -15,12 +15,12 @@ from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.data.names import short_list
 from corrpipe.formats.tables.calibrators import BANDS_UM
 from corrpipe.formats.tables.darkening import CHOICES, DarkeningTable
-from corrpipe.sources.darkening import Band, LimbDarkening, uncovered
+from corrpipe.sources.darkening import FIT, Band, LimbDarkening, uncovered
 from corrpipe.sources.fundamental import derive
 from corrpipe.sources.grid import GridDarkening, OutsideGridError, Track
-from corrpipe.sources.laws import LAWS, check_count, impossibility, law_named
+from corrpipe.sources.laws import LAWS, impossibility, law_named
 
-FIT, GRID = "fit", "grid"
+GRID = "grid"
 # A filter of a grid serves wavelengths up to this ratio from its own, unless another is nearer.
 _FILTER_REACH = 1.2
 _FIRST_GUESS_K = 5800.0
@@ -87,35 +87,12 @@ class DarkeningRule:
         return replace(source, teff_at_1mas_k=derive("teff_k", Measured(1.0), star))
 
 
-def _band(
-    law: str,
-    values: list[float | None],
-    errors: Sequence[float] = (),
-    range_um: tuple[float, float] | None = None,
-) -> Band:
+def _possible(band: Band) -> Band:
     """Raises ValueError for coefficients that no star has."""
-    values = [] if (law, values) == ("uniform", [0]) else values
-    values = [None] * len(LAWS[law].symbols) if values == [None] and law != "uniform" else values
-    check_count(law, len(values))
-    band = Band.of(law, values, errors, range_um)
-    if None not in values and (problem := impossibility(law, band.disc.coefficients)):
+    problem = "" if any(band.fitted) else impossibility(band.disc.law, band.disc.coefficients)
+    if problem:
         raise ValueError(problem)
     return band
-
-
-def _band_of_text(text: str, range_um: tuple[float, float] | None = None) -> Band:
-    """LAW:VALUE, where VALUE may be 'fit', or a list, or have an error as in 0.38+-0.02."""
-    name, _, listed = text.replace("±", "+-").replace("+/-", "+-").lower().partition(":")
-    law = law_named(name.strip())
-    parts = [part.strip().partition("+-") for part in listed.split(",") if listed.strip()]
-    try:
-        values = [None if part[0] == FIT and not part[1] else float(part[0]) for part in parts]
-        errors = [float(error) if sign else 0.0 for _, sign, error in parts]
-    except ValueError:
-        raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404 or power:fit") from None
-    if not all(0 <= error <= 1 for error in errors):
-        raise ValueError(f"in '{text}', an error must be from 0 to 1")
-    return _band(law, values, errors if any(errors) else (), range_um)
 
 
 def _by_wavelength(entries: Sequence[_Entry]) -> tuple[_Entry, ...]:
@@ -133,17 +110,8 @@ def _by_wavelength(entries: Sequence[_Entry]) -> tuple[_Entry, ...]:
 
 def rule_of_text(text: str, place: str) -> DarkeningRule:
     """'power:0.14', or by band as in 'linear:0.68+-0.02@0.6-0.9; linear:fit@2-2.4'."""
-    entries = []
     try:
-        for part in text.split(";"):
-            law, _, span = part.partition("@")
-            range_um = None
-            if span:
-                shortest, _, longest = span.strip().removesuffix("um").partition("-")
-                range_um = float(shortest), float(longest)
-                if not 0 <= range_um[0] < range_um[1] <= 1000:
-                    raise ValueError(f"'{span}' is not a range in µm, as in 1.5-1.8")
-            entries.append(_Entry(_band_of_text(law, range_um)))
+        entries = [_Entry(_possible(Band.parse(part))) for part in text.split(";")]
         return DarkeningRule(place, _by_wavelength(entries))
     except ValueError as error:
         raise UsageError(f"{place}: {error}") from None
@@ -199,7 +167,7 @@ def _entries(node: Node, tables: Sequence[DarkeningTable]) -> list[_Entry]:
     if errors and set(words) == {FIT}:
         raise keys["error"].error("a fitted coefficient takes its error from the data")
     values = [None if w == FIT else _number(item) for w, item in zip(words, items, strict=True)]
-    return [_Entry(_band(law, values, errors, range_um))]
+    return [_Entry(_possible(Band.stated(law, values, errors, range_um)))]
 
 
 def _number(node: Node) -> float:

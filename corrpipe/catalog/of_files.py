@@ -19,7 +19,7 @@ from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.readers import ReadOptions
 from corrpipe.formats.tables.any_table import parse_table
 from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
-from corrpipe.formats.tables.text import Column
+from corrpipe.formats.tables.text import Column, count_known
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ def _held(content: bytes, named: list[tuple[str, str]]) -> list[tuple[str, str]]
     """Those of the named columns that a table has."""
     keys = {Column.parse(title).key for _, title in named}
     try:
-        table = parse_table(content, lambda columns: sum(c.key in keys for c in columns))
+        table = parse_table(content, count_known(keys))
     except DataError:
         return []
     present = {column.key for column in table.columns}

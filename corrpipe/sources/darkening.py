@@ -1,8 +1,8 @@
 """A star's limb darkening: a law for each band, whose coefficients may be uncertain or fitted."""
 
+import contextlib
 import functools
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -18,7 +18,7 @@ from corrpipe.sources.laws import LAWS, check_count, law_named
 BAND_MARGIN = 1.1
 # A fit may stray past what stars have, so that its posterior stays Gaussian near the limits.
 _COMPUTABLE = (-1.0, 2.0)
-_BAND_TEXT = re.compile(r"([^:@]+)(?::([^@]*))?(?:@([\d.]+)-([\d.]+)um)?")
+FIT = "fit"
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,44 @@ class Band:
             tuple(value is None for value in values),
         )
 
+    @classmethod
+    def stated(
+        cls,
+        law: str,
+        values: list[float | None],
+        errors: Sequence[float] = (),
+        range_um: tuple[float, float] | None = None,
+    ) -> Self:
+        """As `of`, from a user's values: one None fits them all, and a uniform disc may have 0."""
+        if law == "uniform" and values == [0]:
+            values = []
+        elif law != "uniform" and values == [None]:
+            values = [None] * len(LAWS[law].symbols)
+        check_count(law, len(values))
+        return cls.of(law, values, errors if any(errors) else (), range_um)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read 'quadratic:0.1,0.3', 'power:fit' or 'linear:0.68+-0.02@0.6-0.9'; else ValueError."""
+        disc, _, span = text.partition("@")
+        range_um = _parse_range_um(span) if span else None
+        name, _, listed = disc.replace("±", "+-").replace("+/-", "+-").lower().partition(":")
+        law = law_named(name.strip())
+        values: list[float | None] = []
+        errors = []
+        for part in listed.split(",") if listed.strip() else ():
+            value, sign, error = part.strip().partition("+-")
+            try:
+                values.append(None if value == FIT and not sign else float(value))
+                errors.append(float(error) if sign else 0.0)
+            except ValueError:
+                raise ValueError(
+                    f"'{disc}' is not LAW:VALUE, as in power:0.1404 or power:fit"
+                ) from None
+        if not all(0 <= error <= 1 for error in errors):
+            raise ValueError(f"in '{disc}', an error must be from 0 to 1")
+        return cls.stated(law, values, errors, range_um)
+
     @property
     def where(self) -> str:
         """A clause for after the name of one of its coefficients."""
@@ -64,6 +102,14 @@ class Band:
         if self.range_um is None:
             return str(self.disc)
         return f"{self.disc}@{self.range_um[0]:g}-{self.range_um[1]:g}um"
+
+
+def _parse_range_um(span: str) -> tuple[float, float]:
+    shortest, _, longest = span.strip().removesuffix("um").partition("-")
+    with contextlib.suppress(ValueError):
+        if 0 <= float(shortest) < float(longest) <= 1000:
+            return float(shortest), float(longest)
+    raise ValueError(f"'{span}' is not a range in µm, as in 1.5-1.8")
 
 
 class SharedCause(NamedTuple):
@@ -101,15 +147,10 @@ class LimbDarkening:
     @classmethod
     def parse(cls, text: str) -> Self:
         """Read what `str` writes: 'power:0.14', or 'linear:0.68@0.6-0.9um; linear:0.32@2-2.4um'."""
-        bands = []
-        for part in text.split(";"):
-            if not (match := _BAND_TEXT.fullmatch(part.strip())):
-                raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404")
-            law, values = law_named(match[1]), match[2].split(",") if match[2] else []
-            check_count(law, len(values))
-            range_um = (float(match[3]), float(match[4])) if match[3] else None
-            bands.append(Band.of(law, list(map(float, values)), range_um=range_um))
-        return cls(tuple(bands))
+        bands = tuple(map(Band.parse, text.split(";")))
+        if any(any(band.errors) for band in bands):
+            raise ValueError(f"'{text}' has coefficients that are not fixed")
+        return cls(bands)
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.bands))

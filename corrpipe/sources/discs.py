@@ -11,7 +11,7 @@ from scipy import special
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.sky import MAS_RAD
-from corrpipe.sources.laws import LAWS, check_count, impossibility, law_named
+from corrpipe.sources.laws import LAWS
 
 # Up to each |x²|, so many terms of the power series are good to 10⁻¹³. They cost a tenth of a
 # Bessel function of fractional order, and serve all of a law's terms at once.
@@ -121,21 +121,6 @@ class Disc:
 
     law: str = "uniform"
     coefficients: tuple[float, ...] = ()
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        """Read 'uniform', 'power:0.1404' or 'quadratic:0.1,0.3'; ValueError says what is wrong."""
-        name, _, listed = text.partition(":")
-        law = law_named(name.strip())
-        try:
-            values = tuple(map(float, listed.split(","))) if listed.strip() else ()
-        except ValueError:
-            raise ValueError(f"'{text}' is not LAW:VALUE, as in power:0.1404") from None
-        values = () if (law, values) == ("uniform", (0,)) else values
-        check_count(law, len(values))
-        if problem := impossibility(law, values):
-            raise ValueError(problem)
-        return cls(law, values)
 
     def __str__(self) -> str:
         return f"{self.law}:{','.join(repr(round(c, 8)) for c in self.coefficients)}".rstrip(":")

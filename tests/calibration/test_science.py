@@ -14,6 +14,7 @@ from corrpipe.data.sky import PARANAL, altitude_azimuth_deg, night_of
 from corrpipe.fitting.published.expansion import Expansion, powers
 from corrpipe.fitting.search import global_search
 from corrpipe.formats.oifits.reader import read_oifits
+from corrpipe.sources.darkening import Band
 from corrpipe.sources.discs import UNIFORM_DISC, Disc, phase_squared
 from tests.helpers import Survey, fit_files, messages, oifits, result
 from tests.reference.direct import disc
@@ -161,7 +162,8 @@ def test_limb_darkening_recovers_the_true_diameter(tmp_path, law):
     frequency = (
         np.hypot(rows["UCOORD"], rows["VCOORD"])[:, None] / hdus["OI_WAVELENGTH"].data["EFF_WAVE"]
     )
-    rows["VIS2DATA"] += Disc.parse(law).v2(phase_squared(frequency) * 9) - disc(frequency, 1.0)
+    darkened = Band.parse(law).disc
+    rows["VIS2DATA"] += darkened.v2(phase_squared(frequency) * 9) - disc(frequency, 1.0)
     row = result(fit_files(tmp_path, hdus, limb_darkening=law).store)
     assert row["diameter_mas"] == pytest.approx(3, abs=0.02)
     # The two wavelength errors alone are 0.015 mas.

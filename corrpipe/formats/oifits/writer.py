@@ -1,8 +1,6 @@
 """Writing OIFITS 2 (Duvert, Young & Hummel 2017)."""
 
 import datetime
-import functools
-import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
@@ -19,7 +16,8 @@ from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S, date_of
 from corrpipe.formats import arguments
 from corrpipe.formats.files import write_atomically
-from corrpipe.formats.fits import BLOCK, to_ascii
+from corrpipe.formats.fits import to_ascii
+from corrpipe.formats.fits_writer import encode_header, encode_table
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.version import __version__
@@ -30,14 +28,7 @@ _UNITS |= dict.fromkeys(("PMRA", "PMDEC", "PMRA_ERR", "PMDEC_ERR"), "deg/yr")
 _UNITS |= dict.fromkeys(("EFF_WAVE", "EFF_BAND", "DIAMETER", "STAXYZ", "UCOORD", "VCOORD"), "m")
 _UNITS |= dict.fromkeys(("U1COORD", "V1COORD", "U2COORD", "V2COORD"), "m")
 _UNITS |= {"SYSVEL": "m/s", "EQUINOX": "yr", "FOV": "arcsec"}
-_CODES = {"b1": "L", "i2": "I", "i4": "J", "f4": "E", "f8": "D"}
 _WIDTHS = {"VELTYP": 8, "VELDEF": 8, "FOVTYPE": 6}  # the standard's; other text has 16 or more
-
-
-@functools.lru_cache(maxsize=64)
-def _header(cards: tuple[tuple[str, Any], ...]) -> bytes:
-    """Formatting a header costs more than writing its table, and a survey repeats its headers."""
-    return fits.Header(list(cards)).tostring().encode("ascii")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +38,15 @@ class _Table:
     keywords: dict[str, Any]
 
     def encode(self, version: int) -> bytes:
-        arrays, cards = {}, []
-        for number, (title, values) in enumerate(self.columns.items(), 1):
+        arrays = {}
+        for title, values in self.columns.items():
             array = np.asarray(values)
             if array.dtype.kind == "U":
                 width = _WIDTHS.get(title, 16)
                 array = np.array([to_ascii(text).ljust(width) for text in array], dtype=bytes)
-                form = f"{array.itemsize}A"
-            else:
-                form = f"{math.prod(array.shape[1:])}{_CODES[array.dtype.str[1:]]}"
-            arrays[title] = np.where(array, b"T", b"F") if array.dtype == bool else array
-            cards += [(f"TTYPE{number}", title), (f"TFORM{number}", form)]
-            cards += [(f"TUNIT{number}", _UNITS[title])] if title in _UNITS else []
-        layout = [(title, a.dtype.newbyteorder(">"), a.shape[1:]) for title, a in arrays.items()]
-        rows = np.empty(len(array), dtype=layout)
-        for title, array in arrays.items():
-            rows[title] = array
-        shape = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize}
-        shape |= {"NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(arrays)}
-        named = {"EXTNAME": self.name, "EXTVER": version, **self.keywords}
-        header = _header((*shape.items(), *cards, *named.items()))
-        return header + rows.tobytes() + bytes(-rows.nbytes % BLOCK)
+            arrays[title] = array
+        keywords = {"EXTNAME": self.name, "EXTVER": version, **self.keywords}
+        return encode_table(arrays, keywords, _UNITS)
 
 
 def _table(name: str, columns: Mapping[str, Any], revision: int = 2, **keywords: Any) -> _Table:
@@ -186,12 +165,7 @@ class OifitsBuilder:
             "INSMODE": "UNKNOWN",
             "PROCSOFT": f"corrpipe {__version__}",
         }
-        primary = fits.Header()
-        for key, value in (cards | dict(self.header)).items():
-            long = (len(key) > 8 or " " in key) and not key.startswith("HIERARCH ")
-            text = to_ascii(value) if isinstance(value, str) else value
-            primary["HIERARCH " * long + key] = text
-        pieces = [primary.tostring().encode("ascii")]
+        pieces = [encode_header((cards | dict(self.header)).items())]
         tables = [self._target_table(), self._array_table(), *self._spectra.values(), *self._tables]
         versions: Counter[str] = Counter()
         for table in tables:
@@ -282,7 +256,7 @@ def _checked(scans: object) -> Scans:
     for key, value in scans.header.items():
         arguments.text(f"{target}: each key of header", key)
         try:
-            fits.Header()["KEY"] = "" if isinstance(value, str) else value
+            encode_header([(key, value)])
         except ValueError:
             wanted = "text, a finite number, True or False"
             raise arguments.refusal(f"{target}: header['{key}']", wanted, value) from None

@@ -8,7 +8,6 @@ import numpy as np
 
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
-from corrpipe.data.names import suggestion
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import Position, unit_vectors
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
@@ -23,7 +22,7 @@ from corrpipe.formats.tables.any_table import (
     unpacked,
 )
 from corrpipe.formats.tables.positions import TablePositions
-from corrpipe.formats.tables.text import Column, TextTable, column_key
+from corrpipe.formats.tables.text import Column, TextTable, column_key, count_known
 
 BANDS_UM = {"B": 0.44, "V": 0.55, "R": 0.66, "I": 0.81, "J": 1.25, "H": 1.65, "K": 2.2}
 BANDS_UM |= {"L": 3.5, "M": 4.7, "N": 10.5}
@@ -67,7 +66,7 @@ def _read(path: Path, named: list[str]) -> TextTable:
     errors = _error_titles(*_STEMS, *_DARKENED) + _with_unit([*_ERRORS])
     titles = *NAME_TITLES, *diameters, *errors, *named
     known = set(map(column_key, titles)) - {""}
-    return parse_table(content, lambda columns: sum(c.key in known for c in columns))
+    return parse_table(content, count_known(known))
 
 
 class CalibratorTable:
@@ -85,27 +84,17 @@ class CalibratorTable:
         self._table = _read(path, [name_column, diameter_column, error_column])
         self._by_band: dict[str, list[tuple[int, list[int]]]] = {}
         self._diameter_column, self._error_column = diameter_column, error_column
-        names = self._named(name_column) if name_column else None
+        names = self._table.named(name_column) if name_column else None
         self._rows = rows_by_star(self._table, names, "name_column")
         self._positions = TablePositions(self._table)
         # Checks the columns now, before any work.
         bands = [b for b in BANDS_UM if self._table.find(*_diameter_titles(b)) is not None]
         self._columns(band or (bands[0] if bands else ""))
 
-    def _lacks(self, what: str, key: str) -> DataError:
-        return DataError(f"found no column of {what} among {self._table.titles()}; set '{key}'")
-
-    def _named(self, title: str) -> int:
-        column = self._table.find(Column.parse(title).title)
-        if column is None:
-            hint = suggestion(title, [c.title for c in self._table.columns])
-            raise DataError(f"it has no column '{title}'{hint}")
-        return column
-
     def _errors(self, diameter: int) -> list[int]:
         """The columns that may hold a diameter's error, the likeliest first."""
         if self._error_column:
-            return [self._named(self._error_column)]
+            return [self._table.named(self._error_column)]
         own = self._table.columns[diameter].key.removesuffix("mas")
         # Catalogues often give one error for all bands. That of another diameter comes last.
         others = [stem for stem in _STEMS if self._table.find_all(stem)]
@@ -118,16 +107,17 @@ class CalibratorTable:
         if band in self._by_band:
             return self._by_band[band]
         if self._diameter_column:
-            diameters = [self._named(self._diameter_column)]
+            diameters = [self._table.named(self._diameter_column)]
         else:
             diameters = self._table.find_all(*_diameter_titles(band), *_diameter_titles(""))
         if not diameters:
             what = f"uniform-disc diameters{f' in the {band} band' if band else ''}"
-            raise self._lacks(what, "diameter_column")
-        found = [(column, errors) for column in diameters if (errors := self._errors(column))]
+            raise self._table.lacks(what, "set 'diameter_column'")
+        found = [(column, self._errors(column)) for column in diameters]
+        found = [(column, errors) for column, errors in found if errors]
         if not found:
-            raise self._lacks(
-                "diameter errors (a calibrator is never taken as exact)", "error_column"
+            raise self._table.lacks(
+                "diameter errors (a calibrator is never taken as exact)", "set 'error_column'"
             )
         return self._by_band.setdefault(band, found)
 

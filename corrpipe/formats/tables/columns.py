@@ -9,7 +9,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
-from corrpipe.data.names import clean_name, suggestion
+from corrpipe.data.names import clean_name
 from corrpipe.formats.tables import units
 from corrpipe.formats.tables.text import Column, TextTable, column_key
 
@@ -101,10 +101,7 @@ class Columns:
             self.index = {k: v for k, v in self.index.items() if (k, v) != ("baseline", names)}
 
     def _take_named(self, name: str, unit: str, title: str) -> None:
-        column = self.table.find(Column.parse(title).title)
-        if column is None:
-            hint = suggestion(title, [c.title for c in self.table.columns])
-            raise DataError(f"it has no column '{title}'{hint}")
+        column = self.table.named(title)
         own, to = self.table.columns[column].unit, _QUANTITIES[name].unit
         self.index[name], self.units[name] = column, unit or own
         if unit and to and abs(units.factor(own, to) / units.factor(unit, to) - 1) > 1e-6:
@@ -113,11 +110,9 @@ class Columns:
             )
 
     def _take_usual(self, name: str, quantity: _Quantity) -> None:
-        column, unit = self.table.find(*quantity.titles), ""
-        keys = {c.key for c in self.table.columns}
-        for title, spelling in ((t, u) for t in quantity.titles for u in _spellings(quantity)):
-            if column is None and column_key(title + spelling) in keys:
-                column, unit = self.table.find(title + spelling), spelling
+        titles = [(title, "") for title in quantity.titles]
+        titles += [(title + u, u) for title in quantity.titles for u in _spellings(quantity)]
+        column, unit = self.table.find_with_unit(titles)
         if column is not None and column not in self.index.values():
             found = self.table.columns[column]
             self.index[name] = column

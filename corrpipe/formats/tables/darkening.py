@@ -10,7 +10,7 @@ from corrpipe.core.errors import DataError
 from corrpipe.data.measured import POSSIBLE
 from corrpipe.data.names import short_list
 from corrpipe.formats.tables.any_table import read_table
-from corrpipe.formats.tables.text import column_key
+from corrpipe.formats.tables.text import column_key, count_known
 from corrpipe.sources.grid import CoefficientGrid
 from corrpipe.sources.laws import LAWS
 
@@ -38,7 +38,7 @@ class DarkeningTable:
 
     def __init__(self, path: Path, chosen: dict[str, str]) -> None:
         self.name, known = path.name, set(map(column_key, _TITLES))
-        table = self._table = read_table(path, lambda columns: sum(c.key in known for c in columns))
+        table = self._table = read_table(path, count_known(known))
         self._axes = [self._column(name, *titles) for name, titles in _AXES.items()]
         self.laws = [
             name
@@ -65,7 +65,7 @@ class DarkeningTable:
     def _column(self, what: str, *titles: str) -> int:
         column = self._table.find(*titles)
         if column is None:
-            raise DataError(f"found no column of {what} among {self._table.titles()}")
+            raise self._table.lacks(what)
         return column
 
     def _choose(

@@ -10,11 +10,10 @@ from pathlib import Path
 
 from corrpipe.core.errors import DataError
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
-from corrpipe.data.names import suggestion
 from corrpipe.data.sky import Position
 from corrpipe.formats.tables.any_table import NAME_TITLES, read_table, rows_by_star
 from corrpipe.formats.tables.positions import DEC_TITLES, RA_TITLES, TablePositions
-from corrpipe.formats.tables.text import Column, column_key
+from corrpipe.formats.tables.text import Column, column_key, count_known
 
 # Each property's titles, its unit, and whether a column must state a unit.
 _PROPERTIES = {
@@ -71,7 +70,7 @@ class TargetTable:
         titles = [t for name in _PROPERTIES for t in _titles(name, ("{}{}", *_ERROR_FORMS))]
         titles += [*RA_TITLES, *DEC_TITLES]
         known = set(map(column_key, [*titles, *NAME_TITLES, "system", *named.values()]))
-        table = read_table(path, lambda columns: sum(_whole(c).key in known for c in columns))
+        table = read_table(path, lambda columns: count_known(known)(map(_whole, columns)))
         self._table = replace(table, columns=[_whole(column) for column in table.columns])
         self._rows = rows_by_star(self._table, self._find("name", {})[0], "columns: {name: …}")
         self._system = self._find("system", {"system": ""})[0]
@@ -87,22 +86,18 @@ class TargetTable:
             found = [(value, unit)] + ([] if error is None else [(error, error_unit or unit)])
             self._columns[name] = [(c, self._scale(c, u, wanted)) for c, u in found]
         if not self._columns and not self._positions.columns:
-            raise DataError(
-                "found no column of parallaxes, bolometric fluxes, Teff, log g, [Fe/H] or "
-                f"positions among {self._table.titles()}; name them under 'columns'"
+            raise self._table.lacks(
+                "parallaxes, bolometric fluxes, Teff, log g, [Fe/H] or positions",
+                "name them under 'columns'",
             )
 
     def _find(self, key: str, titles: dict[str, str]) -> tuple[int | None, str]:
         """A column and the unit that it states."""
         if key in self._named:
-            titles = {_whole(Column.parse(self._named[key])).title: ""}
-        for title, unit in titles.items():
-            if (column := self._table.find(title)) is not None:
-                return column, self._table.columns[column].unit or unit
-        if key in self._named:
-            hint = suggestion(self._named[key], [c.title for c in self._table.columns])
-            raise DataError(f"it has no column '{self._named[key]}'{hint}")
-        return None, ""
+            column = self._table.named(self._named[key], lambda typed: _whole(Column.parse(typed)))
+            return column, self._table.columns[column].unit
+        found, spelled = self._table.find_with_unit(titles.items())
+        return found, "" if found is None else self._table.columns[found].unit or spelled
 
     def _scale(self, column: int, unit: str, wanted: str) -> float:
         title = self._table.columns[column].title

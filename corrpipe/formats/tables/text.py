@@ -6,11 +6,12 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TABLE_CELLS, MAX_TABLE_LINE_LENGTH, MAX_TABLE_LINES
+from corrpipe.data.names import suggestion
 
 UNDECODABLE = "\ufffd"
 NOT_UTF8 = "is not UTF-8 or UTF-16 text; save the file as UTF-8"
@@ -110,6 +111,11 @@ class Column:
         return column_key(self.title)
 
 
+def count_known(keys: Container[str]) -> Callable[[Iterable[Column]], int]:
+    """A score that tells a table's line of titles: how many of them have one of these keys."""
+    return lambda columns: sum(column.key in keys for column in columns)
+
+
 @dataclass(frozen=True)
 class TextTable:
     """Cells as text, with the line or row that each came from."""
@@ -134,6 +140,26 @@ class TextTable:
         keys = {column.key for column in self.columns}
         found = (self.find(title) for title in titles if column_key(title) in keys)
         return list(dict.fromkeys(column for column in found if column is not None))
+
+    def named(self, typed: str, parse: Callable[[str], Column] = Column.parse) -> int:
+        """The column that the user named, with or without its unit."""
+        column = self.find(parse(typed).title)
+        if column is None:
+            hint = suggestion(typed, [c.title for c in self.columns])
+            raise DataError(f"it has no column '{typed}'{hint}")
+        return column
+
+    def find_with_unit(self, titles: Iterable[tuple[str, str]]) -> tuple[int | None, str]:
+        """As `find`, for titles that each come with the unit that they spell, as 'B_m' does."""
+        keys = {column.key for column in self.columns}
+        for title, unit in titles:
+            if column_key(title) in keys:
+                return self.find(title), unit
+        return None, ""
+
+    def lacks(self, what: str, remedy: str = "") -> DataError:
+        problem = f"found no column of {what} among {self.titles()}"
+        return DataError(f"{problem}; {remedy}" if remedy else problem)
 
     def titles(self) -> str:
         return ", ".join(column.title for column in self.columns[:40] if column.title)

@@ -20,7 +20,7 @@ from corrpipe.formats.observations import make_observation
 from corrpipe.formats.oifits.headers import SITES, arm_of
 from corrpipe.formats.tables.any_table import parse_table
 from corrpipe.formats.tables.columns import Columns, TableOptions, known_titles
-from corrpipe.formats.tables.text import TextTable, is_summary
+from corrpipe.formats.tables.text import TextTable, count_known, is_summary
 from corrpipe.formats.tables.units import is_error, is_impossible
 from corrpipe.formats.tables.values import flags, measurements
 
@@ -143,7 +143,7 @@ def _exposures(points: Points, spectrum: Array) -> Iterator[Array]:
 def read_visibility_table(content: bytes, options: TableOptions) -> FileContent:
     """Every observation of a table, with a note on all that was left out."""
     known, result = known_titles(options), FileContent()
-    table = parse_table(content, lambda columns: sum(c.key in known for c in columns))
+    table = parse_table(content, count_known(known))
     if table.columns:
         table = _without_summaries(table, Columns(table, options), result.warnings)
     if not table.rows:
