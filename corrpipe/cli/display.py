@@ -1,19 +1,18 @@
 """What the commands print."""
 
-import csv
 import math
 import sys
 import textwrap
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from corrpipe.core.cautions import explained
+from corrpipe.results.run_result import shown_rows
 
 if TYPE_CHECKING:
     from corrpipe import Notice, RunResult, ScansResult, Status
 
-Row = dict[str, str]  # of a result table
+Row = dict[str, Any]  # of a result table
 _MOST_WARNINGS, _MOST_NOTES = 60, 5
 _MOST_STARS_IN_FULL = 3
 _COMPARED = ("VAR/PROP", "COV", "SYS")
@@ -31,8 +30,8 @@ def _columns(rows: Sequence[Sequence[str]]) -> str:
 
 def _diameter(row: Row) -> str:
     if row["status"] == "ok":
-        return f"{float(row['diameter_mas']):.4f} ± {float(row['diameter_err_mas']):.4f}"
-    return f"< {float(row['upper_limit_mas']):.4f}" if row["status"] == "unresolved" else "no fit"
+        return f"{row['diameter_mas']:.4f} ± {row['diameter_err_mas']:.4f}"
+    return f"< {row['upper_limit_mas']:.4f}" if row["status"] == "unresolved" else "no fit"
 
 
 def _fit_table(rows: Sequence[Row], details: bool) -> str:
@@ -44,9 +43,9 @@ def _fit_table(rows: Sequence[Row], details: bool) -> str:
         table.append(
             [
                 *(row["target"], row["error_model"], _diameter(row), row["cautions"] or "-"),
-                f"{float(row['chi2_r']):.2f}" if fitted else "",
-                f"{float(row['sigma_sys']):.1%}" if has_systematics else "",
-                *((row["n_points"], row["errors_from"]) if details else ()),
+                f"{row['chi2_r']:.2f}" if fitted else "",
+                f"{row['sigma_sys']:.1%}" if has_systematics else "",
+                *((str(row["n_points"]), row["errors_from"]) if details else ()),
                 row["status"],
             ]
         )
@@ -62,22 +61,17 @@ def _comparison(rows: Sequence[Row]) -> str:
     return _columns([["star", *dict.fromkeys(row["error_model"] for row in rows)], *lines.values()])
 
 
-def _read(store: Path, name: str) -> list[Row]:
-    lines = (store / f"{name}.ecsv").read_text(encoding="utf-8").splitlines()
-    return list(csv.DictReader((line for line in lines if line[0] != "#"), delimiter=" "))
-
-
-def _stars(store: Path) -> list[str]:
+def _stars(rows: Sequence[Row]) -> list[str]:
     """The limb darkening, radius, temperature and luminosity of the stars that have any."""
 
     def cell(row: Row, value: str, error: str, form: str) -> str:
-        number, spread = float(row[value]), float(row[error])
+        number, spread = row[value], row[error]
         return "-" if math.isnan(number) else f"{number:{form}} ± {spread:{form}}"
 
     table = []
-    for row in _read(store, "stars"):
+    for row in rows:
         law, cells = row["source_model"], [cell(row, *columns) for columns in _DERIVED.values()]
-        if float(row["limb_darkening_err"]) > 0:
+        if row["limb_darkening_err"] > 0:
             coefficient = cell(row, "limb_darkening", "limb_darkening_err", ".3f")
             law = f"{law.partition(':')[0]} {coefficient}"
         if set(cells) != {"-"} or (law != "uniform" and row["status"] == "ok"):
@@ -85,9 +79,9 @@ def _stars(store: Path) -> list[str]:
     return [_columns([["star", *_DERIVED, "limb darkening"], *table])] if table else []
 
 
-def _results(store: Path) -> list[str]:
+def _results(result: "RunResult") -> list[str]:
     """The default model and its cautions; then every other for a few stars, or three for more."""
-    rows = _read(store, "results")
+    rows = shown_rows(result, "results")
     # The models are in a fixed order, with the default last.
     headline = [row for row in rows if row["error_model"] == rows[-1]["error_model"]]
     in_full = len(headline) <= _MOST_STARS_IN_FULL
@@ -103,7 +97,7 @@ def _results(store: Path) -> list[str]:
 
     first, second = (explained(row["cautions"] for row in part) for part in (headline, others))
     blocks = [with_notes(_fit_table(headline, details=True), first)] if rows else []
-    blocks += _stars(store)
+    blocks += _stars(shown_rows(result, "stars"))
     if others:
         table = _fit_table(others, details=False) if in_full else _comparison(others)
         new = {word: meaning for word, meaning in second.items() if word not in first}
@@ -124,7 +118,7 @@ def _notices(kind: str, notices: Sequence["Notice"], most: int | None = None) ->
 
 
 def show_run(result: "RunResult") -> None:
-    blocks = [] if result.explanation else _results(result.store)
+    blocks = [] if result.explanation else _results(result)
     if result.self_test:
         blocks.append(f"self-test: {result.self_test}")
     if result.roles:

@@ -17,11 +17,10 @@ from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
 from corrpipe.fitting.result import FALSE_ALARM_RATE
-from corrpipe.formats.tables.ecsv import ecsv_text
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
 from corrpipe.results.self_test import judge_self_test
-from corrpipe.results.tables import result_tables
+from corrpipe.results.tables import RESULT_TABLES
 from corrpipe.results.warnings import warnings_of
 from corrpipe.stages.subject import Subject
 from corrpipe.store import layout
@@ -34,9 +33,10 @@ def fingerprints(subject: Subject) -> dict[str, str]:
     """Keys of the parts of a job, by which a dry run names what changed."""
     job = subject.job
     applied = dict.fromkeys(c for member in job.members for c in member.calibrated_with)
+    exclusions = [(m.without_pairs, m.without_um, m.largest_v2_error) for m in job.members]
     parts: dict[str, Any] = {
         "observations or bootstrap settings": [member.key for member in job.members],
-        "exclusions": [member[4:7] for member in job.members if any(member[4:7])],
+        "exclusions": [cuts for cuts in exclusions if any(cuts)],
         "wavelength scale": sorted({member.wavelength_scale for member in job.members}),
         "calibrators": [*job.calibrators, *applied],
         "transfer-function settings": sorted(
@@ -71,9 +71,8 @@ def roles_of(catalog: Catalog, plan: Plan) -> list[dict[str, str]]:
 def stage_counts(driver: Driver, plan: Plan) -> dict[str, dict[str, float]]:
     log, totals, failed = driver.log, Counter(index=len(plan.files)), Counter[str]()
     for name, task in log.tasks.items():
-        (failed if name in log.missing and not driver.dry_run else totals)[task.stage.name] += (
-            task.size
-        )
+        counter = failed if name in log.missing and not driver.dry_run else totals
+        counter[task.stage.name] += task.size
     failed["index"] = len(driver.index.failures)
     return {
         stage: {
@@ -168,7 +167,8 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         ),
         "settings": _finite(_settings(catalog)),
     }
-    tables = {name: ecsv_text(*table) for name, table in result_tables(records, catalog).items()}
+    rows = {name: list(table.rows(records, catalog)) for name, table in RESULT_TABLES.items()}
+    tables = {name: table.text(rows[name]) for name, table in RESULT_TABLES.items()}
 
     stages, roles = stage_counts(driver, plan), roles_of(catalog, plan)
     seconds = {stage: counts["seconds"] for stage, counts in stages.items()}
@@ -201,6 +201,14 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
     texts = {f"{name}.ecsv": text for name, text in tables.items()}
     texts[layout.RUN] = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
     publish_files(root, state, {k: t.encode(errors="backslashreplace") for k, t in texts.items()})
+    shown = {name: rows[name] for name in ("results", "stars")}
     return RunResult(
-        root, stages, roles, warnings, failures, notes=notes, self_test=self_test.summary
+        root,
+        stages,
+        roles,
+        warnings,
+        failures,
+        notes=notes,
+        self_test=self_test.summary,
+        _rows=shown,
     )

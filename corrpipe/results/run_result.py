@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from corrpipe.core.notice import Notice
 
@@ -47,7 +48,13 @@ class RunResult:
     explanation: str = ""
     notes: list[Notice] = field(default_factory=list)
     self_test: str = ""
+    _rows: dict[str, list[dict[str, Any]]] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def ok(self) -> bool:
         return not self.failures
+
+
+def shown_rows(result: RunResult, table: str) -> list[dict[str, Any]]:
+    """The rows of `results` or `stars`, for the terminal, which must not wait for astropy."""
+    return result._rows[table]

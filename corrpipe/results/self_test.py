@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -10,31 +10,48 @@ from scipy import special
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
 from corrpipe.fitting.result import FALSE_ALARM_RATE
-from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Records
+from corrpipe.results.schema import (
+    COUNT,
+    MAS2,
+    NUMBER,
+    SQUARED,
+    TEXT,
+    ResultTable,
+    Row,
+    fit_cells,
+)
 from corrpipe.stages.check import CHECK
 
 _HOLDING_PULL = 1.25  # rms
-SELF_TEST_COLUMNS: Schema = {
-    "calibrator": (str, ""),
-    "night": (str, ""),
-    "instrument": (str, ""),
-    "pull": (float, ""),
-    "squared_mas2": (float, "mas2"),
-    "squared_err_mas2": (float, "mas2"),
-    "adopted_mas2": (float, "mas2"),
-    "n_points": (int, ""),
-}
 
 
-def self_test_rows(records: Records, _: Catalog) -> Iterator[tuple[Any, ...]]:
+def _rows(records: Records, _: Catalog) -> Iterator[Row]:
     for calibrator in records.calibrators.values():
         check = calibrator.record(CHECK)
         for test in check.nights if check else ():
-            fit = test.fit
-            place = calibrator.name, test.night, test.instrument
-            numbers = fit.squared_mas2, fit.squared_err_mas2, test.adopted_mas2, fit.n_points
-            yield *place, test.pull, *numbers
+            yield {
+                "calibrator": calibrator.name,
+                "night": test.night,
+                "instrument": test.instrument,
+                "pull": test.pull,
+                "adopted_mas2": test.adopted_mas2,
+                **fit_cells(test.fit),
+            }
+
+
+SELF_TEST = ResultTable(
+    _rows,
+    {
+        "calibrator": TEXT,
+        "night": TEXT,
+        "instrument": TEXT,
+        "pull": NUMBER,
+        **SQUARED,
+        "adopted_mas2": MAS2,
+        "n_points": COUNT,
+    },
+)
 
 
 class SelfTest(NamedTuple):

@@ -2,25 +2,33 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import exclusion_advice
 from corrpipe.data.measured import Measured
 from corrpipe.data.names import short_list
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Finished, Records
+from corrpipe.results.schema import (
+    COUNT,
+    DIAMETER,
+    FLAG,
+    MAS,
+    NUMBER,
+    SQUARED,
+    TEXT,
+    ResultTable,
+    Row,
+    fit_cells,
+)
 from corrpipe.results.star_cautions import cautions_of
 from corrpipe.sources.fundamental import QUANTITIES, derive
 from corrpipe.sources.laws import LAWS, impossibility
 from corrpipe.stages.fit import FIT
 from corrpipe.stages.nights import NIGHTS
 
-Rows = Iterator[tuple[Any, ...]]
 Warnings = Iterator[tuple[str, str]]
 _MISSING = Measured(math.nan, math.nan)
-_TEXT, _NUMBER, _MAS = (str, ""), (float, ""), (float, "mas")
 # A flux in the wrong unit moves Teff far more than this, and no spectroscopist errs by so much.
 _TEFF_APART = 0.15
 
@@ -31,66 +39,117 @@ def _derived(star: Finished, name: str, catalog: Catalog) -> Measured:
     return derive(name, diameter, properties)
 
 
-def _stars(records: Records, catalog: Catalog) -> Rows:
+def _stars(records: Records, catalog: Catalog) -> Iterator[Row]:
     for key, star in records.stars.items():
         properties, coefficients = catalog.properties_of(key), star.coefficients()
         darkening = Measured(0.0) if star.subject.source.is_uniform else _MISSING
         if len(coefficients) == len(star.subject.source.bands) == 1:
             darkening = Measured(coefficients[0].value, coefficients[0].error)
-        diameter, *others = (_derived(star, name, catalog) for name in QUANTITIES)
-        yield (
-            *(star.name, *diameter, *darkening, *(number for pair in others for number in pair)),
-            *(properties.parallax_mas or _MISSING),
-            *(properties.bolometric_flux_w_m2 or _MISSING),
-            *(properties.system or "", star.source_model(DEFAULT_MODEL)),
-            *(star.fit(DEFAULT_MODEL).status, cautions_of(star, DEFAULT_MODEL)),
-        )
+        row: Row = {
+            "target": star.name,
+            "system": properties.system or "",
+            "source_model": star.source_model(DEFAULT_MODEL),
+            "status": star.fit(DEFAULT_MODEL).status,
+            "cautions": cautions_of(star, DEFAULT_MODEL),
+        }
+        row["limb_darkening"], row["limb_darkening_err"] = darkening
+        for name, quantity in QUANTITIES.items():
+            row[name], row[quantity.error_column] = _derived(star, name, catalog)
+        row["parallax_mas"], row["parallax_err_mas"] = properties.parallax_mas or _MISSING
+        flux = properties.bolometric_flux_w_m2 or _MISSING
+        row["bolometric_flux_w_m2"], row["bolometric_flux_err_w_m2"] = flux
+        yield row
 
 
-def _limb_darkening(records: Records, _: Catalog) -> Rows:
+STARS = ResultTable(
+    _stars,
+    {
+        "target": TEXT,
+        **DIAMETER,
+        "limb_darkening": NUMBER,
+        "limb_darkening_err": NUMBER,
+        **{
+            column: (float, quantity.unit)
+            for name, quantity in QUANTITIES.items()
+            for column in (name, quantity.error_column)
+        },
+        "parallax_mas": MAS,
+        "parallax_err_mas": MAS,
+        "bolometric_flux_w_m2": (float, "W / m2"),
+        "bolometric_flux_err_w_m2": (float, "W / m2"),
+        "system": TEXT,
+        "source_model": TEXT,
+        "status": TEXT,
+        "cautions": TEXT,
+    },
+)
+
+
+def _limb_darkening(records: Records, _: Catalog) -> Iterator[Row]:
     for star in records.stars.values():
-        for band, symbol, value, error, correlation, fitted in star.coefficients():
-            shortest, longest = band.range_um or (math.nan, math.nan)
-            place = star.name, shortest, longest, band.disc.law, symbol
-            yield *place, value, error, fitted, correlation
+        for coefficient in star.coefficients():
+            shortest, longest = coefficient.band.range_um or (math.nan, math.nan)
+            yield {
+                "target": star.name,
+                "shortest_um": shortest,
+                "longest_um": longest,
+                "law": coefficient.band.disc.law,
+                "coefficient": coefficient.symbol,
+                "value": coefficient.value,
+                "error": coefficient.error,
+                "fitted": coefficient.fitted,
+                "diameter_correlation": coefficient.correlation,
+            }
 
 
-def _nights(records: Records, _: Catalog) -> Rows:
+LIMB_DARKENING = ResultTable(
+    _limb_darkening,
+    {
+        "target": TEXT,
+        "shortest_um": (float, "um"),
+        "longest_um": (float, "um"),
+        "law": TEXT,
+        "coefficient": TEXT,
+        "value": NUMBER,
+        "error": NUMBER,
+        "fitted": FLAG,
+        "diameter_correlation": NUMBER,
+    },
+)
+
+
+def _nights(records: Records, _: Catalog) -> Iterator[Row]:
     for star in records.stars.values():
-        for night in record.nights if (record := star.record(NIGHTS)) else ():
-            fit = night.fit
-            yield (
-                *(star.name, night.night, fit.diameter_mas, fit.diameter_err_mas, night.pull),
-                *(night.flagged, "+".join(night.instruments), fit.n_points, fit.chi2_r, fit.status),
-                *(fit.upper_limit_mas, fit.squared_mas2, fit.squared_err_mas2),
-                " ".join(fit.cautions),
-            )
+        record = star.record(NIGHTS)
+        for night in record.nights if record else ():
+            yield {
+                "target": star.name,
+                "night": night.night,
+                "pull": night.pull,
+                "flagged": night.flagged,
+                "instrument": "+".join(night.instruments),
+                **fit_cells(night.fit),
+                "cautions": " ".join(night.fit.cautions),
+            }
 
 
-_DIAMETER: Schema = {"diameter_mas": _MAS, "diameter_err_mas": _MAS}
-STELLAR_TABLES: dict[str, tuple[Any, Schema]] = {
-    "stars": (
-        _stars,
-        {"target": _TEXT, **_DIAMETER, "limb_darkening": _NUMBER, "limb_darkening_err": _NUMBER}
-        | {c: (float, q.unit) for name, q in QUANTITIES.items() for c in (name, q.error_column)}
-        | {"parallax_mas": _MAS, "parallax_err_mas": _MAS}
-        | dict.fromkeys(("bolometric_flux_w_m2", "bolometric_flux_err_w_m2"), (float, "W / m2"))
-        | dict.fromkeys(("system", "source_model", "status", "cautions"), _TEXT),
-    ),
-    "limb_darkening": (
-        _limb_darkening,
-        {"target": _TEXT, "shortest_um": (float, "um"), "longest_um": (float, "um")}
-        | {"law": _TEXT, "coefficient": _TEXT, "value": _NUMBER, "error": _NUMBER}
-        | {"fitted": (bool, ""), "diameter_correlation": _NUMBER},
-    ),
-    "nights": (
-        _nights,
-        {"target": _TEXT, "night": _TEXT, **_DIAMETER, "pull": _NUMBER, "flagged": (bool, "")}
-        | {"instrument": _TEXT, "n_points": (int, ""), "chi2_r": _NUMBER, "status": _TEXT}
-        | {"upper_limit_mas": _MAS, "squared_mas2": (float, "mas2")}
-        | {"squared_err_mas2": (float, "mas2"), "cautions": _TEXT},
-    ),
-}
+NIGHT_FITS = ResultTable(
+    _nights,
+    {
+        "target": TEXT,
+        "night": TEXT,
+        **DIAMETER,
+        "pull": NUMBER,
+        "flagged": FLAG,
+        "instrument": TEXT,
+        "n_points": COUNT,
+        "chi2_r": NUMBER,
+        "status": TEXT,
+        "upper_limit_mas": MAS,
+        **SQUARED,
+        "cautions": TEXT,
+    },
+)
 
 
 def _darkening_warnings(star: Finished) -> Warnings:

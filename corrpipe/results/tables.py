@@ -4,28 +4,34 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 from corrpipe.calibration.noise_model import CALIBRATOR_DIAMETER
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
-from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Finished, Records, Verdict
-from corrpipe.results.self_test import SELF_TEST_COLUMNS, self_test_rows
+from corrpipe.results.schema import (
+    COUNT,
+    DIAMETER,
+    FLAG,
+    MAS,
+    MAS2,
+    NUMBER,
+    SQUARED,
+    TEXT,
+    ResultTable,
+    Row,
+    fit_cells,
+)
+from corrpipe.results.self_test import SELF_TEST
 from corrpipe.results.star_cautions import cautions_of
-from corrpipe.results.stellar import STELLAR_TABLES
+from corrpipe.results.stellar import LIMB_DARKENING, NIGHT_FITS, STARS
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
-
-Rows = Iterator[tuple[Any, ...]]
-_DIAMETER: Schema = {"diameter_mas": (float, "mas"), "diameter_err_mas": (float, "mas")}
-_TEXT, _NUMBER = (str, ""), (float, "")
-_SQUARED: Schema = {"squared_mas2": (float, "mas2"), "squared_err_mas2": (float, "mas2")}
 
 
 def _errors_from(star: Finished) -> str:
@@ -39,19 +45,42 @@ def _errors_from(star: Finished) -> str:
     return "+".join(word for word, used in kinds.items() if used)
 
 
-def _results(records: Records, catalog: Catalog) -> Rows:
+def _results(records: Records, catalog: Catalog) -> Iterator[Row]:
     for star, model in itertools.product(records.stars.values(), catalog.error_models):
         fit, default = star.fit(model), star.fit(DEFAULT_MODEL)
-        yield (
-            *(star.name, model, fit.diameter_mas, fit.diameter_err_mas, fit.chi2_r, fit.n_points),
-            *(math.nan if fit.reason else fit.sigma_sys, fit.status, fit.upper_limit_mas),
-            *(fit.squared_mas2, fit.squared_err_mas2),
-            (fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2,
-            *(star.source_model(model), _errors_from(star), cautions_of(star, model)),
-        )
+        yield {
+            "target": star.name,
+            "error_model": model,
+            **fit_cells(fit),
+            "sigma_sys": math.nan if fit.reason else fit.sigma_sys,
+            "offset_sigma": (fit.squared_mas2 - default.squared_mas2) / default.squared_err_mas2,
+            "source_model": star.source_model(model),
+            "errors_from": _errors_from(star),
+            "cautions": cautions_of(star, model),
+        }
 
 
-def _jackknife(records: Records, catalog: Catalog) -> Rows:
+_RESULTS = ResultTable(
+    _results,
+    {
+        "target": TEXT,
+        "error_model": TEXT,
+        **DIAMETER,
+        "chi2_r": NUMBER,
+        "n_points": COUNT,
+        "sigma_sys": NUMBER,
+        "status": TEXT,
+        "upper_limit_mas": MAS,
+        **SQUARED,
+        "offset_sigma": NUMBER,
+        "source_model": TEXT,
+        "errors_from": TEXT,
+        "cautions": TEXT,
+    },
+)
+
+
+def _jackknife(records: Records, catalog: Catalog) -> Iterator[Row]:
     for star, model in itertools.product(records.stars.values(), catalog.error_models):
         cases = []
         calibration, record = star.record(CALIBRATE), star.record(BASELINE_JACKKNIFE)
@@ -65,23 +94,37 @@ def _jackknife(records: Records, catalog: Catalog) -> Rows:
             flagged = records.verdicts.get(key, Verdict()).flagged
             cases.append(("calibrator", records.names[key], fits[model], flagged))
         for kind, left_out, fit, flagged in cases:
-            yield (
-                *(
-                    star.name,
-                    model,
-                    kind,
-                    left_out,
-                    fit.diameter_mas,
-                    fit.diameter_err_mas,
-                    flagged,
-                ),
-                *(fit.status, fit.n_points, fit.squared_mas2, fit.squared_err_mas2),
-            )
+            yield {
+                "target": star.name,
+                "error_model": model,
+                "kind": kind,
+                "left_out": left_out,
+                "flagged": flagged,
+                **fit_cells(fit),
+            }
 
 
-def _budget(records: Records, _: Catalog) -> Rows:
+_JACKKNIFE = ResultTable(
+    _jackknife,
+    {
+        "target": TEXT,
+        "error_model": TEXT,
+        "kind": TEXT,
+        "left_out": TEXT,
+        **DIAMETER,
+        "flagged": FLAG,
+        "status": TEXT,
+        "n_points": COUNT,
+        **SQUARED,
+    },
+)
+
+
+def _budget(records: Records, _: Catalog) -> Iterator[Row]:
     for star in records.stars.values():
-        if (record := star.record(FIT)) and (budget := record.budget):
+        record = star.record(FIT)
+        budget = record.budget if record else None
+        if budget:
             shares = defaultdict(float, budget.shares)
             for shared, share in zip(budget.shared, budget.mode_shares, strict=True):
                 if shared.term == CALIBRATOR_DIAMETER:
@@ -90,10 +133,14 @@ def _budget(records: Records, _: Catalog) -> Rows:
                     shares[shared.term] += share
             error = star.fit(DEFAULT_MODEL).diameter_err_mas
             for term, share in shares.items():
-                yield star.name, term, share, error * math.sqrt(max(share, 0))
+                error_mas = error * math.sqrt(max(share, 0))
+                yield {"target": star.name, "term": term, "share": share, "error_mas": error_mas}
 
 
-def _hidden_terms(records: Records, _: Catalog) -> Rows:
+_BUDGET = ResultTable(_budget, {"target": TEXT, "term": TEXT, "share": NUMBER, "error_mas": MAS})
+
+
+def _hidden_terms(records: Records, _: Catalog) -> Iterator[Row]:
     for star in records.stars.values():
         details = star.details()
         for sigma in details.sigmas if details else ():
@@ -101,25 +148,40 @@ def _hidden_terms(records: Records, _: Catalog) -> Rows:
             if sigma.setup is not None:
                 setup = star.subject.job.setups[sigma.setup]
                 night, short_key = setup.night, setup.short_key
-            yield (
-                star.name,
-                sigma.instrument,
-                night,
-                short_key,
-                sigma.term,
-                sigma.fitted,
-                sigma.prior,
-            )
+            yield {
+                "target": star.name,
+                "instrument": sigma.instrument,
+                "night": night,
+                "setup": short_key,
+                "term": sigma.term,
+                "sigma": sigma.fitted,
+                "prior_sigma": sigma.prior,
+            }
 
 
-def _star_covariance(records: Records, _: Catalog) -> Rows:
+_HIDDEN_TERMS = ResultTable(
+    _hidden_terms,
+    {
+        "target": TEXT,
+        "instrument": TEXT,
+        "night": TEXT,
+        "setup": TEXT,
+        "term": TEXT,
+        "sigma": NUMBER,
+        "prior_sigma": NUMBER,
+    },
+)
+
+
+def _star_covariance(records: Records, _: Catalog) -> Iterator[Row]:
     """Each shared cause moves two diameters together: cov = Σ (∂θ₁/∂cause)(∂θ₂/∂cause)."""
     fits = {key: star.fit(DEFAULT_MODEL) for key, star in records.stars.items()}
     shifts: dict[tuple[int, str], list[tuple[str, float]]] = defaultdict(list)
     totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
     for key, star in records.stars.items():
         record, job = star.record(FIT), star.subject.job
-        if fits[key].status == "ok" and record and (budget := record.budget):
+        budget = record.budget if record else None
+        if fits[key].status == "ok" and budget:
             causes = [
                 ((0, shared.name), shift)
                 for shared, shift in zip(budget.shared, budget.mode_shifts, strict=True)
@@ -135,99 +197,102 @@ def _star_covariance(records: Records, _: Catalog) -> Rows:
     for (first, second), parts in sorted(totals.items()):
         scale = fits[first].diameter_err_mas * fits[second].diameter_err_mas
         total = scale if first == second else sum(parts)
-        yield records.names[first], records.names[second], total, total / scale, *parts
+        yield {
+            "target": records.names[first],
+            "other_target": records.names[second],
+            "covariance_mas2": total,
+            "correlation": total / scale,
+            "calibrators_mas2": parts[0],
+            "wavelength_mas2": parts[1],
+        }
 
 
-def _calibrators(records: Records, _: Catalog) -> Rows:
+_STAR_COVARIANCE = ResultTable(
+    _star_covariance,
+    {
+        "target": TEXT,
+        "other_target": TEXT,
+        "covariance_mas2": MAS2,
+        "correlation": NUMBER,
+        "calibrators_mas2": MAS2,
+        "wavelength_mas2": MAS2,
+    },
+)
+
+
+def _calibrators(records: Records, _: Catalog) -> Iterator[Row]:
     for key, calibrator in records.calibrators.items():
         check = calibrator.record(CHECK) or CalibratorCheck(Fit(reason=calibrator.failure))
         adopted, fit = records.diameters[key], check.fit
-        yield (
-            *(calibrator.name, adopted.diameter_mas, adopted.error_mas, adopted.source),
-            *(fit.diameter_mas, fit.diameter_err_mas, fit.status),
-            *(check.deviation_sigma, check.closure_rms_deg),
-            records.verdicts.get(key, Verdict()).flagged,
-        )
+        yield {
+            "calibrator": calibrator.name,
+            "diameter_mas": adopted.diameter_mas,
+            "diameter_err_mas": adopted.error_mas,
+            "source": adopted.source,
+            "measured_mas": fit.diameter_mas,
+            "measured_err_mas": fit.diameter_err_mas,
+            "status": fit.status,
+            "deviation_sigma": check.deviation_sigma,
+            "closure_rms_deg": check.closure_rms_deg,
+            "flagged": records.verdicts.get(key, Verdict()).flagged,
+        }
 
 
-def _weights(records: Records, _: Catalog) -> Rows:
+_CALIBRATORS = ResultTable(
+    _calibrators,
+    {
+        "calibrator": TEXT,
+        **DIAMETER,
+        "source": TEXT,
+        "measured_mas": MAS,
+        "measured_err_mas": MAS,
+        "status": TEXT,
+        "deviation_sigma": NUMBER,
+        "closure_rms_deg": (float, "deg"),
+        "flagged": FLAG,
+    },
+)
+
+
+def _weights(records: Records, _: Catalog) -> Iterator[Row]:
     for star in records.stars.values():
-        rows = record.weights if (record := star.record(CALIBRATE)) else []
-        for row in sorted(rows, key=lambda row: (row.calibrator, row.night)):
-            adopted = records.diameters[row.calibrator]
-            yield (
-                *(
-                    star.name,
-                    records.names[row.calibrator],
-                    adopted.diameter_mas,
-                    adopted.error_mas,
-                ),
-                *(row.night, row.weight, row.share),
-            )
+        record = star.record(CALIBRATE)
+        weights = record.weights if record else []
+        for used in sorted(weights, key=lambda used: (used.calibrator, used.night)):
+            adopted = records.diameters[used.calibrator]
+            yield {
+                "target": star.name,
+                "calibrator": records.names[used.calibrator],
+                "diameter_mas": adopted.diameter_mas,
+                "diameter_err_mas": adopted.error_mas,
+                "night": used.night,
+                "weight": used.weight,
+                "share": used.share,
+            }
 
 
-_TABLES: dict[str, tuple[Any, Schema]] = {
-    "results": (
-        _results,
-        {
-            "target": _TEXT,
-            "error_model": _TEXT,
-            **_DIAMETER,
-            "chi2_r": _NUMBER,
-            "n_points": (int, ""),
-        }
-        | {"sigma_sys": _NUMBER, "status": _TEXT, "upper_limit_mas": (float, "mas"), **_SQUARED}
-        | {"offset_sigma": _NUMBER, "source_model": _TEXT, "errors_from": _TEXT, "cautions": _TEXT},
-    ),
-    "jackknife": (
-        _jackknife,
-        {"target": _TEXT, "error_model": _TEXT, "kind": _TEXT, "left_out": _TEXT, **_DIAMETER}
-        | {"flagged": (bool, ""), "status": _TEXT, "n_points": (int, ""), **_SQUARED},
-    ),
-    "budget": (
-        _budget,
-        {"target": _TEXT, "term": _TEXT, "share": _NUMBER, "error_mas": (float, "mas")},
-    ),
-    "hidden_terms": (
-        _hidden_terms,
-        dict.fromkeys(("target", "instrument", "night", "setup", "term"), _TEXT)
-        | {"sigma": _NUMBER, "prior_sigma": _NUMBER},
-    ),
-    "self_test": (self_test_rows, SELF_TEST_COLUMNS),
-    "star_covariance": (
-        _star_covariance,
-        {
-            "target": _TEXT,
-            "other_target": _TEXT,
-            "covariance_mas2": (float, "mas2"),
-            "correlation": _NUMBER,
-        }
-        | {"calibrators_mas2": (float, "mas2"), "wavelength_mas2": (float, "mas2")},
-    ),
-    "calibrators": (
-        _calibrators,
-        {"calibrator": _TEXT, **_DIAMETER, "source": _TEXT, "measured_mas": (float, "mas")}
-        | {"measured_err_mas": (float, "mas"), "status": _TEXT, "deviation_sigma": _NUMBER}
-        | {"closure_rms_deg": (float, "deg"), "flagged": (bool, "")},
-    ),
-    "weights": (
-        _weights,
-        {
-            "target": _TEXT,
-            "calibrator": _TEXT,
-            **_DIAMETER,
-            "night": _TEXT,
-            "weight": _NUMBER,
-            "share": _NUMBER,
-        },
-    ),
+_WEIGHTS = ResultTable(
+    _weights,
+    {
+        "target": TEXT,
+        "calibrator": TEXT,
+        **DIAMETER,
+        "night": TEXT,
+        "weight": NUMBER,
+        "share": NUMBER,
+    },
+)
+
+RESULT_TABLES = {
+    "results": _RESULTS,
+    "jackknife": _JACKKNIFE,
+    "budget": _BUDGET,
+    "hidden_terms": _HIDDEN_TERMS,
+    "self_test": SELF_TEST,
+    "star_covariance": _STAR_COVARIANCE,
+    "calibrators": _CALIBRATORS,
+    "weights": _WEIGHTS,
+    "stars": STARS,
+    "limb_darkening": LIMB_DARKENING,
+    "nights": NIGHT_FITS,
 }
-
-
-def result_tables(
-    records: Records, catalog: Catalog
-) -> dict[str, tuple[Schema, list[tuple[Any, ...]]]]:
-    return {
-        name: (schema, list(rows(records, catalog)))
-        for name, (rows, schema) in (_TABLES | STELLAR_TABLES).items()
-    }
