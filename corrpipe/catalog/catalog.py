@@ -95,7 +95,8 @@ class Catalog:
         tables: list[TargetTable | CalibratorTable] = [*self.target_tables, *self.calibrator_tables]
         for table in tables:
             try:
-                if position := table.position(self.spellings(star)):
+                position = table.position(self.spellings(star))
+                if position:
                     return position
             except DataError as error:
                 raise UsageError(f"{table.name}: {error}") from None

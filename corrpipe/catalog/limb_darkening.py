@@ -72,7 +72,8 @@ class DarkeningRule:
             return LimbDarkening(bands)
         needs = {"teff_k (or a bolometric flux)": star.teff_k or flux}
         needs |= {"logg": star.logg, "feh": star.feh}
-        if missing := [key for key, given in needs.items() if given is None]:
+        missing = [key for key, given in needs.items() if given is None]
+        if missing:
             raise self._error(name, f"the grid needs {' and '.join(missing)}")
         assert star.logg is not None and star.feh is not None
         try:
@@ -139,7 +140,8 @@ def _from_grid(
         raise node.error(f"no table under limb_darkening_tables has coefficients of the {law} law")
     held = short_list(sorted(holders), 30)
     if "filter" in keys:
-        if (name := keys["filter"].text()) not in holders:
+        name = keys["filter"].text()
+        if name not in holders:
             raise keys["filter"].error(f"the tables have the {law} law in {held}, not in '{name}'")
         return [_Entry(band, holders[name], name)]
     ranges = _filter_ranges(list(holders))

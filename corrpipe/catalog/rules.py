@@ -177,7 +177,8 @@ class Exclusion:
             )
         if re.search(r"[\s,-]", telescope):
             raise entries["telescope"].error("expected one station, like A0 or S2")
-        if len(parts := [key for key in _PARTS if key in entries]) > 1:
+        parts = [key for key in _PARTS if key in entries]
+        if len(parts) > 1:
             raise node.error(f"{' and '.join(parts)} do not combine; give one or the other")
         limit = entries.get("v2_error_above")
         return cls(

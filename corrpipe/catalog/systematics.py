@@ -46,7 +46,8 @@ def _listed_priors(node: Node, folder: Path) -> dict[str, Node]:
     """The priors as they stand in the catalogue, or in the file that it names."""
     if node.is_mapping or node.is_empty:
         return _instruments(node)
-    if not (path := folder / os.path.expanduser(node.text())).is_file():
+    path = folder / os.path.expanduser(node.text())
+    if not path.is_file():
         raise node.error(f"expected priors by instrument, or a file of them; there is no {path}")
     root = load_yaml(path)
     return _instruments(root.require(root.mapping(("systematics",)), "systematics"))

@@ -159,7 +159,8 @@ class Node:
         for attempt in (glob.escape(pattern), pattern, pattern.replace("\\", "/")):
             found = glob.glob(attempt, root_dir=folder, recursive=True)
             found = [name for name in found if not os.path.isdir(os.path.join(folder, name))]
-            if files := sorted(map(os.path.normpath, found)):
+            files = sorted(map(os.path.normpath, found))
+            if files:
                 return files
         raise self.error(f"'{self.text()}' matches no file in {folder}")
 

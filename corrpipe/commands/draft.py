@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from corrpipe.catalog.yaml_nodes import PLACEHOLDER
-from corrpipe.commands.inventory import Inventory, take_inventory
+from corrpipe.commands.inventory import FolderContents, take_inventory
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import quoted
 from corrpipe.data.names import clean_name, name_key
@@ -44,7 +44,7 @@ def _comment(text: str) -> str:
     return f"# {clean_name(text)}"
 
 
-def _summary_lines(inventory: Inventory, base: Path) -> Iterator[str]:
+def _summary_lines(inventory: FolderContents, base: Path) -> Iterator[str]:
     setups: Counter[tuple[str, str]] = Counter()
     for info in (info for holding in inventory.holdings for info in holding.observations):
         described = [info.mode.instrument, "-".join(sorted(info.stations))]
@@ -65,7 +65,7 @@ def _summary_lines(inventory: Inventory, base: Path) -> Iterator[str]:
         yield from (_comment(f"Not used: {pattern}: {reason}") for pattern in _globs(labels, base))
 
 
-def _data_lines(inventory: Inventory, base: Path) -> Iterator[str]:
+def _data_lines(inventory: FolderContents, base: Path) -> Iterator[str]:
     by_kind = defaultdict(list)
     for holding in inventory.holdings:
         if holding.kind != "table":
@@ -87,7 +87,7 @@ def _data_lines(inventory: Inventory, base: Path) -> Iterator[str]:
             yield f"    columns: {PLACEHOLDER}  {_comment(table.remark)}"
 
 
-def _star_lines(inventory: Inventory) -> Iterator[str]:
+def _star_lines(inventory: FolderContents) -> Iterator[str]:
     names: dict[str, str] = {}
     uncalibrated, marked, roles = set[str](), set[str](), dict[str, str]()
     for holding in inventory.holdings:

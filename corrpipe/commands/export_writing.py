@@ -83,7 +83,7 @@ def write_export(
         )
     header = {
         ERROR_MODEL_KEYWORD: (model, "error model held by VIS2ERR and OI_CORR"),
-        SOURCE_MODEL_KEYWORD: (law, "disc that scales the covariance" * (len(law) < 34)),
+        SOURCE_MODEL_KEYWORD: (law, "disc that scales the covariance" if len(law) < 34 else ""),
         "NBINNED": (width, "fitted channels averaged in each of these"),
     }
     layout = Layout(OifitsBuilder(star.array, "CORRPIPE", header), star.target)

@@ -78,7 +78,7 @@ class Holding:
 
 
 @dataclass
-class Inventory:
+class FolderContents:
     """Files are named relative to the catalogue."""
 
     holdings: list[Holding] = field(default_factory=list)
@@ -152,7 +152,7 @@ def _oifits(path: Path, label: str) -> Holding:
     return Holding(label, kind, evidence, infos, found.diameters, marked)
 
 
-def _examine(path: Path, label: str, inventory: Inventory) -> None:
+def _examine(path: Path, label: str, inventory: FolderContents) -> None:
     if path.is_file() and is_raw_pionier(path):
         try:
             inventory.holdings.append(_raw(path, label))
@@ -198,7 +198,7 @@ def _covered(holdings: list[Holding], by: list[Holding]) -> list[Holding]:
     return [holding for holding in holdings if all(map(is_there, holding.visits))]
 
 
-def _keep_one_reduction(inventory: Inventory) -> None:
+def _keep_one_reduction(inventory: FolderContents) -> None:
     """A pipeline leaves each observation raw and calibrated, alone and merged; it counts once."""
 
     def of_kinds(*kinds: str) -> list[Holding]:
@@ -224,9 +224,9 @@ def _keep_one_reduction(inventory: Inventory) -> None:
     inventory.set_aside(copies, "its rows are also in another file")
 
 
-def take_inventory(folder: Path, base: Path) -> Inventory:
+def take_inventory(folder: Path, base: Path) -> FolderContents:
     """Look at every file under `folder`, and name it relative to `base`."""
-    inventory = Inventory()
+    inventory = FolderContents()
     with np.errstate(all="ignore"):
         for path in _files(folder):
             _examine(path, os.path.relpath(path, base), inventory)

@@ -121,7 +121,9 @@ class _Pool:
         for sample in (sample for sample in samples if not sample.fit.reason):
             if not sample.usable:
                 self.left_out.append(sample.name)
-            elif len((model := self._model(sample)).hidden):
+                continue
+            model = self._model(sample)
+            if len(model.hidden):
                 linear = find_peak(model, model.start(sample.fit.squared_mas2)).estimate.linear
                 self.instruments.update(model.structure.sharing.instruments)
                 self._points += len(linear.v2)

@@ -11,7 +11,6 @@ Examples
 >>> bottom = corrpipe.figures.residuals(store, "SCI 01", bottom)
 """
 
-from corrpipe.figures.consistency import nights
 from corrpipe.figures.data import (
     closure_phases,
     correlation_matrix,
@@ -25,6 +24,7 @@ from corrpipe.figures.diameters import (
     error_budget,
     error_models,
     jackknife,
+    nights,
 )
 from corrpipe.figures.night import transfer_function
 from corrpipe.figures.raw import fluxes, kappa_matrix, kept_scans, power_spectra, waterfall

@@ -73,7 +73,8 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     else:
         low, high = telling.min() - margin, max(telling.max(), 1) + margin
         ax.set_ylim(low, high)
-        if hidden := int(((v2 < low) | (v2 > high)).sum()):
+        hidden = int(((v2 < low) | (v2 > high)).sum())
+        if hidden:
             ax.set_title(
                 f"off the scale: {hidden} of the noisiest points", loc="right", fontsize="small"
             )

@@ -12,6 +12,7 @@ from corrpipe.store.reader import Store
 
 _JACKKNIFE_MODELS = ("VAR", "COV/BL", "SYS", "SYS/ML")
 _MOST_LABELS = 45
+_MOST_NIGHTS = 30
 _MOST_BARS = 14
 
 
@@ -113,6 +114,62 @@ def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
     ax.set(ylim=(len(cases) - 0.5, -0.5), ylabel="left out")
     _reference_band(ax, style.rows_of(store, "results", target))
     style.legend_beside(ax)
+    return ax
+
+
+def _pull_label(row: Any) -> str:
+    if not np.isfinite(row["pull"]):
+        return "" if style.is_fitted(row) else "no fit"
+    return f"{row['pull']:+.1f}σ" + (", flagged" if row["flagged"] else "")
+
+
+@checked
+def nights(store: Store, target: str, ax: Axes | None = None) -> Axes:
+    """Each night's own SYS/ML diameter and its pull, over the band of the whole star's.
+
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.nights(corrpipe.Store("store"), "SCI 01")
+    """
+    ax, rows = style.axes(ax), style.rows_of(store, "nights", target)
+    if not len(rows):
+        return style.nothing(ax, "no SYS/ML fit")
+    for y, row in enumerate(rows):
+        colour = style.RED if row["flagged"] else style.BLACK
+        if row["status"] == "ok":
+            error = row["diameter_err_mas"]
+            ax.errorbar(row["diameter_mas"], y, xerr=error, fmt="o", color=colour, lw=1, ms=4)
+        elif row["status"] == "unresolved":
+            ax.plot(row["upper_limit_mas"], y, "<", color=colour, ms=4)
+    (star,) = style.rows_of(store, "stars", target)
+    if star["status"] == "ok":
+        value, error = star["diameter_mas"], star["diameter_err_mas"]
+        ax.axvspan(value - error, value + error, color=style.GREY, alpha=0.18, lw=0)
+    step = len(rows) // _MOST_NIGHTS + 1
+    shown = [y for y, row in enumerate(rows) if row["flagged"] or y % step == 0]
+    several = len(set(rows["instrument"])) > 1
+    labels = [f"{r['instrument']} {r['night']}" if several else r["night"] for r in rows[shown]]
+    ax.set_yticks(shown, list(map(style.plain, labels)), fontsize="small")
+    pulls = [_pull_label(row) for row in rows[shown]]
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=style.DIAMETER_LABEL)
+    ax.locator_params(axis="x", nbins=5)
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(shown, pulls, fontsize="small")
+    right.set_ylabel("pull against the other nights")
     return ax
 
 

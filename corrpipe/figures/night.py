@@ -177,6 +177,9 @@ def transfer_function(
     _interpolation(ax, points, described, times, midnight)
     wavelength_um = float(points["wavelength_m"][0]) * 1e6
     ax.set_title(f"{style.plain(pair)}, {wavelength_um:.3f} µm", fontsize="medium")
-    ax.set(xlabel="time (h UTC)", ylabel="transfer function" + ", raw $V^2$" * raw_v2)
+    ax.set(
+        xlabel="time (h UTC)",
+        ylabel="transfer function, raw $V^2$" if raw_v2 else "transfer function",
+    )
     style.legend_beside(ax)
     return ax

@@ -187,7 +187,7 @@ def _by_file(store: Store, night: str, field: str, ax: Axes) -> Axes:
     shown = slice(None, None, 1 + len(runs) // _MOST_LABELS)
     names = [plain(target) for target, _ in runs][shown]
     middles = ((edges[1:] + edges[:-1]) / 2)[shown]
-    ax.set_xticks(middles, names, fontsize="x-small", rotation=90 * (len(runs) > 8))
+    ax.set_xticks(middles, names, fontsize="x-small", rotation=90 if len(runs) > 8 else 0)
     ax.set(xlim=edges[[0, -1]], xlabel="fringe files, in time order")
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="x-small", frameon=False)
     return ax

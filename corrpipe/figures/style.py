@@ -38,7 +38,7 @@ def axes(ax: Axes | None) -> Axes:
 def plain(text: str) -> str:
     """A user's text as a label: not mathematics, not hidden from a legend, and not too long."""
     short = text if len(text) <= 36 else f"{text[:35]}…"
-    return (" " * short.startswith("_") + short).replace("$", r"\$")
+    return (f" {short}" if short.startswith("_") else short).replace("$", r"\$")
 
 
 def model_colour(model: str) -> str:
@@ -59,7 +59,7 @@ def legend_beside(ax: Axes) -> None:
             bbox_to_anchor=(1.01, 1),
             fontsize="x-small",
             frameon=False,
-            ncols=1 + (count > _MOST_LEGEND_ENTRIES),
+            ncols=2 if count > _MOST_LEGEND_ENTRIES else 1,
             borderaxespad=0,
         )
 

@@ -73,8 +73,10 @@ def decompress(content: bytes, limit: int = MAX_FITS_BYTES, expected: bytes = b"
     name = _format_of(content)
     if not name:
         return content
-    if expected and (start := read_start(io.BytesIO(content), len(expected))) != expected:
-        return start
+    if expected:
+        start = read_start(io.BytesIO(content), len(expected))
+        if start != expected:
+            return start
     # Real data shrink a few times; only filler shrinks by hundreds.
     limit = min(limit, 2**27 + 200 * len(content))
     unpacked = read_start(io.BytesIO(content), limit + 1)

@@ -47,12 +47,13 @@ def _decode(raw: bytes) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def _value(raw: str) -> str:
-    if match := _STRING.match(raw):
+    match = _STRING.match(raw)
+    if match:
         return _decode(match[1].replace("''", "'").encode("latin-1"))
     return raw.partition("/")[0].strip()
 
 
-class Column(NamedTuple):
+class FitsColumn(NamedTuple):
     code: str
     repeat: int
     offset: int  # in the row, in bytes
@@ -107,7 +108,7 @@ class Header:
         return self.count("NAXIS2"), self.count("NAXIS1")
 
     @functools.cached_property
-    def columns(self) -> dict[str, Column]:
+    def columns(self) -> dict[str, FitsColumn]:
         if self.text("XTENSION") != "BINTABLE":
             raise DataError(f"{self} is not a binary table")
         columns, offset = {}, 0
@@ -119,7 +120,7 @@ class Header:
             scaling = self.number(f"TSCAL{number}", 1), self.number(f"TZERO{number}", 0)
             unit = self.text(f"TUNIT{number}")
             null = self.number(f"TNULL{number}") if code in "BIJK" else math.nan
-            columns[self.text(f"TTYPE{number}").upper()] = Column(
+            columns[self.text(f"TTYPE{number}").upper()] = FitsColumn(
                 code, repeat, offset, dtype, None if scaling == (1, 0) else scaling, unit, null
             )
             offset += -(-repeat // 8) if code == "X" else repeat * dtype.itemsize
@@ -151,7 +152,7 @@ class Hdu:
     def __contains__(self, column: str) -> bool:
         return column in self._header.columns
 
-    def column(self, name: str, codes: str = "LBIJKED") -> Column:
+    def column(self, name: str, codes: str = "LBIJKED") -> FitsColumn:
         """How a column is stored, which must be as one of the type `codes`."""
         column = self._header.columns.get(name)
         if column is None:
@@ -162,7 +163,7 @@ class Hdu:
             )
         return column
 
-    def _raw(self, column: Column) -> Array:
+    def _raw(self, column: FitsColumn) -> Array:
         (rows, width), dtype = self._header.shape, column.dtype
         if not rows:
             return np.empty((0, column.repeat), dtype)
@@ -201,11 +202,14 @@ def _cards(header: bytes) -> dict[str, str]:
     for at in range(len(text) - _CARD, -1, -_CARD):
         if text[at + 8] == "=":
             value = text[at + 9 : at + _CARD]
-            if continued and (start := _STRING.match(value)) and start[1].endswith("&"):
+            start = _STRING.match(value) if continued else None
+            if start and start[1].endswith("&"):
                 value = f"'{start[1][:-1]}{continued}'"
             cards[text[at : at + 8].rstrip()], continued = value, ""
-        elif text.startswith("CONTINUE", at) and (piece := _STRING.match(text, at + 8, at + _CARD)):
-            continued = piece[1].removesuffix("&") + continued
+        elif text.startswith("CONTINUE", at):
+            piece = _STRING.match(text, at + 8, at + _CARD)
+            if piece:
+                continued = piece[1].removesuffix("&") + continued
         elif text.startswith("HIERARCH", at):
             name, _, value = text[at + 8 : at + _CARD].partition("=")
             cards[" ".join(name.upper().split())], continued = value, ""

@@ -37,7 +37,7 @@ def encode_table(
     columns: Mapping[str, Array], keywords: Mapping[str, Any], units: Mapping[str, str]
 ) -> bytes:
     """A binary table with its header. Columns of text are arrays of bytes."""
-    arrays, described = {}, {}
+    arrays, described = {}, dict[str, str]()
     for number, (title, array) in enumerate(columns.items(), 1):
         arrays[title] = np.where(array, b"T", b"F") if array.dtype == bool else array
         described |= {f"TTYPE{number}": title, f"TFORM{number}": _form(array)}

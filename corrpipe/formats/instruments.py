@@ -24,7 +24,7 @@ class Product(enum.Enum):
 
 
 @dataclass(frozen=True)
-class Instrument:
+class InstrumentProfile:
     """Patterns are regular expressions on upper-case text; the first that matches decides."""
 
     family: str
@@ -42,7 +42,7 @@ class Instrument:
 
 
 # pndrsGetSetup, but for the container of observing blocks, which is no setting of the instrument.
-_PIONIER = Instrument(
+_PIONIER = InstrumentProfile(
     family="PIONIER",
     called="PIONI",
     band_um=(1.4, 2.5),
@@ -77,7 +77,7 @@ _PIONIER = Instrument(
 )
 
 # gravi_calib_setupstring, and the categories of gravi_dfs.h with their spellings of early 2016.
-_GRAVITY = Instrument(
+_GRAVITY = InstrumentProfile(
     family="GRAVITY",
     called="GRAVITY|^SPECTRO_(SC|FT)",
     band_um=(1.9, 2.6),
@@ -100,7 +100,7 @@ _GRAVITY = Instrument(
 
 # generate_sof_files of the consortium's pipeline pairs files by chip and DIT, and its products
 # are per beam commutation and chopping state. Each detector has a disperser of its own.
-_MATISSE = Instrument(
+_MATISSE = InstrumentProfile(
     family="MATISSE",
     called="MATISSE",
     band_um=(2.7, 14.0),
@@ -127,9 +127,9 @@ _MATISSE = Instrument(
 )
 
 
-def _mirc_pipeline(family: str, band_um: tuple[float, float]) -> Instrument:
+def _mirc_pipeline(family: str, band_um: tuple[float, float]) -> InstrumentProfile:
     """The groups of mircx_calibrate.py. It calls both instruments MIRCX, so the band decides."""
-    return Instrument(
+    return InstrumentProfile(
         family=family,
         called="MIRC.?X|MYSTIC",
         band_um=band_um,
@@ -156,11 +156,11 @@ INSTRUMENTS = (
     _MATISSE,
     _mirc_pipeline("MIRC-X", (1.0, 1.9)),
     _mirc_pipeline("MYSTIC", (1.9, 2.6)),
-    Instrument("CLASSIC", "CLASSIC", (1.0, 2.6), "power"),
-    Instrument("CLIMB", "CLIMB", (1.0, 2.6), "power"),
-    Instrument("FLUOR", "FLUOR|JOUFLU", (1.9, 2.6), "power"),
-    Instrument("VINCI", "VINCI", (1.4, 2.6), "power"),
-    Instrument("IONIC", "IONIC", (1.4, 2.6), "power"),
+    InstrumentProfile("CLASSIC", "CLASSIC", (1.0, 2.6), "power"),
+    InstrumentProfile("CLIMB", "CLIMB", (1.0, 2.6), "power"),
+    InstrumentProfile("FLUOR", "FLUOR|JOUFLU", (1.9, 2.6), "power"),
+    InstrumentProfile("VINCI", "VINCI", (1.4, 2.6), "power"),
+    InstrumentProfile("IONIC", "IONIC", (1.4, 2.6), "power"),
 )
 
 # ESO's keywords are long enough to mean the same in a file that does not name its instrument.
@@ -179,7 +179,9 @@ def current_family(name: str) -> str:
     return "NPOI" if re.fullmatch(r"(\dWAY|NPOI)[\W_]*(OB|TR)\d+", name.upper()) else name
 
 
-def identify(insname: str, instrume: str, wavelength_um: float, array: str = "") -> Instrument:
+def identify(
+    insname: str, instrume: str, wavelength_um: float, array: str = ""
+) -> InstrumentProfile:
     """The instrument that a table or its file names, and that works at that wavelength.
 
     An unknown one is named after `insname`, without what changes from night to night.
@@ -197,7 +199,7 @@ def identify(insname: str, instrume: str, wavelength_um: float, array: str = "")
     family = current_family(next(filter(None, names), "UNKNOWN"))
     if "NPOI" in array.upper() and "VISION" not in f"{insname} {instrume}".upper():
         family = "NPOI"
-    return Instrument(family, "", (0, 0), settings=_ANY_SETTINGS, ignored_if=_ANY_IGNORED)
+    return InstrumentProfile(family, "", (0, 0), settings=_ANY_SETTINGS, ignored_if=_ANY_IGNORED)
 
 
 def product_named(file_name: str) -> Product | None:

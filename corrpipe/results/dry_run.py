@@ -62,7 +62,8 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
         )
     for group, subjects in (("stars", plan.stars), ("calibrators", plan.calibrators)):
         for key, subject in subjects.items():
-            if missing := [stage for stage, task in subject.tasks.items() if task.name in todo]:
+            missing = [stage for stage, task in subject.tasks.items() if task.name in todo]
+            if missing:
                 why = _reason(subject, state[group].get(key))
                 lines.append(f"  {subject.name}: {', '.join(missing)} ({why})")
     needed_bytes = sum(driver.log.tasks[name].disk_bytes for name in todo)

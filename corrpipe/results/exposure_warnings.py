@@ -139,6 +139,7 @@ def suspect_warnings(records: Records) -> Iterator[Notice]:
             what = "its fringes were lost or stand out" if cause == "outlier" else "it has V² ≤ 0"
             message = f"{what} at {times}"
             advice = rules_advice("Unless the stars lost as much at those times, drop them", rules)
-        if stars := sorted(moved[key, cause]):
+        stars = sorted(moved[key, cause])
+        if stars:
             message += f"; that weighs on {short_list(stars)}"
         yield Notice(name, message, advice)

@@ -36,7 +36,8 @@ def _mentioned(file: DataFile, driver: Driver, plan: Plan) -> set[str]:
 def _losers(file: DataFile, driver: Driver, plan: Plan, near: set[str]) -> Iterator[str]:
     """`near` holds the stars that use other files of its folder."""
     catalog, diameters = driver.catalog, plan.survey.roles.diameters
-    if record := driver.index.record(file, even_if_failed=True):
+    record = driver.index.record(file, even_if_failed=True)
+    if record:
         seen = [(info.target, info.mode.night, info.calibrated) for info in record.observations]
         if record.raw and record.raw.exposure.kind == "fringes":
             seen.append((record.raw.exposure.target, record.raw.exposure.night, False))

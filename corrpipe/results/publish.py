@@ -44,7 +44,8 @@ def fingerprints(subject: Subject) -> dict[str, str]:
         ),
         "binning": (max(job.bin_channels), job.bin_above_points),
     }
-    if fit := subject.tasks.get("fit"):
+    fit = subject.tasks.get("fit")
+    if fit:
         settings = dict(vars(fit.job))
         parts |= {"error models": settings.pop("error_models"), "fit settings": settings}
     parts[CODE] = [stage.key() for stage in STAGES]

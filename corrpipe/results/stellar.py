@@ -167,7 +167,8 @@ def _darkening_warnings(star: Finished) -> Warnings:
                 f"{what} comes out impossible: {impossibility(band.disc.law, [value])}",
                 "Look at its residuals for a companion, spots, an envelope or a bad calibrator.",
             )
-    if (record := star.record(FIT)) and record.darkening.lacks_teff:
+    record = star.record(FIT)
+    if record and record.darkening.lacks_teff:
         yield (
             "it is unresolved, so its limb darkening is not that of a measured Teff",
             "Give teff_k, at which the grid is then read.",
@@ -190,7 +191,8 @@ def _temperature_warnings(star: Finished, catalog: Catalog) -> Warnings:
 def _night_warnings(star: Finished) -> Warnings:
     record = star.record(NIGHTS)
     nights = record.nights if record else []
-    if flagged := sorted((n for n in nights if n.flagged), key=lambda n: -abs(n.pull)):
+    flagged = sorted((n for n in nights if n.flagged), key=lambda n: -abs(n.pull))
+    if flagged:
         listed = short_list(f"{night.night} ({night.pull:+.1f}σ)" for night in flagged)
         yield (
             f"its nights disagree, so its error may be too small: {listed}",

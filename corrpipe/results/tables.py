@@ -35,7 +35,8 @@ from corrpipe.stages.fit import FIT
 
 
 def _errors_from(star: Finished) -> str:
-    if not (record := star.record(CALIBRATE)):
+    record = star.record(CALIBRATE)
+    if not record:
         return "none"
     kinds = {
         "bootstrap": record.resampled,

@@ -116,7 +116,8 @@ def _missing_fits(star: Finished, catalog: Catalog) -> Iterator[Notice]:
     """Published models often cannot apply, which matters only if one gives the star's result."""
     reasons: dict[str, list[str]] = {}
     for name in catalog.error_models:
-        if reason := star.fit(name).reason:
+        reason = star.fit(name).reason
+        if reason:
             reasons.setdefault(reason, []).append(name)
     for reason, names in reasons.items():
         message = f"no fit under {', '.join(names)}: {reason}"
@@ -164,10 +165,12 @@ def _idle_error_limits(records: Records, catalog: Catalog) -> Iterator[Notice]:
     """Only the calibration sees the errors, so planning cannot tell that such a rule is idle."""
     cut: Counter[str] = Counter()
     for star in records.stars.values():
-        if record := star.record(CALIBRATE):
+        record = star.record(CALIBRATE)
+        if record:
             cut.update(record.imprecise)
     for rule in catalog.exclusions:
-        if rule.v2_error_above and cut.get(limit := f"{rule.v2_error_above:g}") == 0:
+        limit = f"{rule.v2_error_above:g}" if rule.v2_error_above else ""
+        if limit and cut.get(limit) == 0:
             advice = "The limit is on the error of V² itself, not on a share of V²."
             yield Notice(rule.place, f"matches no data: no error is above {limit}", advice)
 
@@ -250,14 +253,17 @@ def _calibrator(key: str, check: CalibratorCheck, records: Records) -> Iterator[
 def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
     warnings = list(outlier_warnings(star))
     notes: list[tuple[str, str]] = []
-    if calibration := star.record(CALIBRATE):
+    calibration = star.record(CALIBRATE)
+    if calibration:
         warnings += _calibration(star, calibration, catalog)
         notes += _calibration_notes(calibration, catalog)
         notes += _unknown_calibrators(star.fit(DEFAULT_MODEL), calibration)
-    if (fit := star.record(FIT)) and fit.details:
+    fit = star.record(FIT)
+    if fit and fit.details:
         warnings += _cautions(star.fit(DEFAULT_MODEL), fit.details)
     warnings += stellar_warnings(star, catalog)
-    if calibration and (jackknife := star.record(BASELINE_JACKKNIFE)):
+    jackknife = star.record(BASELINE_JACKKNIFE)
+    if calibration and jackknife:
         warnings += _jackknife(star, jackknife, calibration)
         if jackknife.untested:
             notes.append((f"its baselines could not be tested: {jackknife.untested}", ""))
@@ -279,6 +285,7 @@ def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     notices = list(suspect_warnings(records))
     notices += [item for star in records.stars.values() for item in _star(star, records, catalog)]
     for key, calibrator in records.calibrators.items():
-        if check := calibrator.record(CHECK):
+        check = calibrator.record(CHECK)
+        if check:
             notices += [Notice(calibrator.name, *item) for item in _calibrator(key, check, records)]
     return [*notices, *_idle_error_limits(records, catalog), *_priors(records, catalog)]

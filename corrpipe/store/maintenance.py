@@ -173,9 +173,11 @@ def verify(store: PathLike) -> list[str]:
             if not published.lacks(name):
                 published.read(name)
         except DamageError as error:
-            problems += [error.problem] * (error.problem not in problems)
+            if error.problem not in problems:
+                problems.append(error.problem)
     for artefact in sorted(artefacts, key=lambda artefact: artefact.name):
-        if found := [f"{artefact.name}/{error.problem}" for error in artefact.damage()]:
+        found = [f"{artefact.name}/{error.problem}" for error in artefact.damage()]
+        if found:
             artefact.mark_damaged()
             problems += found
     return problems

@@ -292,9 +292,13 @@ class Store:
         names = {key: entry["name"] for key, entry in self._state[group].items()}
         # An older store's keys told more spellings apart, so they are matched afresh.
         spellings = [*((n, key) for key, n in names.items()), *self._state["aliases"].items()]
-        for same in (name.__eq__, lambda spelling: name_key(spelling) == name_key(name)):
-            if found := [key for spelling, key in spellings if key in names and same(spelling)]:
-                return found[0]
+        spellings = [(spelling, key) for spelling, key in spellings if key in names]
+        exact = [key for spelling, key in spellings if spelling == name]
+        found = exact or [
+            key for spelling, key in spellings if name_key(spelling) == name_key(name)
+        ]
+        if found:
+            return found[0]
         hint = star_suggestion(name, names.values())
         raise UsageError(f"'{name}' is not among the store's {group}{hint}")
 

@@ -26,7 +26,8 @@ def _candidates(
     found: dict[str, list[StatedDiameter]] = {band: [] for band in bands}
     by_band = catalog.calibrator_bands.get(star)
     for band in bands:
-        if given := catalog.calibrators.get(star) if by_band is None else by_band.get(band):
+        given = catalog.calibrators.get(star) if by_band is None else by_band.get(band)
+        if given:
             found[band].append(given)
     for_other_bands: dict[str, list[StatedDiameter]] = defaultdict(list)
     for table in catalog.calibrator_tables:
@@ -78,7 +79,8 @@ def choose_diameters(
     """
     bands = sorted(set(map(band_of_mode, modes)), key=BANDS_UM.__getitem__)
     found = {band: own + in_files for band, own in _candidates(catalog, star, bands).items()}
-    if (lacking := [b for b in bands if not found[b]]) and star in catalog.calibrator_bands:
+    lacking = [b for b in bands if not found[b]]
+    if lacking and star in catalog.calibrator_bands:
         raise UsageError(
             f"calibrators.{name}.diameter_mas: it was observed in the {lacking[0]} band, and has "
             f"diameters only for {short_list(catalog.calibrator_bands[star])}"
@@ -101,7 +103,8 @@ def choose_diameters(
     conflicts = (notice for band in usable for notice in conflict_warnings(name, found[band]))
     warnings = list(dict.fromkeys(conflicts))
     for source in dict.fromkeys(stated.source for stated in chosen.values()):
-        if len(served := [band for band in bands if chosen[band].source == source]) > 1:
+        served = [band for band in bands if chosen[band].source == source]
+        if len(served) > 1:
             message = f"one diameter, from {source}, serves the bands {', '.join(served)}"
             advice = (
                 "Give one for each under 'calibrators', as in diameter_mas: {H: 0.94, K: 0.95}."

@@ -82,7 +82,8 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
         if not _same_band(kept, copy):
             continue
         alike = [(a, b) for a in kept.info.rows for b in copy.info.rows if _same_baseline(a, b)]
-        if same := {b.stations for a, b in alike if a.digest == b.digest}:
+        same = {b.stations for a, b in alike if a.digest == b.digest}
+        if same:
             repeats[copy.file.label, kept.file.label] += len(same - copy.repeated)
             copy.repeated |= same
         elif alike and kept.file is not copy.file:

@@ -25,7 +25,8 @@ def find_namesakes(
     """
     places = {}
     for star, infos in observed.items():
-        if known := [(i.ra_deg, i.dec_deg) for i in infos if math.isfinite(i.ra_deg + i.dec_deg)]:
+        known = [(i.ra_deg, i.dec_deg) for i in infos if math.isfinite(i.ra_deg + i.dec_deg)]
+        if known:
             places[star] = min(known)
     if not places:
         return []
@@ -54,7 +55,8 @@ def find_namesakes(
         if star in listed or star in roles.diameters or all(i.calibrated for i in observed[star]):
             continue
         for table in catalog.calibrator_tables:
-            if name := table.name_at(*places[star], _RADIUS_ARCSEC):
+            name = table.name_at(*places[star], _RADIUS_ARCSEC)
+            if name:
                 warnings.append(
                     Notice(
                         roles.names[star],

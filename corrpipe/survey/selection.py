@@ -79,7 +79,8 @@ class Selector:
     def _cuts(self, entry: Entry, star: str) -> Cuts | None:
         """None if `star` must use nothing of the observation."""
         pairs, ranges, errors = set(entry.repeated), set(), []
-        if window := entry.file.selection.wavelength_range_um:
+        window = entry.file.selection.wavelength_range_um
+        if window:
             ranges = {(0.0, window[0]), (window[1], math.inf)}
         for scope in {"", star, entry.star}:
             for rule in self._rules.get(scope, ()):
@@ -98,7 +99,8 @@ class Selector:
         return Cuts(tuple(sorted(pairs)), tuple(sorted(ranges)), min(errors, default=None))
 
     def _kept(self, entries: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
-        return [(e, cuts) for e in entries if (cuts := self._cuts(e, star)) is not None]
+        found = ((entry, self._cuts(entry, star)) for entry in entries)
+        return [(entry, cuts) for entry, cuts in found if cuts is not None]
 
     def _offer(self, setup: str, star: str) -> _Offer:
         """It is the same for all the stars that have no rules of their own."""

@@ -34,7 +34,8 @@ def spans_used(job: StarJob, entries: Sequence[Entry]) -> list[Span]:
     for member, entry in zip(job.members, entries, strict=True):
         mode, scale = entry.info.mode, member.wavelength_scale
         whole = scale * mode.shortest_um, scale * mode.longest_um
-        if member.calibrator < 0 and (left := span_left(whole, member.without_um)):
+        left = span_left(whole, member.without_um) if member.calibrator < 0 else None
+        if left:
             spans.append(left)
     return spans
 
@@ -76,7 +77,8 @@ def source_of(
     if expected and properties == StarProperties():
         advice = "If they spell it differently, add that spelling to its 'aliases'."
         warnings.append(Notice(name, "the tables of targets give nothing for it", advice))
-    if bands := _over_far_bands(source, spans):
+    bands = _over_far_bands(source, spans)
+    if bands:
         what = "uniform disc" if source.is_uniform else "limb-darkening coefficient"
         message = f"one {what} serves the bands {bands}, whose darkening differs"
         advice = "Give its limb_darkening by band, or from a grid: see docs/stars.md."

@@ -18,7 +18,7 @@ from corrpipe.data.observation import Measurements
 from corrpipe.data.points import NO_POINTS, Points
 from corrpipe.data.sky import DAY_S
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
-from corrpipe.formats.oifits.rows import Rows, Target
+from corrpipe.formats.oifits.rows import OifitsTable, Target
 from corrpipe.formats.tables.units import is_error, is_impossible, is_placeholder
 
 _SAME_SCAN_S = 5e-4
@@ -49,7 +49,7 @@ UNMATCHED = "belong to no V² observation"
 class Group:
     """One observation, before it is named and keyed. `table` is the first that it came from."""
 
-    table: Rows
+    table: OifitsTable
     target: Target
     start_mjd: float
     duration_s: float
@@ -60,7 +60,7 @@ class Group:
 class Losses(Counter[tuple[str, str]]):
     """How many points of each table type were left out, and why."""
 
-    def keep(self, table: Rows, *reasons: tuple[str, Array]) -> Array:
+    def keep(self, table: OifitsTable, *reasons: tuple[str, Array]) -> Array:
         """The mask of what no reason hits; a point is counted under its first reason."""
         kept = np.ones(reasons[0][1].shape, dtype=bool)
         for reason, hit in reasons:
@@ -69,7 +69,7 @@ class Losses(Counter[tuple[str, str]]):
         return kept
 
 
-def _grid(table: Rows, labels: Array, mjd: Array, sides_m: Array, kept: Array) -> Points:
+def _grid(table: OifitsTable, labels: Array, mjd: Array, sides_m: Array, kept: Array) -> Points:
     """The `kept` cells of a (row, channel) grid as points, without their values."""
     row, channel = np.nonzero(kept)
     sides = sides_m[row]
@@ -90,7 +90,7 @@ def _grid(table: Rows, labels: Array, mjd: Array, sides_m: Array, kept: Array) -
     )
 
 
-def _defects(table: Rows) -> list[tuple[str, Array]]:
+def _defects(table: OifitsTable) -> list[tuple[str, Array]]:
     """Why each (row, channel) is unusable, whatever its error."""
     placed = np.isfinite(table.mjd) & (np.abs(table.sides_m) < _LONGEST_BASELINE_M).all(axis=1)
     finite = np.isfinite(table.value) & placed[:, None] & (table.wavelength_m > 0)
@@ -106,7 +106,7 @@ def _defects(table: Rows) -> list[tuple[str, Array]]:
     ]
 
 
-def _by_star(table: Rows) -> Iterator[tuple[Target, Array]]:
+def _by_star(table: OifitsTable) -> Iterator[tuple[Target, Array]]:
     """Each star's dated rows in time order, even if it has several IDs."""
     keys = [name_key(target.name) for target in table.targets]
     firsts = [keys.index(key) for key in keys]
@@ -117,23 +117,24 @@ def _by_star(table: Rows) -> Iterator[tuple[Target, Array]]:
             yield table.targets[first], rows[table.mjd[rows].argsort(kind="stable")]
 
 
-def _series(table: Rows, target: Target) -> tuple[str, bytes, str]:
+def _series(table: OifitsTable, target: Target) -> tuple[str, bytes, str]:
     return name_key(target.name), table.spectrum, table.arm
 
 
 class _RowRef(NamedTuple):
     mjd: float
     label: str
-    table: Rows
+    table: OifitsTable
     usable: Array  # (channel,)
     row: int
     target: Target
 
 
-def _usable(table: Rows, calibrated: bool, losses: Losses) -> Array:
+def _usable(table: OifitsTable, calibrated: bool, losses: Losses) -> Array:
     """The (row, channel) mask of points to keep."""
     reasons = _defects(table)
-    if (bootstraps := table.bootstraps) is not None:
+    bootstraps = table.bootstraps
+    if bootstraps is not None:
         reasons += [(REJECTED, bootstraps.rejected)]
         usable = losses.keep(table, *reasons, (NO_ERROR, ~(np.ptp(bootstraps.values, axis=2) > 0)))
         losses[table.hdu.name + " bootstrap", UNUSABLE] += int(bootstraps.n_lost[usable].sum())
@@ -147,7 +148,7 @@ def _usable(table: Rows, calibrated: bool, losses: Losses) -> Array:
 
 
 def _usable_rows(
-    tables: Sequence[Rows], calibrated: bool, losses: Losses
+    tables: Sequence[OifitsTable], calibrated: bool, losses: Losses
 ) -> dict[tuple, list[_RowRef]]:
     series: dict[tuple, list[_RowRef]] = defaultdict(list)
     for table in tables:
@@ -232,9 +233,9 @@ def _is_copy(a: _RowRef, b: _RowRef) -> bool:
 
 
 def group_exposures(
-    v2: Sequence[Rows], closure: Sequence[Rows], calibrated: bool, losses: Losses
+    v2: Sequence[OifitsTable], closure: Sequence[OifitsTable], calibrated: bool, losses: Losses
 ) -> list[Group]:
-    """Rows of one star at one time, each station pair at most once, are an observation."""
+    """OifitsTable of one star at one time, each station pair at most once, are an observation."""
     triangles = _usable_rows(closure, calibrated, losses)
     groups = []
     for series, refs in _usable_rows(v2, calibrated, losses).items():
@@ -265,7 +266,7 @@ class _Burst(NamedTuple):
     uv_varies: bool
 
     @classmethod
-    def of(cls, table: Rows, rows: Array, step_s: float) -> "_Burst":
+    def of(cls, table: OifitsTable, rows: Array, step_s: float) -> "_Burst":
         times = _scan_numbers(table.mjd[rows])[1]
         uv = np.nan_to_num(table.sides_m[rows, 0])
         labels, first, pair = np.unique(table.label[rows], return_index=True, return_inverse=True)
@@ -297,7 +298,7 @@ def _is_dropout(before: _Burst, after: _Burst, one_exposure: bool, uv_by_scan: b
     return one_exposure or (short and not like_exposures)
 
 
-def _join_bursts(table: Rows, rows: Array, bursts: Sequence[_Burst]) -> Iterator[Array]:
+def _join_bursts(table: OifitsTable, rows: Array, bursts: Sequence[_Burst]) -> Iterator[Array]:
     """The rows of each exposure, from the bursts of one star, whose rows are `rows`."""
     one_exposure = table.hdu.number(EXPOSURE_ROWS_KEYWORD) == len(table.mjd)
     uv_by_scan = any(burst.uv_varies for burst in bursts)
@@ -313,7 +314,7 @@ def _join_bursts(table: Rows, rows: Array, bursts: Sequence[_Burst]) -> Iterator
     yield np.concatenate([burst.rows for burst in exposure])
 
 
-def _runs(table: Rows) -> Iterator[tuple[Target, Array]]:
+def _runs(table: OifitsTable) -> Iterator[tuple[Target, Array]]:
     """Each star's rows, cut at the long gaps that part two exposures."""
     for target, rows in _by_star(table):
         steps_s = np.diff(table.mjd[rows]) * DAY_S
@@ -327,12 +328,12 @@ def _runs(table: Rows) -> Iterator[tuple[Target, Array]]:
             yield target, exposure
 
 
-def most_scans(table: Rows) -> int:
+def most_scans(table: OifitsTable) -> int:
     """The number of scans in the table's longest observation."""
     return max((len(_scan_numbers(table.mjd[rows])[1]) for _, rows in _runs(table)), default=0)
 
 
-def looks_like_scans(table: Rows) -> bool:
+def looks_like_scans(table: OifitsTable) -> bool:
     """Whether one station pair of a star has many rows, only seconds apart."""
     for _, rows in itertools.chain(_by_star(table), _runs(table)):
         for pair in members(table.label[rows]):
@@ -342,7 +343,9 @@ def looks_like_scans(table: Rows) -> bool:
     return False
 
 
-def _scans(table: Rows, rows: Array, scan: Array, times: Array, losses: Losses) -> Measurements:
+def _scans(
+    table: OifitsTable, rows: Array, scan: Array, times: Array, losses: Losses
+) -> Measurements:
     """Arrange rows as (scan, point), and take the mean that is bootstrap 0."""
     is_triangle = table.hdu.name == "OI_T3"
     used_labels = np.bincount(table.label[rows], minlength=len(table.labels)) > 0
@@ -408,7 +411,9 @@ def _match_scans(mjd: Array, times: Array, step_days: float) -> tuple[Array, Arr
     return inside[close], nearest[close]
 
 
-def group_scans(v2: Sequence[Rows], closure: Sequence[Rows], losses: Losses) -> list[Group]:
+def group_scans(
+    v2: Sequence[OifitsTable], closure: Sequence[OifitsTable], losses: Losses
+) -> list[Group]:
     """One table's rows for one star are an observation, until another exposure begins."""
     triangles = defaultdict(list)
     for table in closure:

@@ -8,7 +8,7 @@ from corrpipe.data.names import clean_name
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import PARANAL, Site
 from corrpipe.formats.fits import Hdu
-from corrpipe.formats.instruments import INSTRUMENTS, Instrument, Product
+from corrpipe.formats.instruments import INSTRUMENTS, InstrumentProfile, Product
 
 # Keywords of exported files: the error model that their covariance holds, and its source model.
 ERROR_MODEL_KEYWORD = "ERRMODEL"
@@ -40,7 +40,7 @@ def setting_text(value: str) -> str:
 
 
 def settings_of(
-    primary: Hdu, instrument: Instrument, extra_keywords: Sequence[str]
+    primary: Hdu, instrument: InstrumentProfile, extra_keywords: Sequence[str]
 ) -> tuple[tuple[str, str], ...]:
     keywords = set(instrument.settings)
     for keyword, value, ignored in instrument.ignored_if:
@@ -87,7 +87,8 @@ def stated_product(primary: Hdu) -> Product | None:
     if survey_category in ("TARGET_CAL_INT", "CALIB_CAL_INT"):
         return Product.CALIBRATED
     for known in INSTRUMENTS:
-        if category := primary.text(known.category_keyword).upper():
+        category = primary.text(known.category_keyword).upper()
+        if category:
             for pattern, product in known.categories:
                 if re.fullmatch(pattern, category):
                     return product
@@ -123,7 +124,8 @@ def stated_calibrators(primary: Hdu, warnings: list[str]) -> list[StatedDiameter
     matches = (_CALIBRATOR_KEYWORD.fullmatch(keyword) for keyword in primary.keywords)
     found = []
     for prefix in dict.fromkeys(match[1] for match in matches if match):
-        if name := clean_name(primary.text(f"{prefix} NAME")):
+        name = clean_name(primary.text(f"{prefix} NAME"))
+        if name:
             diameter, error = (primary.number(f"{prefix} {k}") for k in ("DIAMETER", "DIAM ERR"))
             # Pipelines write 0 for a diameter that they did not find.
             found.append(StatedDiameter(name, diameter or math.nan, error, "the header"))

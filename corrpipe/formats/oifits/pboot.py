@@ -40,7 +40,8 @@ def usable_bootstraps(values: Array, errors: Array, flagged: Array, is_phase: bo
         bad |= is_placeholder(values) | is_impossible(values, np.nan_to_num(errors))
     n_lost = bad.sum(axis=2)
     rejected = bad[..., 0] | (n_lost > _MOST_LOST * values.shape[2])
-    if (mended := (n_lost > 0) & ~rejected).any():
+    mended = (n_lost > 0) & ~rejected
+    if mended.any():
         values, good = values.copy(), ~bad[mended][:, 1:]
         data = values[mended][:, :1]
         deviations = np.where(good, values[mended][:, 1:] - data, 0)

@@ -23,7 +23,7 @@ from corrpipe.formats.oifits.grouping import (
     looks_like_scans,
     most_scans,
 )
-from corrpipe.formats.oifits.rows import Resolver, Rows
+from corrpipe.formats.oifits.rows import OifitsTable, Resolver
 from corrpipe.formats.tables.units import looks_like_percent
 
 _WHAT = {
@@ -52,7 +52,7 @@ def _correlations(table: Hdu) -> Correlations:
     return Correlations(low[first], high[first], coefficient[first])
 
 
-def _check_pboot(tables: Sequence[Rows]) -> None:
+def _check_pboot(tables: Sequence[OifitsTable]) -> None:
     counts = {table.repeats for table in tables}
     if 0 in counts:
         raise DataError("its kind is 'pboot', but its wavelengths do not repeat for each bootstrap")
@@ -63,7 +63,7 @@ def _check_pboot(tables: Sequence[Rows]) -> None:
         )
 
 
-def _doubts(kind: str, primary: Hdu, v2: Sequence[Rows]) -> Iterator[str]:
+def _doubts(kind: str, primary: Hdu, v2: Sequence[OifitsTable]) -> Iterator[str]:
     """Signs that the stated kind is wrong. It is obeyed all the same."""
     if any(table.repeats for table in v2):
         yield (
@@ -91,7 +91,7 @@ def _doubts(kind: str, primary: Hdu, v2: Sequence[Rows]) -> Iterator[str]:
         yield f"it was exported under {model}, so {effect}; export under SYS/ML to repeat that fit"
 
 
-def _check_scale(v2: Sequence[Rows]) -> None:
+def _check_scale(v2: Sequence[OifitsTable]) -> None:
     values = np.concatenate([table.value[~table.flagged] for table in v2])
     if looks_like_percent(values, np.concatenate([table.error[~table.flagged] for table in v2])):
         raise DataError(
@@ -101,7 +101,7 @@ def _check_scale(v2: Sequence[Rows]) -> None:
 
 
 def _stated_correlations(
-    hdus: Sequence[Hdu], tables: Sequence[Rows], warnings: list[str]
+    hdus: Sequence[Hdu], tables: Sequence[OifitsTable], warnings: list[str]
 ) -> dict[str, Correlations]:
     stated = {hdu.text("CORRNAME"): hdu for hdu in hdus if hdu.name == "OI_CORR"}
     found = {}
@@ -172,7 +172,8 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     """Every observation of a file, with a note on all that was left out."""
     hdus = parse_fits(content)
     result = FileContent(limb_darkening=hdus[0].text(headers.SOURCE_MODEL_KEYWORD))
-    if (product := headers.stated_product(hdus[0])) and not product.is_observation:
+    product = headers.stated_product(hdus[0])
+    if product and not product.is_observation:
         result.warnings.append(f"not used: its header says that it is {product.value}")
         return result
     v2, closure = Resolver(hdus, result, kind == "pboot").all_rows()

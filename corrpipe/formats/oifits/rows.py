@@ -43,7 +43,7 @@ class _Stations(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class OifitsTable:
     """A data table, with stations in alphabetical order and wavelengths ascending.
 
     Arrays are (row,) or (row, channel).
@@ -121,30 +121,30 @@ def _errors(table: Hdu, channels: Array) -> Array:
     return scale * _per_channel(table, column, channels, math.nan)
 
 
-def _by_channels(table: Rows) -> tuple[int, float]:
+def _by_channels(table: OifitsTable) -> tuple[int, float]:
     return len(table.wavelength_m), table.wavelength_m.sum()
 
 
-def _same_channels(a: Rows, b: Rows, tolerance: float) -> bool:
+def _same_channels(a: OifitsTable, b: OifitsTable, tolerance: float) -> bool:
     return len(a.wavelength_m) == len(b.wavelength_m) and bool(
         (np.abs(a.wavelength_m - b.wavelength_m) <= tolerance * a.wavelength_m).all()
     )
 
 
-def _twins(tables: Sequence[Rows]) -> set[str]:
+def _twins(tables: Sequence[OifitsTable]) -> set[str]:
     """INSNAMEs of spectrographs that see one pair in the same channels at once, differently.
 
     Each has a transfer function of its own.
     """
     if len({table.insname for table in tables}) < 2:
         return set()
-    seen: dict[tuple[float, str, str], dict[str, tuple[Rows, int]]] = defaultdict(dict)
+    seen: dict[tuple[float, str, str], dict[str, tuple[OifitsTable, int]]] = defaultdict(dict)
     for table in tables:
         for row, (mjd, label) in enumerate(zip(table.mjd.tolist(), table.label, strict=True)):
             seen[mjd, table.labels[label], table.arm].setdefault(table.insname, (table, row))
     twins = set()
     for rows in (rows for rows in seen.values() if len(rows) > 1):
-        alike: list[list[tuple[Rows, int]]] = []
+        alike: list[list[tuple[OifitsTable, int]]] = []
         for table, row in sorted(rows.values(), key=lambda item: _by_channels(item[0])):
             if not alike or not _same_channels(alike[-1][-1][0], table, SAME_CHANNELS):
                 alike.append([])
@@ -236,7 +236,8 @@ class Resolver:
         self._called: dict[tuple[str, str], list[Hdu]] = defaultdict(list)
         for hdu in hdus:
             self._by_name[hdu.name].append(hdu)
-            if keyword := {"OI_WAVELENGTH": "INSNAME", "OI_ARRAY": "ARRNAME"}.get(hdu.name):
+            keyword = {"OI_WAVELENGTH": "INSNAME", "OI_ARRAY": "ARRNAME"}.get(hdu.name)
+            if keyword:
                 self._called[hdu.name, hdu.text(keyword).upper()].append(hdu)
         self._all_equal: dict[tuple[Hdu, int], bool] = {}
         self._listed_targets = functools.cache(_listed_targets)
@@ -244,7 +245,8 @@ class Resolver:
 
     def _choose(self, table: Hdu, candidates: list[Hdu], is_peer: Callable[[Hdu], bool]) -> Hdu:
         """Among tables of one name, take the one that the order of the file pairs with `table`."""
-        if (key := (candidates[0], len(candidates))) not in self._all_equal:
+        key = (candidates[0], len(candidates))
+        if key not in self._all_equal:
             self._all_equal[key] = all(other.data == candidates[0].data for other in candidates)
         if self._all_equal[key]:
             return candidates[0]
@@ -325,7 +327,7 @@ class Resolver:
             self._notes.append(note)
         return stations
 
-    def rows(self, table: Hdu) -> Rows:
+    def rows(self, table: Hdu) -> OifitsTable:
         is_triangle, (data, errors, weights) = table.name == "OI_T3", _COLUMNS[table.name]
         wavelength, bandwidth = self._wavelengths(table, data)
         for column in (errors, "FLAG", weights):
@@ -354,7 +356,7 @@ class Resolver:
             )
         name = table.text("ARRNAME") or (array.text("ARRNAME") if array else "")
         targets, target = self._targets(table)
-        return Rows(
+        return OifitsTable(
             hdu=table,
             channels=channels,
             sign=sign,
@@ -378,7 +380,7 @@ class Resolver:
             bootstraps=bootstraps,
         )
 
-    def all_rows(self) -> tuple[list[Rows], list[Rows]]:
+    def all_rows(self) -> tuple[list[OifitsTable], list[OifitsTable]]:
         """The V² tables and the closure-phase tables."""
         v2 = [self.rows(table) for table in self._by_name["OI_VIS2"] if table.rows]
         closure = []
@@ -395,7 +397,7 @@ class Resolver:
             if _same_channels(before, after, 2e-6):
                 spectra[after.spectrum] = spectra[before.spectrum]
 
-        def settled(table: Rows) -> Rows:
+        def settled(table: OifitsTable) -> OifitsTable:
             arm = table.insname if table.insname in twins else table.arm
             return replace(table, arm=arm, spectrum=spectra[table.spectrum])
 

@@ -151,7 +151,8 @@ def _beams(telescopes: Array, in_use: Array) -> dict[int, str]:
 
 def read_frames(content: bytes) -> Frames:
     variables = _idl_variables(content)
-    if missing := [name for name in _VARIABLES if name not in variables]:
+    missing = [name for name in _VARIABLES if name not in variables]
+    if missing:
         raise DataError(f"not PAVO's frames: this IDL save file lacks {', '.join(missing)}")
     telescopes, in_use = (np.ravel(variables[name]) for name in ("id_tels", "pavo_config"))
     if len(telescopes) != len(in_use):

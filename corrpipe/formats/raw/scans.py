@@ -63,9 +63,11 @@ def _counts(table: Hdu, exposure: Exposure, notes: list[str], binning: int = 0) 
     is_dark = exposure.kind == "dark"
     shortest_um = 1.55 if is_dark else nominal_channels(setup, exposure.mjd).wavelength_um.min()
     counts = to_counts(frames, setup, shortest_um, binning)
-    if spare := len(frames.mjd) % setup.reads:
+    spare = len(frames.mjd) % setup.reads
+    if spare:
         notes.append(f"truncated: its last {spare} reads make no whole scan, and are left out")
-    if lost := int((~counts.usable).sum()):
+    lost = int((~counts.usable).sum())
+    if lost:
         notes.append(
             f"saturated: {lost} of its {len(counts.usable)} scans have a pixel above "
             f"{frames.limit_adu:g} ADU or not a number, and are left out; check the rest"
@@ -187,6 +189,6 @@ def gathered(notes: Iterable[tuple[str, str]]) -> list[Notice]:
     for name, note in notes:
         files[note].append(name)
     return [
-        Notice(first, note + f" (likewise {short_list(others, 3)})" * bool(others))
+        Notice(first, f"{note} (likewise {short_list(others, 3)})" if others else note)
         for note, (first, *others) in files.items()
     ]

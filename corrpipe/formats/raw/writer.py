@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from corrpipe.core.arrays import Array
 from corrpipe.formats.fits_writer import encode_header, encode_table
 from corrpipe.formats.raw.pionier import path_columns
 from corrpipe.simulation.raw_night import RawExposure
@@ -10,7 +11,7 @@ from corrpipe.simulation.raw_night import RawExposure
 def encode_raw(exposure: RawExposure) -> bytes:
     """The primary header and IMAGING_DATA, which are all that a reduction reads."""
     header, (n_rows, n_windows) = exposure.header, exposure.pixels.shape[:2]
-    columns = {
+    columns: dict[str, Array] = {
         "TIME": np.full(n_rows, exposure.mjd, np.float64),
         "EXPTIME": np.full(n_rows, header["ESO DET DIT"], np.float32),
         "OPD": np.zeros((n_rows, 4), np.float32),

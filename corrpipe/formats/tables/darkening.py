@@ -82,13 +82,15 @@ class DarkeningTable:
         column, groups = self._column(key, *titles), defaultdict(list)
         labels: dict[str, str] = {}
         for row in rows:
-            if (cell := self._table.text(row, column)) not in labels:
+            cell = self._table.text(row, column)
+            if cell not in labels:
                 is_speed = key == "microturbulence_km_s"
                 labels[cell] = f"{self._table.number(row, column):g}" if is_speed else cell
             groups[labels[cell]].append(row)
         if asked is None and len(groups) <= 1:
             return rows
-        if (wanted := asked or default or "") not in groups:
+        wanted = asked or default or ""
+        if wanted not in groups:
             raise DataError(f"its {key} is {short_list(sorted(groups))}, not {wanted}; set '{key}'")
         return groups[wanted]
 

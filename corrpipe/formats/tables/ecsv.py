@@ -25,7 +25,8 @@ def ecsv_text(schema: Schema, rows: Iterable[tuple[Any, ...]]) -> str:
         lines.append(f"# - {{name: {name}, {described}datatype: {_DATATYPES[kind]}}}")
     lines += ["# schema: astropy-2.0", " ".join(schema)]
     kinds = [kind for kind, _ in schema.values()]
-    if columns := list(zip(*rows, strict=True)):
+    columns = list(zip(*rows, strict=True))
+    if columns:
         cells = [_cells(*pair) for pair in zip(kinds, columns, strict=True)]
         lines += map(" ".join, zip(*cells, strict=True))
     return "\n".join(lines) + "\n"

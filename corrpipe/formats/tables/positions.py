@@ -98,7 +98,8 @@ class TablePositions:
         """The position that one star's rows give, if any does."""
         if not self.columns:
             return None
-        given = {row: position for row in sorted(rows) if (position := self._position(row))}
+        found = {row: self._position(row) for row in sorted(rows)}
+        given = {row: position for row, position in found.items() if position}
         if not given:
             return None
         first = min(given)

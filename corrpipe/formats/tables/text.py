@@ -222,7 +222,8 @@ def _find_header(
                 text = re.sub(r" ([(\[%])", r"\1", " ".join(text.split()))
             cells = _split(text, delimiter)
             columns = [Column.parse(cell) for cell in cells]
-            if len(columns) < 2 or not (points := score(columns)):
+            points = score(columns) if len(columns) > 1 else 0
+            if not points:
                 continue
             below = next((x for x in lines[number + 1 : number + 20] if not _is_blank(x)), "")
             plain = points >= 2 and not _COMMENT.match(line) and not any(map(_is_number, cells))

@@ -67,7 +67,8 @@ def factor(unit: str, to: str) -> float:
 def is_placeholder(v2: Array) -> Array:
     """Where a V² is a number like −99, in either precision, which stands for no value."""
     found = np.zeros(v2.shape, dtype=bool)
-    if (odd := (v2 <= -1) | (v2 >= 99)).any():
+    odd = (v2 <= -1) | (v2 >= 99)
+    if odd.any():
         values = v2[odd]
         listed = np.isclose(values[:, None], _PLACEHOLDERS, rtol=1e-7, atol=0).any(axis=1)
         found[odd] = listed | (np.abs(values) > 1e20)

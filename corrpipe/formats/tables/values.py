@@ -46,7 +46,8 @@ def _positive(columns: Columns, name: str) -> Array:
     values = columns.numbers(name)
     values[~(values > 0)] = np.nan
     lowest, highest = _POSSIBLE[name]
-    if (wrong := (values < lowest) | (values > highest)).any():
+    wrong = (values < lowest) | (values > highest)
+    if wrong.any():
         row = int(wrong.argmax())
         raise DataError(
             f"{columns.table.places[row]}, column {columns.title(name).title}: "
@@ -83,7 +84,8 @@ def _geometry(columns: Columns, options: TableOptions) -> dict[str, Array]:
     if "bandwidth" in columns.index and not columns.units["bandwidth"]:
         columns.units["bandwidth"] = columns.units.get("wavelength", "")
     bandwidth = columns.numbers("bandwidth")
-    if (wide := bandwidth > wavelength).any():
+    wide = bandwidth > wavelength
+    if wide.any():
         place = columns.table.places[wide.argmax()]
         raise DataError(f"{place}: the bandwidth is over the wavelength; state the unit of each")
     bandwidth[bandwidth < 0] = np.nan
@@ -99,8 +101,10 @@ def _dates(columns: Columns) -> Array:
 
 def _pair(text: str) -> str:
     names = re.findall(r"[^\s_,;/()\[\]'\"–-]+", text)
-    if len(names) == 1 and (joined := re.fullmatch(r"(\D+\d+)(\D+\d+)|(..)(..)", text)):
-        names = [name for name in joined.groups() if name]
+    if len(names) == 1:
+        joined = re.fullmatch(r"(\D+\d+)(\D+\d+)|(..)(..)", text)
+        if joined:
+            names = [name for name in joined.groups() if name]
     if len(names) == 2:
         return "-".join(sorted(names))
     return f"{'_'.join(names)}-?" if names else UNKNOWN_STATIONS

@@ -15,7 +15,7 @@ from corrpipe.data.names import name_key, short_list
 from corrpipe.data.observation import FileContent, Measurements, Mode
 from corrpipe.data.points import NO_POINTS, UNKNOWN_STATIONS, Points
 from corrpipe.data.sky import night_of
-from corrpipe.formats.instruments import Instrument, identify
+from corrpipe.formats.instruments import InstrumentProfile, identify
 from corrpipe.formats.observations import make_observation
 from corrpipe.formats.oifits.headers import SITES, arm_of
 from corrpipe.formats.tables.any_table import parse_table
@@ -34,7 +34,8 @@ def _without_summaries(table: TextTable, columns: Columns, warnings: list[str]) 
     kept, places, summaries = [], [], []
     for row, place in zip(table.rows, table.places, strict=True):
         labels = next(filter(None, row), ""), row[columns.index.get("target", 0)]
-        if word := next(filter(is_summary, labels), ""):
+        word = next(filter(is_summary, labels), "")
+        if word:
             summaries.append(f"'{word}' at {place}")
         else:
             kept.append(row)
@@ -56,11 +57,13 @@ def _usable(columns: Columns, points: Points, result: FileContent) -> Array:
         ),
         (is_impossible(points.value, points.error), "have a V² far outside 0 to 1"),
     ):
-        if (lost := lost & kept).any():
+        lost = lost & kept
+        if lost.any():
             first = places[lost.argmax()]
             result.warnings.append(f"left out {lost.sum()} rows that {reason}, first at {first}")
         kept &= ~lost
-    if "mjd" in columns.index and (undated := kept & np.isnan(points.mjd)).any():
+    undated = kept & np.isnan(points.mjd)
+    if "mjd" in columns.index and undated.any():
         result.warnings.append(
             f"{undated.sum()} rows have no date and count as a night of their own, "
             f"first at {places[undated.argmax()]}"
@@ -71,7 +74,11 @@ def _usable(columns: Columns, points: Points, result: FileContent) -> Array:
 def _occurrence(codes: Array) -> Array:
     """How many times each code came before."""
     seen: Counter[int] = Counter()
-    return np.array([seen.update([code]) or seen[code] - 1 for code in codes.tolist()])
+    counts = []
+    for code in codes.tolist():
+        counts.append(seen[code])
+        seen[code] += 1
+    return np.array(counts)
 
 
 def _spectra(points: Points, length_m: Array, stars: Array) -> Array:
@@ -109,14 +116,14 @@ def _channels(points: Points, spectrum: Array) -> Array:
     return shared if distinct and shared.max() <= 2 * rank.max() + 1 else rank
 
 
-def _instrument(name: str, columns: Columns, wavelength_um: float) -> Instrument:
+def _instrument(name: str, columns: Columns, wavelength_um: float) -> InstrumentProfile:
     """Where nothing names it, the band and the titles that its pipeline writes tell it apart."""
     essential = ("v2", "v2_error", "visibility", "visibility_error", "frequency", "baseline")
     titles = sorted(columns.title(n).key for n in (*essential, "u", "v") if n in columns.index)
     if name or (titles == _PAVO_TITLES and wavelength_um < 1):
         return identify(name or "PAVO", "", wavelength_um)
     band = _BANDS[bisect.bisect(_BAND_EDGES_UM, wavelength_um)] if wavelength_um > 0 else "ANY"
-    return Instrument(f"TABLE-{band}-{content_key(titles)[:4].upper()}", "", (0, 0))
+    return InstrumentProfile(f"TABLE-{band}-{content_key(titles)[:4].upper()}", "", (0, 0))
 
 
 def _mode(night: str, name: str, columns: Columns, points: Points) -> Mode:
