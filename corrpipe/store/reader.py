@@ -220,7 +220,7 @@ class Star:
         Examples
         --------
         >>> star = corrpipe.Store("store").star("SCI 01")
-        >>> star.bootstrap_diameters()["SYS"].shape
+        >>> star.bootstrap_diameters()["VAR/BS"].shape
         (400,)
         """
         group = GroupReader(self._artefacts["fit"]) if "fit" in self._artefacts else None

@@ -235,7 +235,7 @@ def _is_copy(a: _RowRef, b: _RowRef) -> bool:
 def group_exposures(
     v2: Sequence[OifitsTable], closure: Sequence[OifitsTable], calibrated: bool, losses: Losses
 ) -> list[Group]:
-    """OifitsTable of one star at one time, each station pair at most once, are an observation."""
+    """Rows of one star at one time, each station pair at most once, are an observation."""
     triangles = _usable_rows(closure, calibrated, losses)
     groups = []
     for series, refs in _usable_rows(v2, calibrated, losses).items():
