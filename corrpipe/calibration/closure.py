@@ -1,4 +1,15 @@
-"""Calibration of closure phases, and the test for a centred disc."""
+"""Calibration of closure phases, and the test for a centred disc.
+
+A point's closure phase φ becomes
+
+    φ − arg Σⱼ wⱼ sⱼ exp(iφⱼ),
+
+over the calibrator points j of its triangle and channel. The weights w are those of transfer.py,
+and s = ±1 is the sign of the calibrator's own bispectrum.
+
+A centred disc has only 0° and 180°. With d the distance from the nearer, the mean of
+d²/(σ² + SYSTEMATIC_DEG²) is tested as a reduced χ².
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -51,10 +62,12 @@ def calibrate_closure(
     if deviations.shape[1]:
         for rows, columns, block in ChannelBlocks(neighbours).of(signed):
             phase = observed.cube[columns] * np.float32(np.pi / 180)
-            y, x = block @ np.sin(phase), block @ np.cos(phase, out=phase)
+            y = block @ np.sin(phase)
+            x = block @ np.cos(phase, out=phase)
             # Only the turn from bootstrap 0 counts, and that is small.
             first = np.arctan2(y[:, :1], x[:, :1])
-            sine, cosine = np.sin(first), np.cos(first)
+            sine = np.sin(first)
+            cosine = np.cos(first)
             deviations[rows] -= phase_deg(x * cosine + y * sine, y * cosine - x * sine)
         for row in deviations:
             row[:] = wrap_deg(row - row[0])
@@ -78,6 +91,5 @@ def asymmetry(points: Points) -> tuple[float, float]:
     # At a null the phase passes through every value, so a few stray points must not decide.
     mean_square = squares.clip(max=_MOST_SIGMAS**2).mean()
     freedom = points.baselines().max() + 1
-    return float(np.sqrt(np.mean(distance**2))), float(
-        special.chdtrc(freedom, freedom * mean_square)
-    )
+    chance = special.chdtrc(freedom, freedom * mean_square)
+    return float(np.sqrt(np.mean(distance**2))), float(chance)

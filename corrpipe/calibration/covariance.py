@@ -1,4 +1,11 @@
-"""Covariance matrices of bootstrap cubes."""
+"""Covariance matrices of bootstrap cubes (Lachaume et al. 2019, eq 4c).
+
+For a (point, bootstrap) cube y with K bootstraps, and ȳ its mean over them,
+
+    Σᵢⱼ = (1/K) Σₖ (yᵢₖ − ȳᵢ)(yⱼₖ − ȳⱼ).
+
+Σ is (point, point), and is singular unless there are more bootstraps than points.
+"""
 
 import numpy as np
 from scipy.linalg import blas
@@ -17,7 +24,8 @@ def centred(cube: Array) -> Array:
 def sample_covariance(cube: Array) -> Array:
     """Eq 4c of Lachaume et al. 2019, for a (point, bootstrap) cube that is never copied whole."""
     size, count = cube.shape
-    mean, total = cube.mean(axis=1, dtype=float, keepdims=True), np.zeros((size, size))
+    mean = cube.mean(axis=1, dtype=float, keepdims=True)
+    total = np.zeros((size, size))
     for start in range(0, count if size else 0, _SLICE):
         deviations = cube[:, start : start + _SLICE] - mean
         # BLAS sees the transposes, and adds to our upper triangle in place.

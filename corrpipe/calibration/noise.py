@@ -3,6 +3,16 @@
 Any weight that depends on a point's own fluctuation biases a fit (Peelle's puzzle). So the
 calibration's errors are held as fractions, to be scaled by a model; scan errors are smoothed;
 and a calibrator's weight does not follow the noise in its own T.
+
+With W these *unbiased* weights, (star's point, calibrator point), and R = diag(1/WT) W, the fields
+of the `NoiseModel` are
+
+    transfer = R cov(T) Rᵀ
+    v2       = f ∘ raw V²,   f = 1/(WT ∘ (1 + diag transfer))
+    scan     = (f fᵀ) ∘ cov(raw V²)
+    modes    = R (T ∘ Δ ln V²_disc),   a column for +1σ in each calibrator's diameter.
+
+The two covariances on the right are those of scan_noise.py.
 """
 
 from collections import defaultdict
@@ -43,7 +53,8 @@ def _disc_moments(
     nodes, weights = hermegauss(7)
     weights = weights / weights.sum()
     diameter, error = diameters_at(points, calibrators)
-    bandpass, scale = Bandpass.of(points, setups), phase_squared(points.frequency)
+    bandpass = Bandpass.of(points, setups)
+    scale = phase_squared(points.frequency)
     disc = np.column_stack(
         [bandpass.v2(UNIFORM_DISC, scale * (diameter + error * node) ** 2) for node in nodes]
     )
@@ -59,7 +70,8 @@ def _from_calibrated_bootstraps(sample: Sample, index: Array) -> tuple[Sparse, S
     set-ups, and the rest is a block per set-up. All of it scales with the model, except on
     points too near 0 to divide by.
     """
-    points, size = sample.points[index], len(sample)
+    points = sample.points[index]
+    size = len(sample)
     safe = points.value > _SAFE_SIGNAL_TO_NOISE * points.error
     relative_error = points.error / np.where(safe, points.value, np.inf)
     standard = centred(sample.cube[index]) / points.error[:, None] / np.sqrt(sample.cube.shape[1])
@@ -101,7 +113,8 @@ class MeasuredTransfer:
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
         noise = np.sqrt(self.covariance.diagonal())
-        typical, limit = group_mean(points.channels(), self.value), SMOOTHING_SIGMAS * noise
+        typical = group_mean(points.channels(), self.value)
+        limit = SMOOTHING_SIGMAS * noise
         level = np.abs(typical.clip(self.value - limit, self.value + limit))
         with np.errstate(divide="ignore"):
             relative = np.hypot(noise / level, self.disc_spread).clip(max=1e6)
@@ -122,7 +135,9 @@ def _applied_calibrators(
     for calibrators, numbers in observations.items():
         own = np.isin(points.observation, numbers) & points.exact() & ~points.has_systematics
         as_calibrator = replace(points[own], calibrator=np.zeros(own.sum(), dtype=int))
-        for calibrator in calibrators if own.any() else ():
+        if not own.any():
+            continue
+        for calibrator in calibrators:
             mode = np.zeros(len(points))
             mode[own] = _disc_moments(as_calibrator, [calibrator], setups)[1] / len(calibrators)
             modes.append((SharedError.of_calibrator(calibrator), mode))
@@ -130,7 +145,7 @@ def _applied_calibrators(
 
 
 def _with_modes(noise: NoiseModel, more: Sequence[tuple[SharedError, Array]]) -> NoiseModel:
-    """A calibrator has one mode, however many files or bands it served."""
+    """The noise with `more` modes. A calibrator has one, however many files or bands it served."""
     shared, modes = list(noise.shared), list(noise.modes.T)
     for error, mode in more:
         names = [other.name for other in shared]
@@ -156,14 +171,18 @@ class NoiseBuilder:
         setups: Sequence[SetUp],
         applied: Mapping[int, Sequence[Calibrator]] | None = None,
     ) -> None:
-        points, large = science.points, large_setups(science.points)
-        self._science, self._pools = science, noise_pools(points, large)
+        points = science.points
+        large = large_setups(science.points)
+        self._science = science
+        self._pools = noise_pools(points, large)
         self._scan = scan_covariance(science, self._pools)
         self._applied = _applied_calibrators(points, applied or {}, setups)
         self.measured = measured = MeasuredTransfer(observed, calibrators, setups, large)
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
         self._shifts = own * (measured.value * measured.disc_spread)[:, None]
-        self._places = np.column_stack([observed.points.observation, observed.points.channels()])
+        self._observation_and_channel = np.column_stack(
+            [observed.points.observation, observed.points.channels()]
+        )
         means, self._row = rows_of(points)
         self._means = means.followed_by(measured.means)
 
@@ -172,10 +191,13 @@ class NoiseBuilder:
         return neighbours.weights(self.measured.weight_error)
 
     def _interpolator(self, weights: Sparse) -> Interpolator | None:
+        """The `weights` between points, summed into weights between the rows of band means."""
         if not weights.nnz:
             return None
-        entries, size = weights.tocoo(), len(self._means.level)
-        rows, first_calibrator_row = self._row[entries.row], self._row.max() + 1
+        entries = weights.tocoo()
+        size = len(self._means.level)
+        rows = self._row[entries.row]
+        first_calibrator_row = self._row.max() + 1
         columns = first_calibrator_row + self.measured.row[entries.col]
         shares = entries.data / np.bincount(rows, entries.data)[rows]
         by_row = sparse.csr_array((shares, (rows, columns)), (size, size))
@@ -192,7 +214,9 @@ class NoiseBuilder:
         transfer = np.where(points.calibrated, 1.0, weights @ measured.value)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
         relative = sparse.diags_array(inverse) @ weights
-        from_calibrators = propagate(relative, measured.covariance, self._pools, self._places)
+        from_calibrators = propagate(
+            relative, measured.covariance, self._pools, self._observation_and_channel
+        )
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + from_calibrators.diagonal()
         modes = relative @ self._shifts

@@ -1,4 +1,14 @@
-"""From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3)."""
+"""From raw bootstraps to a star's calibrated V² (Lachaume et al. 2019, §3.1.3).
+
+With W the (star's point, calibrator point) weights of transfer.py, each bootstrap b is calibrated
+as
+
+    V²[:, b] = raw V²[:, b] / (W T[:, b]).
+
+T[:, b] holds that bootstrap's draw of each calibrator's diameter, so the (point, bootstrap) cube
+carries the correlations of shared scans, calibrator exposures and diameters. The propagated error
+is √(Δraw² + (V² ΔT)²)/T. The `NoiseModel` for SYS/ML is built beside it.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -103,7 +113,9 @@ class StarCalibrator:
         seed: int,
         applied: Mapping[int, Sequence[Calibrator]] | None = None,
     ) -> None:
-        self.science, self.reference, self._setups = science, observed.points, setups
+        self.science = science
+        self.reference = observed.points
+        self._setups = setups
         self._measured = measure_transfer(observed.points, calibrators)
         self._floors = error_floors(observed.points, setups)
         self._neighbours = Neighbours.find(science.points, observed.points, setups)
@@ -124,9 +136,11 @@ class StarCalibrator:
 
     def _cube_without(self, calibrator: int, transfer: Interpolated) -> Array:
         """The V² bootstraps. Taking one calibrator out of T spares reading all the others."""
-        raw, cube = self.science.cube, np.empty_like(self.science.cube)
+        raw = self.science.cube
+        cube = np.empty_like(self.science.cube)
         cube[self.science.points.calibrated] = raw[self.science.points.calibrated]
-        index, dropped = np.arange(len(self._cube)), self.reference.calibrator == calibrator
+        index = np.arange(len(self._cube))
+        dropped = self.reference.calibrator == calibrator
         for (rows, columns, before), (_, _, after) in zip(
             self._blocks.of(self._transfer.weights), self._blocks.of(transfer.weights), strict=True
         ):

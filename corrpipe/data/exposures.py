@@ -23,19 +23,22 @@ def exposures_of(mjd: Array, pairs: Sequence[Hashable]) -> list[list[int]]:
     instant = np.cumsum(np.diff(seconds, prepend=0) > _SAME_TIME_S).tolist()
     seen: Counter[tuple[int, Hashable]] = Counter()
     layers: dict[tuple[int, int], list[int]] = {}
-    for row, cell in enumerate(zip(instant, pairs, strict=True)):
-        layers.setdefault((cell[0], seen[cell]), []).append(row)
-        seen[cell] += 1
+    for row, (time, pair) in enumerate(zip(instant, pairs, strict=True)):
+        repeat = seen[time, pair]
+        layers.setdefault((time, repeat), []).append(row)
+        seen[time, pair] += 1
     groups = [layers[key] for key in sorted(layers)]
     # Rounded, so that the last bits of a date never break a tie.
     gaps = np.diff([seconds[rows[0]] for rows in groups]).round(1)
     # A run of joined groups is kept at its first; `first` and `last` are right at its two ends.
     first, last = list(range(len(groups))), list(range(len(groups)))
     for gap in np.argsort(gaps, kind="stable")[: np.count_nonzero(gaps <= LONGEST_EXPOSURE_S)]:
-        start, end = first[gap], last[gap + 1]
+        start = first[gap]
+        end = last[gap + 1]
         rows = groups[start] + groups[gap + 1]
         short = seconds[max(rows)] - seconds[min(rows)] <= LONGEST_EXPOSURE_S + _SAME_TIME_S
         if short and len({pairs[row] for row in rows}) == len(rows):
-            groups[start], groups[gap + 1] = rows, []
+            groups[start] = rows
+            groups[gap + 1] = []
             first[end], last[start] = start, end
     return [rows for rows in groups if rows]

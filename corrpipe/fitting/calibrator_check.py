@@ -1,4 +1,13 @@
-"""A calibrator measured as if it were a science star, against the others."""
+"""A calibrator measured as if it were a science star, against the others.
+
+Its V² is calibrated by the other calibrators, and fitted with a uniform disc under SYS/ML. With the
+fit θ̂² ± s and the adopted diameter θ ± σ, its pull is
+
+    (θ̂² − θ²)/√(s² + (θ + max(θ, θ̂))² σ²).
+
+The pull of all its data tests the adopted diameter. Those of single nights should be unit
+Gaussians, and so test the errors that SYS/ML gives. Its closure phases test for a companion.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -46,7 +55,11 @@ class CalibratorCheck:
 
 
 def needs_spectrum(points: Points, n_setups: int) -> Array:
-    """The set-ups of a lone baseline, where much of a diameter comes from the slope in the band."""
+    """A mask of the set-ups that have one baseline and several channels.
+
+    There, much of a diameter comes from the slope across the band, so channels must not be
+    averaged.
+    """
     first = np.unique(points.baselines(), return_index=True)[1]
     lone = np.bincount(points.setup[first], minlength=n_setups) == 1
     return lone & (np.bincount(points.setup, points.channel, n_setups) > 0)
@@ -60,7 +73,8 @@ def find_sound_points(
     A lost exposure says nothing of a diameter, and would have a sound star blamed.
     """
     points = v2.points
-    sound, lost = np.ones(len(points), dtype=bool), []
+    sound = np.ones(len(points), dtype=bool)
+    lost = []
     for suspect, own in find_suspects(MeasuredTransfer(v2, calibrators, setups, np.empty(0))):
         # A star's own null measures its diameter well.
         sound[own] = suspect.cause == "near_null" and points.calibrator[own[0]] == index
@@ -113,7 +127,9 @@ def _pull(fit: Fit, calibrator: Calibrator) -> float:
 
 
 def _night_tests(model: Model, calibrator: Calibrator) -> list[NightTest]:
-    night, adopted_mas2, tests = model.structure.sharing.night, calibrator.diameter_mas**2, []
+    night = model.structure.sharing.night
+    adopted_mas2 = calibrator.diameter_mas**2
+    tests = []
     for own in members(night):
         setup = model.setups[model.structure.points.setup[own[0]]]
         fit = _fit(model.only(night == night[own[0]]), adopted_mas2)
@@ -145,6 +161,7 @@ def check_calibrator(
         by_night = Model.of(with_spectra, UNIFORM_DISC, systematics) if with_spectra else model
     except NoFitError as error:
         return CalibratorCheck(Fit(reason=str(error)), np.nan, rms_deg, chance)
-    fit, calibrator = _fit(model), calibrators[index]
+    fit = _fit(model)
+    calibrator = calibrators[index]
     nights = _night_tests(by_night, calibrator)
     return CalibratorCheck(fit, _pull(fit, calibrator), rms_deg, chance, nights)

@@ -141,7 +141,9 @@ def _kind(header: Keywords, mjd: float, setup: Setup, n_open: int) -> Kind:
     else:
         strokes = strokes_um(header)
         spectral = on_lamp and min(strokes) < -40.001 and 1.5 * setup.reads > 4 * max(strokes)
-    return "spectral" if spectral else "other" if on_lamp else "fringes"
+    if spectral:
+        return "spectral"
+    return "other" if on_lamp else "fringes"
 
 
 def _uncovered(header: Keywords, kind: Kind, setup: Setup) -> str:
@@ -149,9 +151,11 @@ def _uncovered(header: Keywords, kind: Kind, setup: Setup) -> str:
     if setup.readout not in ("SIMPLE", "DOUBLE", "FOWLER"):
         return f"the read-out mode '{setup.readout}'"
     optics = [_word(header, f"INS OPTI{k} NAME") for k in (2, 3, 4)]
-    if kind != "dark" and (prism := next((name for name in optics if "WOL" in name), "")):
+    prism = next((name for name in optics if "WOL" in name), "")
+    if kind != "dark" and prism:
         return f"the Wollaston prism ({prism})"
-    if kind != "dark" and (chip := _word(header, "INS OBC TYPE")) not in ("", "4T-ABCD-H"):
+    chip = "" if kind == "dark" else _word(header, "INS OBC TYPE")
+    if chip not in ("", "4T-ABCD-H"):
         return f"the combiner {chip}"
     if kind != "dark" and any(name.startswith("K") for name in setup.filter.split("+")):
         return f"the filter {setup.filter}"
@@ -183,9 +187,11 @@ def classify(header: Keywords) -> Exposure:
     mjd = header.number("MJD-OBS")
     if not set(shutters) <= {"T", "F"} or not 0 < mjd < 1e5:
         raise DataError("not a raw PIONIER file: its header lacks MJD-OBS or the four INS SHUT ST")
-    setup, beams = _setup(header, mjd), [b for b in range(N_BEAMS) if shutters[b] == "T"]
+    setup = _setup(header, mjd)
+    beams = [b for b in range(N_BEAMS) if shutters[b] == "T"]
     kind = _kind(header, mjd, setup, len(beams))
-    if what := _uncovered(header, kind, setup):
+    what = _uncovered(header, kind, setup)
+    if what:
         if kind == "fringes":
             raise uncovered_mode(what)
         kind = "other"
@@ -197,5 +203,6 @@ def classify(header: Keywords) -> Exposure:
             lacking = "two ISS CONF STATION keywords" if target else "OBS TARG NAME"
             raise DataError(f"its header lacks {lacking}; copy that from a neighbouring file")
     programme = header.text("ESO OBS PROG ID")
-    used, marked = tuple(names[b] for b in beams if names), _is_calibrator(header, mjd)
+    used = tuple(names[b] for b in beams if names)
+    marked = _is_calibrator(header, mjd)
     return Exposure(kind, mjd, setup, tuple(beams), used, target, marked, programme)

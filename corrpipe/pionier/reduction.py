@@ -95,7 +95,7 @@ def _bispectra(fringes: dict[tuple[int, int], Array], shape: tuple[int, ...]) ->
     return found
 
 
-class _Blank(NamedTuple):
+class _DarkFringes(NamedTuple):
     """A dark, treated like fringes: two outputs leave no bins that hold only noise."""
 
     coherent: Array  # (pair, scan, channel, read)
@@ -142,7 +142,8 @@ def reduce_fringes(
         exposure: its set-up, its date and the beams that are used.
         turbulence: what sets the width of the fringe bands.
     """
-    setup, channels = exposure.setup, nominal_channels(exposure.setup, exposure.mjd)
+    setup = exposure.setup
+    channels = nominal_channels(exposure.setup, exposure.mjd)
     n_scans, n_channels, n_windows, n = counts.adu.shape
     used = np.array([set(beams) <= set(exposure.beams) for beams in PAIRS])
     if not (counts.step_um[used] > 0).all():
@@ -153,21 +154,25 @@ def reduce_fringes(
     flux, coherent = unmix(counts, dark_adu, kappa)
     share_channels = not (setup.is_rapid and setup.dit_s < 1e-3)
     smoothed = {beam: smooth(flux[beam], share_channels) for beam in exposure.beams}
-    blank = None
+    dark_fringes = None
     if n_windows == 12:
         assert isinstance(dark, Counts)
-        blank = _Blank(unmix(dark, dark_adu, kappa)[1], dark.opd_um)
+        dark_fringes = _DarkFringes(unmix(dark, dark_adu, kappa)[1], dark.opd_um)
 
     white = _white(coherent)
-    own = find_packets(white, sweep_um / n, None if blank is None else _white(blank.coherent))
+    own = find_packets(
+        white, sweep_um / n, None if dark_fringes is None else _white(dark_fringes.coherent)
+    )
     packets = borrow(own._replace(snr=own.snr * used[:, None]))
     kept = (packets.snr > LEAST_SNR) & used[:, None]
 
     powers, norms = np.zeros((2, len(PAIRS), n_scans, n_channels))
     spectrum, noise = np.zeros((2, len(PAIRS), n_channels, n), dtype=np.float32)
-    band, filtered = np.zeros(spectrum.shape, dtype=bool), {}
+    band = np.zeros(spectrum.shape, dtype=bool)
+    filtered = {}
     for pair in np.flatnonzero(used).tolist():
-        (i, j), opd_um = PAIRS[pair], counts.opd_um[pair]
+        i, j = PAIRS[pair]
+        opd_um = counts.opd_um[pair]
         coherent_um = turbulence.speed_um_s[pair] * turbulence.tau0_s
         near = bands.near_fringes(np.arange(n) / sweep_um[pair], channels, coherent_um)
         band[pair] = bands.fringe_band(near)
@@ -183,11 +188,11 @@ def reduce_fringes(
         spectra = _transform(coherent[pair], in_rising_order(taper, opd_um))
         scan_power = power(spectra)
         spectrum[pair] = scan_power.sum(axis=0) / max(1, kept[pair].sum())
-        if blank is None:
+        if dark_fringes is None:
             noise[pair] = mirrored(spectrum[pair])
             weights = band[pair].astype(np.float32) - mirrored(band[pair])
         else:
-            noise[pair] = blank.spectrum(pair, packets.position_um[pair])
+            noise[pair] = dark_fringes.spectrum(pair, packets.position_um[pair])
             scan_power -= noise[pair]
             centre = np.rint(sweep_um[pair] / channels.wavelength_um)
             weights = bands.two_output_weights(near, spectrum[pair], centre)

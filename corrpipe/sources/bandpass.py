@@ -46,19 +46,21 @@ def _bin_rule(channels: int, count: int) -> tuple[Array, Array]:
 
 
 class Bandpass:
-    """`smearing` is one of SMEARINGS for each point."""
+    """Averages a model over each point's wavelengths. `smearing` has one of SMEARINGS for each."""
 
     def __init__(self, points: Points, smearing: Array) -> None:
         width = points.bandwidth_m / points.n_channels / points.wavelength_m
         usable = (width > 0) & (width < _WIDEST_CHANNEL) & (smearing != "none")
         self._width = np.where(usable, width, 0)
         self.averages_power = (smearing == "power")[:, None]
-        self._channels, self._rms, self._skew = points.n_channels, points.bin_rms, points.bin_skew
+        self._channels = points.n_channels
+        self._rms = points.bin_rms
+        self._skew = points.bin_skew
         self._rules: dict[tuple[int, int], tuple[Array, Array, Array]] = {}
 
     @classmethod
     def of(cls, points: Points, setups: Sequence[SetUp]) -> Self:
-        """An exported covariance is made for a disc without smearing."""
+        """With each set-up's smearing; but none for an exported covariance, which assumes none."""
         smearing = np.array([setup.smearing for setup in setups])[points.setup]
         return cls(points, np.where(points.has_systematics, "none", smearing))
 
@@ -67,9 +69,8 @@ class Bandpass:
         if count == 1:
             return np.ones((len(self._rms), 1)), np.ones((len(self._rms), 1))
         sizes, which = np.unique(self._channels, return_inverse=True)
-        nodes, weights = np.array([_bin_rule(int(n), count) for n in sizes]).swapaxes(0, 1)[
-            :, which
-        ]
+        rules = np.array([_bin_rule(int(n), count) for n in sizes])
+        nodes, weights = rules.swapaxes(0, 1)[:, which]
         # Bending t to t + b (t² − 1) adds 3 b (⟨t⁴⟩ − 1) to the skew, and b² (⟨t⁴⟩ − 1) to ⟨t²⟩.
         excess = (np.vecdot(weights, nodes**4) - 1).clip(min=1e-3)
         bend = (self._skew / (3 * excess) * (excess > 1e-3)).clip(-0.5, 0.5)
@@ -110,7 +111,8 @@ class Bandpass:
         """V² as measured, and its derivative by the central x²."""
         factors, over_bin, over_channel = self._rule(x2)
         nodes = x2[:, None, None] * factors
-        v, slope = disc.visibility(nodes), factors * disc.visibility_slope(nodes)
+        v = disc.visibility(nodes)
+        slope = factors * disc.visibility_slope(nodes)
         seen = np.where(self.averages_power[..., None], v, (v @ over_channel)[..., None])
         return (
             np.vecdot((seen * v) @ over_channel, over_bin),

@@ -42,11 +42,10 @@ class Band:
         range_um: tuple[float, float] | None = None,
     ) -> Self:
         """A band in which each of `values` that is None is fitted, under the law's wide prior."""
+        errors = errors or [0.0] * len(values)
         priors = [
             (typical, LAWS[law].spread) if value is None else (value, error)
-            for typical, value, error in zip(
-                LAWS[law].typical, values, errors or [0.0] * len(values), strict=True
-            )
+            for typical, value, error in zip(LAWS[law].typical, values, errors, strict=True)
         ]
         return cls(
             Disc(law, tuple(value for value, _ in priors)),
@@ -161,7 +160,8 @@ class LimbDarkening:
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return _linear_map(self)[0]
+        parameters, _ = _linear_map(self)
+        return parameters
 
     def band_of(self, wavelength_um: Sequence[float] | Array) -> Array:
         """The index of each wavelength's band, or −1 if it has none."""
@@ -204,17 +204,17 @@ class LimbDarkening:
 
         `covariance` is that of θ², and then of the parameters.
         """
-        slopes = _linear_map(self)[1]
+        _, slopes = _linear_map(self)
         errors = np.sqrt(np.einsum("pc,pq,qc->c", slopes, covariance[1:, 1:], slopes))
         scale = np.where(errors > 0, errors * np.sqrt(covariance[0, 0]), np.inf)
         spreads = zip(errors.tolist(), (covariance[0, 1:] @ slopes / scale).tolist(), strict=True)
-        return [
-            Coefficient(band, symbol, value, *next(spreads), fitted)
-            for band, disc in zip(self.bands, self._discs(values), strict=True)
-            for symbol, value, fitted in zip(
-                LAWS[disc.law].symbols, disc.coefficients, band.fitted, strict=True
-            )
-        ]
+        found = []
+        for band, disc in zip(self.bands, self._discs(values), strict=True):
+            symbols = LAWS[disc.law].symbols
+            for symbol, value, fitted in zip(symbols, disc.coefficients, band.fitted, strict=True):
+                error, correlation = next(spreads)
+                found.append(Coefficient(band, symbol, value, error, correlation, fitted))
+        return found
 
 
 def uncovered(wavelength_um: float) -> str:
@@ -231,7 +231,9 @@ def uncovered(wavelength_um: float) -> str:
 def _linear_map(source: LimbDarkening) -> tuple[tuple[Parameter, ...], Array]:
     """The parameters, and the (parameter, coefficient) matrix of slopes."""
     size = sum(len(band.disc.coefficients) for band in source.bands)
-    parameters, rows, units = [], [], iter(np.eye(size))
+    parameters = []
+    rows = []
+    units = iter(np.eye(size))
     for band in source.bands:
         law = LAWS[band.disc.law]
         highest = max(_COMPUTABLE[1], law.limits[1] + 1 if law.limits else 0)

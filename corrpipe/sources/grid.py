@@ -11,7 +11,7 @@ from corrpipe.data.measured import Measured
 from corrpipe.sources.darkening import LimbDarkening, SharedCause
 from corrpipe.sources.discs import Disc
 
-Rows = tuple[tuple[float, ...], ...]
+CoefficientsByTeff = tuple[tuple[float, ...], ...]  # not an array, so that a source can be hashed
 _UNKNOWN = Measured(math.nan)
 
 
@@ -19,7 +19,7 @@ class OutsideGridError(ValueError):
     """The grid has no models on both sides of a star."""
 
 
-def _rows(array: Array) -> Rows:
+def _as_tuples(array: Array) -> CoefficientsByTeff:
     return tuple(map(tuple, array.round(8).tolist()))
 
 
@@ -30,9 +30,9 @@ class Track(NamedTuple):
     """
 
     teff_k: tuple[float, ...]
-    values: Rows
-    per_logg: Rows
-    per_feh: Rows
+    values: CoefficientsByTeff
+    per_logg: CoefficientsByTeff
+    per_feh: CoefficientsByTeff
 
     def at(self, teff: Measured) -> tuple[Array, Array]:
         """The coefficients, and their (Teff, log g, [Fe/H]) slopes."""
@@ -43,10 +43,11 @@ class Track(NamedTuple):
                 "at this log g and [Fe/H]"
             )
 
-        def along(rows: Rows, teff_k: float) -> Array:
+        def along(rows: CoefficientsByTeff, teff_k: float) -> Array:
             return np.array([np.interp(teff_k, self.teff_k, column) for column in np.array(rows).T])
 
-        low, high = max(teff.value - teff.error, first), min(teff.value + teff.error, last)
+        low = max(teff.value - teff.error, first)
+        high = min(teff.value + teff.error, last)
         per_kelvin = (along(self.values, high) - along(self.values, low)) / (high - low or math.inf)
         others = along(self.per_logg, teff.value), along(self.per_feh, teff.value)
         return along(self.values, teff.value), np.array([per_kelvin, *others])
@@ -60,14 +61,16 @@ class CoefficientGrid:
     """
 
     def __init__(self, nodes: Array, coefficients: Array) -> None:
-        (self._teff, t), (self._logg, g), (self._feh, z) = (
-            np.unique(column, return_inverse=True) for column in nodes.T
-        )
+        teff, logg, feh = nodes.T
+        self._teff, t = np.unique(teff, return_inverse=True)
+        self._logg, g = np.unique(logg, return_inverse=True)
+        self._feh, z = np.unique(feh, return_inverse=True)
         shape = len(self._logg), len(self._feh), len(self._teff), coefficients.shape[1]
         self._cube = np.full(shape, np.nan)
         self._cube[g, z, t] = coefficients
         for run in self._cube.reshape(-1, *shape[2:]):
-            if (known := np.isfinite(run[:, 0])).any():
+            known = np.isfinite(run[:, 0])
+            if known.any():
                 for column in run.T:
                     column[:] = np.interp(
                         self._teff, self._teff[known], column[known], np.nan, np.nan
@@ -90,7 +93,7 @@ class CoefficientGrid:
         return result
 
     def track(self, logg: Measured, feh: Measured) -> Track:
-        """Raises OutsideGridError rather than extrapolate."""
+        """The coefficients along Teff. It raises OutsideGridError rather than extrapolate."""
         centre = self._along_teff(logg.value, feh.value)
         known = np.isfinite(centre[:, 0])
         if not known.any():
@@ -107,7 +110,7 @@ class CoefficientGrid:
                 rise += sign * np.nan_to_num(there - centre)
                 run += np.isfinite(there) * abs(end - given.value)
             slopes.append(np.divide(rise, run, out=np.zeros_like(rise), where=run > 0))
-        rows = (_rows(table[known]) for table in (centre, *slopes))
+        rows = (_as_tuples(table[known]) for table in (centre, *slopes))
         return Track(tuple(self._teff[known].tolist()), *rows)
 
 

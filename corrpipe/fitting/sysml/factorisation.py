@@ -4,7 +4,9 @@ With B the blocks and Z a level's modes, Woodbury's identity gives
 
     (B + Z Zᵀ)⁻¹ = B⁻¹ − H Hᵀ,   H = B⁻¹Z Rᵀ,   RᵀR = (I + ZᵀB⁻¹Z)⁻¹,
 
-and the result is the B of the next level. The cost grows linearly with the groups of each.
+and ln|B + Z Zᵀ| = ln|B| − 2 ln|R|. The result is the B of the next level; structure.py defines the
+levels. Each group of a level has its own Z, so the arrays are stacked as (group, point, mode),
+and the cost grows linearly with the groups.
 """
 
 import numpy as np
@@ -74,13 +76,14 @@ class Factorisation:
     def __init__(
         self, structure: Structure, amplitudes: Array, variances: Array, kept: Array | None = None
     ) -> None:
-        self.structure, self.size = structure, amplitudes.shape[1]
+        self.structure = structure
+        self.size = amplitudes.shape[1]
         sigma = np.sqrt(variances)[structure.component]
         if kept is not None:
             amplitudes = amplitudes * kept
         self._values = structure.pattern * sigma[structure.mode]
         self._values *= amplitudes[structure.amplitude, structure.point]
-        self._modes = [self._spread(level) for level in structure.levels]
+        self._modes = [self._level_modes(level) for level in structure.levels]
         self._noise = self._scaled_noise(amplitudes[0], np.append(variances, 1), kept)
 
         self._inverse = self._noise.copy()
@@ -101,11 +104,13 @@ class Factorisation:
             if level.cells is None:
                 self._add(level, modes)
 
-    def _spread(self, level: Level) -> Array:
+    def _level_modes(self, level: Level) -> Array:
+        """A level's Z, as (point, mode of the point's group)."""
         flat = np.bincount(level.places, self._values[level.entries], self.size * level.width)
         return flat.reshape(self.size, level.width)
 
     def _scaled_noise(self, model: Array, factors: Array, kept: Array | None) -> Array:
+        """The flat blocks of factor·(scan + μ μᵀ ∘ transfer), where μ is the `model`."""
         structure = self.structure
         flat = structure.scan.copy() if structure.transfer is None else structure.transfer.copy()
         for stack, blocks, scan in zip(
@@ -125,7 +130,10 @@ class Factorisation:
         return flat
 
     def _add(self, level: Level, modes: Array) -> None:
-        weighted, corrections, roots = self.solve(modes), [], []
+        """Take in a level's modes by Woodbury's identity, and keep its H and R."""
+        weighted = self.solve(modes)
+        corrections = []
+        roots = []
         for stack, components in zip(level.stacks, level.components, strict=True):
             count = components.shape[1]
             y = stack.take(weighted)[..., :count]
@@ -153,14 +161,16 @@ class Factorisation:
         """zᵀC⁻¹z for each group of a (point,) code, where z is the `pattern` on its points."""
         by_point = np.empty(self.size)
         for stack, matrices in zip(self.structure.blocks, self._blocks, strict=True):
-            code, z = group[stack.index], pattern[stack.index]
+            code = group[stack.index]
+            z = pattern[stack.index]
             together = code[..., None] == code[:, None]
             by_point[stack.index] = z * np.einsum("bij,bij,bj->bi", matrices, together, z)
         result = np.bincount(group, by_point)
         for level, corrections, _ in self._corrections:
             for stack, h in zip(level.stacks, corrections, strict=True):
                 # Each of the level's groups has its own modes, so their overlaps add as squares.
-                points, count = stack.index.ravel(), len(stack.index)
+                points = stack.index.ravel()
+                count = len(stack.index)
                 home = np.repeat(np.arange(count), stack.index.shape[1])
                 codes, piece = np.unique(group[points] * count + home, return_inverse=True)
                 sums = sparse.csr_array((pattern[points], (piece, np.arange(len(points)))))
@@ -176,19 +186,22 @@ class Factorisation:
         return sum((matrix @ x for matrix in self._fixed_matrices()), np.zeros(self.size))
 
     def noise_times(self, x: Array) -> Array:
+        """The product with the scaled noise, for (point, column) x."""
         return self._by_blocks(self.structure.by_block(self._noise), x)
 
     def modes_of(self, component: int) -> Array:
         """One component's modes at its σ: (point, mode)."""
-        structure, own = self.structure, self.structure.component == component
-        entries, column = np.flatnonzero(own[structure.mode]), own.cumsum() - 1
+        structure = self.structure
+        own = self.structure.component == component
+        entries = np.flatnonzero(own[structure.mode])
+        column = own.cumsum() - 1
         modes = np.zeros((self.size, own.sum()))
         places = structure.point[entries], column[structure.mode[entries]]
         np.add.at(modes, places, self._values[entries])
         return modes
 
     def loads(self, x: Array) -> Array:
-        """Each mode's product with x."""
+        """Zᵀx, (mode,), for (point,) x and every mode at its σ."""
         structure = self.structure
         return np.bincount(
             structure.mode, self._values * x[structure.point], len(structure.component)
@@ -196,7 +209,8 @@ class Factorisation:
 
     def products(self, x: Array) -> Array:
         """Cₖ x for each component's part Cₖ of C: (point, component)."""
-        structure, width = self.structure, self.structure.n_components + 1
+        structure = self.structure
+        width = self.structure.n_components + 1
         places = structure.point * width + structure.component[structure.mode]
         result = np.bincount(
             places, self._values * self.loads(x)[structure.mode], self.size * width
@@ -206,13 +220,22 @@ class Factorisation:
         return result[:, :-1]
 
     def traces(self, last: Array) -> Array:
-        """tr P Cₖ for each component, where P = C⁻¹ − last·lastᵀ."""
+        """tr P Cₖ for each component, where P = C⁻¹ − last·lastᵀ and `last` is (point, column).
+
+        The levels are taken from the top down. `above` gathers the H of those already passed, each
+        of which takes |Hᵀz|² from a lower mode's zᵀPz.
+        """
         structure = self.structure
-        traces, above = np.zeros(structure.n_components + 1), last
+        traces = np.zeros(structure.n_components + 1)
+        above = last
         pending = list(self._corrections)
         for level, modes in zip(structure.levels[::-1], self._modes[::-1], strict=True):
-            _, corrections, roots = pending.pop() if level.cells is None else (level, [], [])
-            own = np.zeros((self.size, level.width * (level.cells is None)))
+            if level.cells is None:
+                _, corrections, roots = pending.pop()
+                own = np.zeros((self.size, level.width))
+            else:
+                corrections, roots = [], []
+                own = np.zeros((self.size, 0))
             for k, (stack, components) in enumerate(
                 zip(level.stacks, level.components, strict=True)
             ):
@@ -238,7 +261,8 @@ class Factorisation:
 
     def matrix(self, mean: Sparse | None = None) -> Sparse:
         """C itself, which is dense within each night; or A C Aᵀ, for a (bin, point) `mean` A."""
-        structure, noise = self.structure, self._fixed_matrices()
+        structure = self.structure
+        noise = self._fixed_matrices()
         for stack, blocks in zip(structure.blocks, structure.by_block(self._noise), strict=True):
             rows, columns = np.broadcast_arrays(stack.index[..., None], stack.index[:, None])
             places = rows.ravel(), columns.ravel()
@@ -246,5 +270,6 @@ class Factorisation:
         shape = self.size, len(structure.component)
         modes = sparse.csr_array((self._values, (structure.point, structure.mode)), shape)
         if mean is not None:
-            noise, modes = [mean @ part @ mean.T for part in noise], mean @ modes
+            noise = [mean @ part @ mean.T for part in noise]
+            modes = mean @ modes
         return sum(noise, modes @ modes.T)

@@ -1,8 +1,13 @@
-"""Where importance draws of the hidden variances come from.
+"""The density from which importance sampling draws the hidden variances.
 
-The draws are fixed Latin hypercubes, so the same data always give the same result. Each round
-draws from histograms that the rounds before have shaped, and all draws are weighted together
-(adaptive multiple importance sampling).
+A draw is a (component,) vector of ln ρ, where ρ is a variance over its value at the peak. The
+components are split into sets of which the data see only a weighted sum. For each set, the log of
+that sum is drawn from a histogram, and the ratios within it from their prior. The first histograms
+are the prior times `log_likelihood_along`, widened.
+
+Each later round r draws its nᵣ values from histograms qᵣ that the weights so far have shaped. All
+draws are weighted against the mixture Σᵣ nᵣ qᵣ (adaptive multiple importance sampling). The uniform
+numbers are fixed Latin hypercubes, so the same data always give the same result.
 """
 
 import functools
@@ -31,6 +36,7 @@ def _hypercube(number: int, dimensions: int) -> Array:
 
 
 def normalised(log_weights: Array) -> Array:
+    """Weights that add up to 1 along the last axis, from their logs."""
     weights = np.exp(log_weights - log_weights.max(axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -45,7 +51,8 @@ def _alike(information: Array, strength: Array) -> list[Array]:
 
     The order decides which draws a term gets, so it must not depend on rounding.
     """
-    left, sets = descending(strength), []
+    left = descending(strength)
+    sets = []
     while len(left):
         near = information[left[0], left] > _ALIKE * strength[left[0]] * strength[left]
         near &= (strength[left[0]] > 0.1) & (strength[left] > _UNSEEN)
@@ -62,9 +69,11 @@ class Proposal:
         priors, evidence = peak.estimate.linear.model.priors, peak.evidence
         self._centre = priors.centre[components] - np.log(evidence.variances[components])
         strength = np.sqrt(information.diagonal().clip(min=_UNSEEN**2))
-        self._width, self._sets = priors.width[components], _alike(information, strength)
+        self._width = priors.width[components]
+        self._sets = _alike(information, strength)
         self._parts = [strength[terms] / strength[terms].sum() for terms in self._sets]
-        ratio, histograms = np.exp(CENTRES), []
+        ratio = np.exp(CENTRES)
+        histograms = []
         for terms, parts in zip(self._sets, self._parts, strict=True):
             own = components[terms]
             expected = np.maximum(evidence.expected[own].sum(), _UNSEEN)
@@ -89,7 +98,8 @@ class Proposal:
         """The next round's (draw, term) values, and the log density of their ratios."""
         number = len(self._histograms) - 1
         uniform = iter(_hypercube(number, 2 * len(self._centre)))
-        draws, log_density = np.empty((ROUNDS[number], len(self._centre))), 0.0
+        draws = np.empty((ROUNDS[number], len(self._centre)))
+        log_density = 0.0
         cells = []
         for terms, parts, histogram in zip(
             self._sets, self._parts, self._histograms[-1], strict=True
@@ -99,7 +109,8 @@ class Proposal:
             if len(terms) == 1:
                 draws[:, terms[0]] = total
                 continue
-            centre, width = self._centre[terms], self._width[terms]
+            centre = self._centre[terms]
+            width = self._width[terms]
             # A sum far above its prior is mostly one term's doing, which spreads the ratios.
             width = width * min(np.sqrt(1 + 0.3 * ((centre / width).clip(max=0) ** 2).sum()), 2)
             normal = special.ndtri([next(uniform) for _ in terms]).T

@@ -1,7 +1,12 @@
 """The terms of the SYS/ML covariance. A row of TERMS is all that a term needs.
 
-A term is a sum of independent modes of one variance σ². A mode is the product of a pattern over
-one group of points and an amplitude that follows the model μ, never the data.
+A term is a sum of independent modes of one variance σ². A mode is the product of a pattern p over
+one group of points and an amplitude a that follows the model μ, never the data:
+
+    Cᵢⱼ = σ² aᵢ aⱼ Σₘ pᵢₘ pⱼₘ,   a = μ, 1 or ∂μ/∂ln θ.
+
+For example, "baseline" has a = μ, and p = 1 on the points of each baseline: a relative offset of
+rms σ, independent from one baseline to the next. sharing.py defines the groups.
 """
 
 from collections.abc import Callable
@@ -67,7 +72,8 @@ def _curves(group: str) -> Callable[[Sharing], Modes]:
     """The second and third Legendre polynomials across the band."""
 
     def modes(s: Sharing) -> Modes:
-        code, x = 2 * getattr(s, group), s.band_position
+        code = 2 * getattr(s, group)
+        x = s.band_position
         return [(code, (1.5 * x**2 - 0.5) * (s.half_band > 0)), (code + 1, 2.5 * x**3 - 1.5 * x)]
 
     return modes
@@ -78,11 +84,16 @@ def _drift(s: Sharing) -> Modes:
 
 
 def _spacing(s: Sharing) -> Modes:
+    """A stretch of each set-up's wavenumbers about the centre of its band."""
     return [(s.setup, s.band_position * s.half_band)]
 
 
-_NIGHT, _TELESCOPE, _BASELINE = "night systematics", "telescope systematics", "baseline systematics"
-_DRIFT, _SCATTER, _SHAPES = "transfer-function drift", "extra scatter", "shapes across the band"
+_NIGHT = "night systematics"
+_TELESCOPE = "telescope systematics"
+_BASELINE = "baseline systematics"
+_DRIFT = "transfer-function drift"
+_SCATTER = "extra scatter"
+_SHAPES = "shapes across the band"
 
 TERMS = (
     # It has no modes: it multiplies the noise that the bootstraps or the files give.
