@@ -8,10 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from corrpipe.catalog.yaml_nodes import PLACEHOLDER
-from corrpipe.commands.inventory import Inventory, take_inventory
+from corrpipe.commands.inventory import FolderContents, take_inventory
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import quoted
 from corrpipe.data.names import clean_name, name_key
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.formats.readers import star_named_by
 
@@ -42,7 +44,7 @@ def _comment(text: str) -> str:
     return f"# {clean_name(text)}"
 
 
-def _summary_lines(inventory: Inventory, base: Path) -> Iterator[str]:
+def _summary_lines(inventory: FolderContents, base: Path) -> Iterator[str]:
     setups: Counter[tuple[str, str]] = Counter()
     for info in (info for holding in inventory.holdings for info in holding.observations):
         described = [info.mode.instrument, "-".join(sorted(info.stations))]
@@ -63,7 +65,7 @@ def _summary_lines(inventory: Inventory, base: Path) -> Iterator[str]:
         yield from (_comment(f"Not used: {pattern}: {reason}") for pattern in _globs(labels, base))
 
 
-def _data_lines(inventory: Inventory, base: Path) -> Iterator[str]:
+def _data_lines(inventory: FolderContents, base: Path) -> Iterator[str]:
     by_kind = defaultdict(list)
     for holding in inventory.holdings:
         if holding.kind != "table":
@@ -85,7 +87,7 @@ def _data_lines(inventory: Inventory, base: Path) -> Iterator[str]:
             yield f"    columns: {PLACEHOLDER}  {_comment(table.remark)}"
 
 
-def _star_lines(inventory: Inventory) -> Iterator[str]:
+def _star_lines(inventory: FolderContents) -> Iterator[str]:
     names: dict[str, str] = {}
     uncalibrated, marked, roles = set[str](), set[str](), dict[str, str]()
     for holding in inventory.holdings:
@@ -124,17 +126,36 @@ def _star_lines(inventory: Inventory) -> Iterator[str]:
         yield from (f"  # {quoted(names[key])}: {{{position}}}" for key in sorted(unplaced))
 
 
-def init(folder: str | os.PathLike[str], *, output: str | os.PathLike[str] | None = None) -> Path:
-    """Draft a commented catalogue, by default ``data_catalog.yaml`` in the folder; return its path.
+def init(folder: PathLike, *, output: PathLike | None = None) -> Path:
+    """Draft a commented catalogue from a folder of files.
 
     What the headers do not say is marked FILL_IN, and `run` refuses the draft until that is done.
 
-    Args:
-        folder: where the data files are.
-        output: the catalogue to write.
+    Parameters
+    ----------
+    folder : path
+        Where the data files are.
+    output : path, optional
+        The catalogue to write; by default, ``data_catalog.yaml`` in the folder.
+
+    Returns
+    -------
+    Path
+        The catalogue.
+
+    Raises
+    ------
+    UsageError
+        If the folder holds no data, or the output exists.
+
+    Examples
+    --------
+    >>> draft = corrpipe.init("nights", output="draft.yaml")
+    >>> "kind: scans" in draft.read_text(encoding="utf-8")
+    True
     """
-    root = Path(folder)
-    path = Path(output) if output else root / CATALOG_NAME
+    root = arguments.path("folder", folder)
+    path = arguments.path("output", output) if output else root / CATALOG_NAME
     if not root.is_dir():
         raise UsageError(f"{root} is not a folder")
     if path.exists():

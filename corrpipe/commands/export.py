@@ -1,12 +1,12 @@
 """`export`: a star's calibrated data as OIFITS 2 with OI_CORR."""
 
 import math
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
 
+from corrpipe.catalog.options import given_number
 from corrpipe.commands.export_writing import Exported, write_export
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
@@ -17,6 +17,8 @@ from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.sysml.default import restore
 from corrpipe.fitting.sysml.priors import Systematics
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.artefact import Artefact
@@ -42,33 +44,57 @@ def _is_repeated(stored: Fit, again: Fit) -> bool:
 
 
 def export(
-    store: str | os.PathLike[str],
+    store: PathLike,
     target: str,
-    output: str | os.PathLike[str],
+    output: PathLike,
     *,
     error_model: str = DEFAULT_MODEL,
     bin_channels: int | None = None,
 ) -> Path:
-    """Write a star's calibrated V² and closure phases as OIFITS 2, and return the path.
+    """Write a star's calibrated V² and closure phases as OIFITS 2.
 
     VIS2ERR and OI_CORR hold the final covariance of `error_model`, systematics included, so that
     a plain correlated least-squares fit of the file repeats that model's stored result.
 
-    `target` is a star of the `store`, and `output` the file to write. `bin_channels` averages that
-    many channels. By default they are averaged only if OI_CORR would be too large, with a warning.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+    target : str
+        The star's name.
+    output : path
+        The file to write.
+    error_model : str, default "SYS/ML"
+        Whose covariance the file holds.
+    bin_channels : int, optional
+        How many neighbouring channels to average. By default they are averaged only if OI_CORR
+        would be too large, with a warning.
 
-    Args:
-        store: the store's folder.
-        target: the star's name.
-        output: the file to write.
-        error_model: whose covariance the file holds.
-        bin_channels: how many neighbouring channels to average.
+    Returns
+    -------
+    Path
+        The file written.
+
+    Raises
+    ------
+    UsageError
+        If the star has no fit under that model, or its covariance is too large to write.
+
+    Examples
+    --------
+    >>> from astropy.io import fits
+    >>> path = corrpipe.export("store", "SCI 01", "sci01.fits", error_model="SYS")
+    >>> fits.getdata(path, "OI_CORR").names
+    ['IINDX', 'JINDX', 'CORR']
     """
-    name = "".join(error_model.upper().split())
+    path = arguments.path("output", output)
+    if bin_channels is not None:
+        bin_channels = given_number("bin_channels", bin_channels)
+    name = "".join(arguments.text("error_model", error_model).upper().split())
     if name not in ERROR_MODELS:
         raise UsageError(f"there is no error model '{error_model}'{suggestion(name, ERROR_MODELS)}")
     opened = Store(store)
-    star = opened.star(target)
+    star = opened.star(arguments.text("target", target))
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
         raise UsageError(f"{star.name} was not fitted: {entry['failure']}")
@@ -100,5 +126,5 @@ def export(
         read_closure_points(GroupReader(artefacts["calibrate"])),
         star.closure_covariance,
     )
-    write_export(Path(output), problem, name, exported, bin_channels)
-    return Path(output)
+    write_export(path, problem, name, exported, bin_channels)
+    return path

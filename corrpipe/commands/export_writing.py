@@ -70,8 +70,6 @@ def write_export(
 ) -> None:
     """Write the V² of `problem` with the final covariance of `model`."""
     name, law = star.target.name, star.source_model
-    if bin_channels is not None and not 1 <= bin_channels <= 100_000:
-        raise UsageError("bin_channels must be from 1 to 100000")
     if np.isnan(problem.points.wavelength_m).any():
         raise UsageError(
             f"OIFITS needs wavelengths, which the table of {name} lacks; set wavelength_um"
@@ -85,7 +83,7 @@ def write_export(
         )
     header = {
         ERROR_MODEL_KEYWORD: (model, "error model held by VIS2ERR and OI_CORR"),
-        SOURCE_MODEL_KEYWORD: (law, "disc that scales the covariance" * (len(law) < 34)),
+        SOURCE_MODEL_KEYWORD: (law, "disc that scales the covariance" if len(law) < 34 else ""),
         "NBINNED": (width, "fitted channels averaged in each of these"),
     }
     layout = Layout(OifitsBuilder(star.array, "CORRPIPE", header), star.target)

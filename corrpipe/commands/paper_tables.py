@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import math
-import os
 import re
 import string
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +12,8 @@ from typing import Any
 
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.errors import UsageError
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.sources.fundamental import QUANTITIES
 from corrpipe.store.reader import Store
@@ -212,17 +213,35 @@ def _stars_latex(table: Any, darkening: Any) -> str:
     return _tabular("lrl" + "r" * len(shown), head, body, marks.notes)
 
 
-def write_table(
-    store: str | os.PathLike[str], output: str | os.PathLike[str], *, name: str = "results"
-) -> Path:
-    """Write a result table for a paper, and return the path.
+def write_table(store: PathLike, output: PathLike, *, name: str = "results") -> Path:
+    r"""Write a result table for a paper.
 
-    Args:
-        store: the store's folder.
-        output: a ``.csv`` file, or a ``.tex`` file for `results`, `stars` or `weights`.
-        name: the table, as for `Store.table`.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+    output : path
+        A ``.csv`` file, or a ``.tex`` file for `results`, `stars` or `weights`.
+    name : str, default "results"
+        The table, as for `Store.table`.
+
+    Returns
+    -------
+    Path
+        The file written.
+
+    Raises
+    ------
+    UsageError
+        If there is no such table, or it cannot be written in that format.
+
+    Examples
+    --------
+    >>> path = corrpipe.write_table("store", "stars.tex", name="stars")
+    >>> print(path.read_text().splitlines()[0])
+    \begin{tabular}{lrl}
     """
-    path, opened = Path(output), Store(store)
+    path, opened = arguments.path("output", output), Store(store)
     table = opened.table(name)
     latex: dict[str, Callable[[Any], str]] = {
         "results": _results_latex,

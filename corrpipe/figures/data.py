@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.figures.fitted_disc import FittedDisc
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.store.reader import Store
@@ -27,15 +28,30 @@ def _as_fitted(store: Store, target: str) -> Any:
     return points
 
 
+@checked
 def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """V² against spatial frequency, with the fitted discs (Figure 4 of the 2019 paper).
 
     The points are those that SYS/ML fitted, if it is among the error models.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.visibilities(corrpipe.Store("store"), "SCI 01")
+    >>> ax.figure.savefig("visibilities.png")
     """
     ax, points, fits = style.axes(ax), _as_fitted(store, target), _fits(store, target)
     frequency, v2 = np.asarray(points["frequency"]), np.asarray(points["v2"])
@@ -57,7 +73,8 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     else:
         low, high = telling.min() - margin, max(telling.max(), 1) + margin
         ax.set_ylim(low, high)
-        if hidden := int(((v2 < low) | (v2 > high)).sum()):
+        hidden = int(((v2 < low) | (v2 > high)).sum())
+        if hidden:
             ax.set_title(
                 f"off the scale: {hidden} of the noisiest points", loc="right", fontsize="small"
             )
@@ -66,13 +83,27 @@ def visibilities(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The data less the default model's disc, in units of each point's error.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.residuals(corrpipe.Store("store"), "SCI 01")
     """
     ax, points, fits = style.axes(ax), _as_fitted(store, target), _fits(store, target)
     if not len(fits):
@@ -86,13 +117,27 @@ def residuals(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The correlations of the calibrated V², before systematics, with the nights marked.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.correlation_matrix(corrpipe.Store("store"), "SCI 01")
     """
     ax, star = style.axes(ax), store.star(target)
     nights = np.asarray(star.points()["night"])
@@ -112,13 +157,27 @@ def correlation_matrix(store: Store, target: str, ax: Axes | None = None) -> Axe
     return ax
 
 
+@checked
 def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Where the points lie in the uv plane; east is to the left.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.uv_coverage(corrpipe.Store("store"), "SCI 01")
     """
     ax, points = style.axes(ax), store.star(target).points()
     u, v = (
@@ -135,13 +194,27 @@ def uv_coverage(store: Store, target: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def closure_phases(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """Calibrated closure phases; a centred disc gives 0° or 180°.
 
-    Args:
-        store: an open `Store`.
-        target: the star's name.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    target : str
+        The star's name.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.closure_phases(corrpipe.Store("store"), "SCI 01")
     """
     ax, points = style.axes(ax), store.star(target).closure_phases()
     if not len(points):

@@ -12,6 +12,7 @@ from corrpipe.data.names import short_list
 from corrpipe.data.points import Points
 from corrpipe.data.setups import Interpolation, SetUp
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, remembered, setups_of, star_internals, store_state
 
@@ -94,6 +95,7 @@ def _interpolation(ax: Axes, points: Any, setup: dict[str, Any], mjd: Any, midni
     ax.set_ylim(*np.clip(ax.get_ylim(), low - room, high + room))
 
 
+@checked
 def transfer_function(
     store: Store,
     night: str,
@@ -106,17 +108,38 @@ def transfer_function(
 ) -> Axes:
     """One baseline's calibrators, their interpolation, and the science stars between them.
 
-    `stations` reads like ``"A0-G1"``. The defaults are the night's first set-up with that pair,
-    and its best-measured channel. `raw_v2` draws the science stars' uncalibrated V².
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    night : str
+        Its date, as in `Store.nights`.
+    stations : str
+        The pair, as in ``"A0-G1"``.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+    setup : str, optional
+        A set-up's short key; by default, the night's first with that pair.
+    channel : int, optional
+        A channel's number, from 0; by default, the best measured.
+    raw_v2 : bool, default True
+        Add the science stars' uncalibrated V².
 
-    Args:
-        store: an open `Store`.
-        night: its date, as in `Store.nights`.
-        stations: the pair.
-        ax: where to draw; by default, on a new figure.
-        setup: a set-up's short key.
-        channel: a channel's number, from 0.
-        raw_v2: add the science stars' raw V².
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Raises
+    ------
+    UsageError
+        If no calibrator has such points.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("store")
+    >>> point = store.star("SCI 01").points()[0]
+    >>> ax = corrpipe.figures.transfer_function(store, point["night"], point["stations"])
     """
     everything = calibrator_points(store, night)
     pair = "-".join(sorted(stations.split("-")))
@@ -154,6 +177,9 @@ def transfer_function(
     _interpolation(ax, points, described, times, midnight)
     wavelength_um = float(points["wavelength_m"][0]) * 1e6
     ax.set_title(f"{style.plain(pair)}, {wavelength_um:.3f} µm", fontsize="medium")
-    ax.set(xlabel="time (h UTC)", ylabel="transfer function" + ", raw $V^2$" * raw_v2)
+    ax.set(
+        xlabel="time (h UTC)",
+        ylabel="transfer function, raw $V^2$" if raw_v2 else "transfer function",
+    )
     style.legend_beside(ax)
     return ax

@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap
 
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
+from corrpipe.figures.checks import checked
 from corrpipe.figures.style import BLUE, GREY, MARKERS, PALETTE, RED, axes, nothing, plain
 from corrpipe.formats.raw.pionier import primary_header
 from corrpipe.pionier.combiner import PAIRS
@@ -62,13 +63,29 @@ def _read_alike(store: Store, files: str | Sequence[str]) -> list[_File]:
     return found
 
 
+@checked
 def waterfall(store: Store, files: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """The fringes' envelope along each scan, a column per pair; rejected scans are marked red.
 
-    Args:
-        store: a store that was made from raw files.
-        files: a fringe file as the catalogue names it, or several of one set-up.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    files : str or list of str
+        A fringe file as the catalogue names it, or several of one set-up.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> file = min(store.star("RAW SCI").provenance()["files"])
+    >>> ax = corrpipe.figures.waterfall(store, file)
     """
     ax, found = axes(ax), _read_alike(store, files)
     envelope = np.concatenate([file.scans.waterfall for file in found]).astype(float)
@@ -91,13 +108,29 @@ def waterfall(store: Store, files: str | Sequence[str], ax: Axes | None = None) 
     return ax
 
 
+@checked
 def power_spectra(store: Store, files: str | Sequence[str], ax: Axes | None = None) -> Axes:
     """Each pair's mean power, scaled to its peak, with the noise and the fringe band.
 
-    Args:
-        store: a store that was made from raw files.
-        files: a fringe file as the catalogue names it, or several of one set-up.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    files : str or list of str
+        A fringe file as the catalogue names it, or several of one set-up.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> file = min(store.star("RAW SCI").provenance()["files"])
+    >>> ax = corrpipe.figures.power_spectra(store, file)
     """
     ax, found = axes(ax), _read_alike(store, files)
     first, pairs = found[0].scans, found[0].pairs
@@ -154,32 +187,62 @@ def _by_file(store: Store, night: str, field: str, ax: Axes) -> Axes:
     shown = slice(None, None, 1 + len(runs) // _MOST_LABELS)
     names = [plain(target) for target, _ in runs][shown]
     middles = ((edges[1:] + edges[:-1]) / 2)[shown]
-    ax.set_xticks(middles, names, fontsize="x-small", rotation=90 * (len(runs) > 8))
+    ax.set_xticks(middles, names, fontsize="x-small", rotation=90 if len(runs) > 8 else 0)
     ax.set(xlim=edges[[0, -1]], xlabel="fringe files, in time order")
     ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="x-small", frameon=False)
     return ax
 
 
+@checked
 def kept_scans(store: Store, night: str, ax: Axes | None = None) -> Axes:
     """The share of scans that each pair kept, file by file.
 
-    Args:
-        store: a store that was made from raw files.
-        night: the date on which the night began.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    night : str
+        The date on which the night began.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> ax = corrpipe.figures.kept_scans(store, store.nights[0])
     """
     ax = _by_file(store, night, "kept", axes(ax))
     ax.set(ylim=(-0.03, 1.03), ylabel="share of scans kept")
     return ax
 
 
+@checked
 def fluxes(store: Store, night: str, ax: Axes | None = None) -> Axes:
     """Each telescope's mean flux, file by file.
 
-    Args:
-        store: a store that was made from raw files.
-        night: the date on which the night began.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    night : str
+        The date on which the night began.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> ax = corrpipe.figures.fluxes(store, store.nights[0])
     """
     ax = _by_file(store, night, "flux_adu", axes(ax))
     values = [flux for summary in _summaries(store, night) for flux in summary.flux_adu.values()]
@@ -188,13 +251,29 @@ def fluxes(store: Store, night: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def kappa_matrix(store: Store, file: str, ax: Axes | None = None) -> Axes:
     """The kappa matrix that served a file: a band per beam, with a row per channel.
 
-    Args:
-        store: a store that was made from raw files.
-        file: a fringe file as the catalogue names it.
-        ax: where to draw.
+    Parameters
+    ----------
+    store : Store
+        A store that was made from raw files.
+    file : str
+        A fringe file as the catalogue names it.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> store = corrpipe.Store("raw/store")
+    >>> file = min(store.star("RAW SCI").provenance()["files"])
+    >>> ax = corrpipe.figures.kappa_matrix(store, file)
     """
     ax, found = axes(ax), _read(store, file)
     n_beams, n_windows, _ = found.scans.kappa.shape

@@ -9,6 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from corrpipe.core.arrays import Array
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.figures import style
+from corrpipe.figures.checks import checked
 from corrpipe.store.reader import Store, star_internals
 
 _COMPARED = {"VAR/PROP": "s", "COV": "^", "SYS": "D"}
@@ -25,12 +26,25 @@ def _column(rows: Any, name: str) -> Array:
     return np.asarray(rows[name], dtype=float)
 
 
+@checked
 def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
     """How far each published model lies from SYS/ML, per star (Figure 2 of the 2019 paper).
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.model_offsets(corrpipe.Store("store"))
     """
     ax = style.axes(ax)
     models = {name: rows for name, rows in _by_model(store).items() if name != "SYS/ML"}
@@ -48,12 +62,25 @@ def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
     """Published models' diameters against the default's (Figure 2, right).
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.diameter_comparison(corrpipe.Store("store"))
     """
     ax, models = style.axes(ax), _by_model(store)
     shown = [name for name in _COMPARED if name in list(models)[:-1]]
@@ -80,12 +107,25 @@ def diameter_comparison(store: Store, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def precision(store: Store, ax: Axes | None = None) -> Axes:
     """Relative error against the resolution factor θ/(λ/B) (Figure 3 of the 2019 paper).
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.precision(corrpipe.Store("store"))
     """
     ax, models = style.axes(ax), _by_model(store)
     for name in [name for name in ("VAR", "SYS", "SYS/ML") if name in models] or list(models)[-1:]:
@@ -123,12 +163,25 @@ def precision(store: Store, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@checked
 def star_correlations(store: Store, ax: Axes | None = None) -> Axes:
     """Correlations between the stars' SYS/ML diameters, from shared calibrators and set-ups.
 
-    Args:
-        store: an open `Store`.
-        ax: where to draw; by default, on a new figure.
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.star_correlations(corrpipe.Store("store"))
     """
     ax, (names, covariance) = style.axes(ax), store.diameter_covariance()
     if len(names) < 2:

@@ -8,6 +8,8 @@ from typing import Any
 
 from corrpipe.core.errors import DamageError, StoreError
 from corrpipe.core.notice import Notice
+from corrpipe.formats import arguments
+from corrpipe.formats.arguments import PathLike
 from corrpipe.store import layout
 from corrpipe.store.artefact import MANIFEST, Artefact, keys_in, sweep_scratch
 from corrpipe.store.lock import WriterLock, active_writer
@@ -17,7 +19,31 @@ from corrpipe.store.reader import TABLES
 
 @dataclass(frozen=True)
 class Status:
-    """`finished` is when the last whole run ended, and `writer` is whoever is running now."""
+    """What `status` finds in a store.
+
+    Attributes
+    ----------
+    finished : str or None
+        When the last whole run ended.
+    writer : str or None
+        Whoever is running now.
+    observations_by_night : dict of str to int
+        By the date on which each night began.
+    stars, calibrators : list of str
+        Their names.
+    failures : list of Notice
+        The files and stars that failed.
+    disk_bytes : int
+        The store's size.
+    unused_bytes : int
+        What `clean` would free.
+
+    Examples
+    --------
+    >>> status = corrpipe.status("store")
+    >>> status.writer, status.failures
+    (None, [])
+    """
 
     finished: str | None
     writer: str | None
@@ -29,9 +55,10 @@ class Status:
     unused_bytes: int
 
 
-def _open(store: str | os.PathLike[str]) -> Path:
-    layout.require_store(Path(store))
-    return Path(store).absolute()
+def _open(store: PathLike) -> Path:
+    root = arguments.path("store", store)
+    layout.require_store(root)
+    return root.absolute()
 
 
 def _state(published: Publication) -> dict[str, Any] | None:
@@ -66,11 +93,28 @@ def _size(folder: Path) -> int:
     return total
 
 
-def status(store: str | os.PathLike[str]) -> Status:
+def status(store: PathLike) -> Status:
     """The nights, stars, failures and disk use of a store.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    Status
+        It can be read while a run is going on.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store.
+
+    Examples
+    --------
+    >>> corrpipe.status("store").stars
+    ['SCI 01', 'SCI 02']
     """
     root = _open(store)
     published = Publication(root)
@@ -91,11 +135,28 @@ def status(store: str | os.PathLike[str]) -> Status:
     )
 
 
-def verify(store: str | os.PathLike[str]) -> list[str]:
+def verify(store: PathLike) -> list[str]:
     """Read every stored byte and name what is damaged. The next run rebuilds it.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    list of str
+        A line for each damaged file.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store.
+
+    Examples
+    --------
+    >>> corrpipe.verify("store")
+    []
     """
     root = _open(store)
     # A folder without a manifest is damage only if the results need it.
@@ -112,19 +173,41 @@ def verify(store: str | os.PathLike[str]) -> list[str]:
             if not published.lacks(name):
                 published.read(name)
         except DamageError as error:
-            problems += [error.problem] * (error.problem not in problems)
+            if error.problem not in problems:
+                problems.append(error.problem)
     for artefact in sorted(artefacts, key=lambda artefact: artefact.name):
-        if found := [f"{artefact.name}/{error.problem}" for error in artefact.damage()]:
+        found = [f"{artefact.name}/{error.problem}" for error in artefact.damage()]
+        if found:
             artefact.mark_damaged()
             problems += found
     return problems
 
 
-def clean(store: str | os.PathLike[str]) -> int:
-    """Remove the artefacts that the current results do not use; return the bytes freed.
+def clean(store: PathLike) -> int:
+    """Remove the artefacts that the current results do not use.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    int
+        The bytes freed.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store, or a run is writing to it.
+    StoreError
+        If damage hides what is in use.
+
+    Examples
+    --------
+    >>> freed_bytes = corrpipe.clean("store")
+    >>> corrpipe.status("store").unused_bytes
+    0
     """
     root = _open(store)
     with WriterLock(root):

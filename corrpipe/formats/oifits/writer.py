@@ -1,24 +1,23 @@
 """Writing OIFITS 2 (Duvert, Young & Hummel 2017)."""
 
 import datetime
-import functools
-import math
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from corrpipe.core.arrays import Array, has_masked, masked_as_nan
 from corrpipe.core.errors import UsageError
 from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S, date_of
+from corrpipe.formats import arguments
 from corrpipe.formats.files import write_atomically
-from corrpipe.formats.fits import BLOCK, to_ascii
+from corrpipe.formats.fits import to_ascii
+from corrpipe.formats.fits_writer import encode_header, encode_table
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.version import __version__  # keyed apart: it only labels the file
@@ -29,14 +28,7 @@ _UNITS |= dict.fromkeys(("PMRA", "PMDEC", "PMRA_ERR", "PMDEC_ERR"), "deg/yr")
 _UNITS |= dict.fromkeys(("EFF_WAVE", "EFF_BAND", "DIAMETER", "STAXYZ", "UCOORD", "VCOORD"), "m")
 _UNITS |= dict.fromkeys(("U1COORD", "V1COORD", "U2COORD", "V2COORD"), "m")
 _UNITS |= {"SYSVEL": "m/s", "EQUINOX": "yr", "FOV": "arcsec"}
-_CODES = {"b1": "L", "i2": "I", "i4": "J", "f4": "E", "f8": "D"}
 _WIDTHS = {"VELTYP": 8, "VELDEF": 8, "FOVTYPE": 6}  # the standard's; other text has 16 or more
-
-
-@functools.lru_cache(maxsize=64)
-def _header(cards: tuple[tuple[str, Any], ...]) -> bytes:
-    """Formatting a header costs more than writing its table, and a survey repeats its headers."""
-    return fits.Header(list(cards)).tostring().encode("ascii")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,27 +38,15 @@ class _Table:
     keywords: dict[str, Any]
 
     def encode(self, version: int) -> bytes:
-        arrays, cards = {}, []
-        for number, (title, values) in enumerate(self.columns.items(), 1):
+        arrays = {}
+        for title, values in self.columns.items():
             array = np.asarray(values)
             if array.dtype.kind == "U":
                 width = _WIDTHS.get(title, 16)
                 array = np.array([to_ascii(text).ljust(width) for text in array], dtype=bytes)
-                form = f"{array.itemsize}A"
-            else:
-                form = f"{math.prod(array.shape[1:])}{_CODES[array.dtype.str[1:]]}"
-            arrays[title] = np.where(array, b"T", b"F") if array.dtype == bool else array
-            cards += [(f"TTYPE{number}", title), (f"TFORM{number}", form)]
-            cards += [(f"TUNIT{number}", _UNITS[title])] if title in _UNITS else []
-        layout = [(title, a.dtype.newbyteorder(">"), a.shape[1:]) for title, a in arrays.items()]
-        rows = np.empty(len(array), dtype=layout)
-        for title, array in arrays.items():
-            rows[title] = array
-        shape = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": rows.itemsize}
-        shape |= {"NAXIS2": len(rows), "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(arrays)}
-        named = {"EXTNAME": self.name, "EXTVER": version, **self.keywords}
-        header = _header((*shape.items(), *cards, *named.items()))
-        return header + rows.tobytes() + bytes(-rows.nbytes % BLOCK)
+            arrays[title] = array
+        keywords = {"EXTNAME": self.name, "EXTVER": version, **self.keywords}
+        return encode_table(arrays, keywords, _UNITS)
 
 
 def _table(name: str, columns: Mapping[str, Any], revision: int = 2, **keywords: Any) -> _Table:
@@ -185,12 +165,7 @@ class OifitsBuilder:
             "INSMODE": "UNKNOWN",
             "PROCSOFT": f"corrpipe {__version__}",
         }
-        primary = fits.Header()
-        for key, value in (cards | dict(self.header)).items():
-            long = (len(key) > 8 or " " in key) and not key.startswith("HIERARCH ")
-            text = to_ascii(value) if isinstance(value, str) else value
-            primary["HIERARCH " * long + key] = text
-        pieces = [primary.tostring().encode("ascii")]
+        pieces = [encode_header((cards | dict(self.header)).items())]
         tables = [self._target_table(), self._array_table(), *self._spectra.values(), *self._tables]
         versions: Counter[str] = Counter()
         for table in tables:
@@ -258,17 +233,80 @@ def _add_scans(builder: OifitsBuilder, scans: Scans) -> None:
     )
 
 
+def _station_names(name: str, groups: object, size: int) -> list[Any]:
+    """Pairs or triangles, each a tuple of `size` names."""
+    named = []
+    for group in [] if groups is None else arguments.items(groups):
+        stations = tuple(group) if np.iterable(group) else ()
+        if len(stations) != size or not all(isinstance(station, str) for station in stations):
+            raise arguments.refusal(f"each of {name}", f"{size} station names", group)
+        named.append(stations)
+    return named
+
+
+def _checked(scans: object) -> Scans:
+    """A caller's observation, with the types that the writer needs."""
+    if not isinstance(scans, Scans):
+        raise arguments.refusal("observations", "a Scans or a list of them", scans)
+    target = arguments.text("target", scans.target)
+    for name in ("mjd", "u_m", "v_m", "wavelength_m", "bandwidth_m", "v2", "norm", "bispectrum"):
+        try:
+            np.asarray(getattr(scans, name), dtype=complex if name == "bispectrum" else float)
+        except (TypeError, ValueError):
+            raise UsageError(f"{target}: {name} must be an array of numbers") from None
+    if not isinstance(scans.header, Mapping):
+        raise arguments.refusal(f"{target}: header", "a dictionary", scans.header)
+    for key, value in scans.header.items():
+        arguments.text(f"{target}: each key of header", key)
+        try:
+            encode_header([(key, value)])
+        except ValueError:
+            wanted = "text, a finite number, True or False"
+            raise arguments.refusal(f"{target}: header['{key}']", wanted, value) from None
+    return replace(
+        scans,
+        pairs=_station_names(f"{target}'s pairs", scans.pairs, 2),
+        triangles=_station_names(f"{target}'s triangles", scans.triangles, 3),
+        ra_deg=arguments.number(f"{target}: ra_deg", scans.ra_deg),
+        dec_deg=arguments.number(f"{target}: dec_deg", scans.dec_deg),
+        array=arguments.text(f"{target}: array", scans.array),
+        instrument=arguments.text(f"{target}: instrument", scans.instrument),
+    )
+
+
 def write_scans(path: str | os.PathLike[str], observations: Scans | Sequence[Scans]) -> None:
     """Write observations as a per-scan OIFITS file, of the kind ``scans``.
 
     Observations in one file must share their array, instrument and header. Masked values of `v2`,
     `norm` and `bispectrum` are written as NaN, and so are never used.
 
-    Args:
-        path: the file to write.
-        observations: a `Scans` for each.
+    Parameters
+    ----------
+    path : path
+        The file to write.
+    observations : Scans or list of Scans
+        A `Scans` for each.
+
+    Raises
+    ------
+    UsageError
+        If an array has the wrong shape or unit, or the observations do not share a header.
+
+    Examples
+    --------
+    >>> scans = corrpipe.Scans(
+    ...     target="Vega",
+    ...     mjd=60000.1 + np.arange(50) / 86400,
+    ...     pairs=[("A0", "B2")],
+    ...     u_m=[30.0],
+    ...     v_m=[40.0],
+    ...     wavelength_m=[1.6e-6, 1.7e-6],
+    ...     v2=np.random.default_rng(0).normal(0.5, 0.1, (50, 1, 2)),
+    ... )
+    >>> corrpipe.write_scans("vega.fits", scans)
     """
-    write_atomically(Path(path), encode_scans(observations), durable=False)
+    checked = [_checked(scans) for scans in arguments.items(observations)]
+    write_atomically(arguments.path("path", path), encode_scans(checked), durable=False)
 
 
 def encode_scans(observations: Scans | Sequence[Scans]) -> bytes:

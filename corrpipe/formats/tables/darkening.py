@@ -10,7 +10,7 @@ from corrpipe.core.errors import DataError
 from corrpipe.data.measured import POSSIBLE
 from corrpipe.data.names import short_list
 from corrpipe.formats.tables.any_table import read_table
-from corrpipe.formats.tables.text import column_key
+from corrpipe.formats.tables.text import column_key, count_known
 from corrpipe.sources.grid import CoefficientGrid
 from corrpipe.sources.laws import LAWS
 
@@ -38,7 +38,7 @@ class DarkeningTable:
 
     def __init__(self, path: Path, chosen: dict[str, str]) -> None:
         self.name, known = path.name, set(map(column_key, _TITLES))
-        table = self._table = read_table(path, lambda columns: sum(c.key in known for c in columns))
+        table = self._table = read_table(path, count_known(known))
         self._axes = [self._column(name, *titles) for name, titles in _AXES.items()]
         self.laws = [
             name
@@ -65,7 +65,7 @@ class DarkeningTable:
     def _column(self, what: str, *titles: str) -> int:
         column = self._table.find(*titles)
         if column is None:
-            raise DataError(f"found no column of {what} among {self._table.titles()}")
+            raise self._table.lacks(what)
         return column
 
     def _choose(
@@ -82,13 +82,15 @@ class DarkeningTable:
         column, groups = self._column(key, *titles), defaultdict(list)
         labels: dict[str, str] = {}
         for row in rows:
-            if (cell := self._table.text(row, column)) not in labels:
+            cell = self._table.text(row, column)
+            if cell not in labels:
                 is_speed = key == "microturbulence_km_s"
                 labels[cell] = f"{self._table.number(row, column):g}" if is_speed else cell
             groups[labels[cell]].append(row)
         if asked is None and len(groups) <= 1:
             return rows
-        if (wanted := asked or default or "") not in groups:
+        wanted = asked or default or ""
+        if wanted not in groups:
             raise DataError(f"its {key} is {short_list(sorted(groups))}, not {wanted}; set '{key}'")
         return groups[wanted]
 

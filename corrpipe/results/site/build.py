@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import math
-import os
 import re
 import warnings
 from pathlib import Path
@@ -19,6 +18,7 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.keys import content_key
 from corrpipe.figures.raw import raw_entries
 from corrpipe.fitting.models import headline_model
+from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.results.site.panels import Panel, night_panels, star_panels, survey_panels
 from corrpipe.results.site.raw_panels import raw_panels
@@ -123,13 +123,31 @@ class _Site:
         self.write(_FIGURE_KEYS, json.dumps(self._drawn).encode())
 
 
-def report(store: str | os.PathLike[str]) -> Path:
-    """Write ``report/`` in a store, and return the path of its ``index.html``.
+def report(store: PathLike) -> Path:
+    """Write the static site ``report/`` in a store.
 
     The folder needs no server and no network, and can be copied anywhere.
 
-    Args:
-        store: the store's folder.
+    Parameters
+    ----------
+    store : path
+        The store's folder.
+
+    Returns
+    -------
+    Path
+        The site's ``index.html``.
+
+    Raises
+    ------
+    UsageError
+        If the folder is not a store.
+
+    Examples
+    --------
+    >>> result = corrpipe.fit("star.fits", "quick", bootstraps=100)
+    >>> print(corrpipe.report(result.store))
+    /.../quick/report/index.html
     """
     opened = Store(store)
     site, state, run = _Site(opened), store_state(opened), run_report(opened)
