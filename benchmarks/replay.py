@@ -77,7 +77,7 @@ def _subject(task) -> tuple[str, str]:
     return task.stage.name, _original(task.star or task.job.star.star)
 
 
-def _parts(node: partition.Node, graph: TimedGraph) -> list[str]:
+def _parts(node: partition.DaskTask, graph: TimedGraph) -> list[str]:
     combines = any(graph.nodes[key].parts for key in node.needs)
     return list(map(_original, node.parts)) or ["(combined)" if combines else "(whole)"]
 
@@ -112,7 +112,7 @@ class Replay:
             )
         return pickle.dumps(readings), self._file_s * len(files)
 
-    def _work(self, node: partition.Node, graph: TimedGraph) -> tuple[bytes, float]:
+    def _work(self, node: partition.DaskTask, graph: TimedGraph) -> tuple[bytes, float]:
         seconds = 0.0
         for task in node.tasks:
             if task.stage.name == "bootstrap":

@@ -14,7 +14,7 @@ from unittest import mock
 import corrpipe
 from corrpipe.engine import driver
 from corrpipe.engine.clusters.executor import Executor
-from corrpipe.engine.partition import Node
+from corrpipe.engine.partition import DaskTask
 from corrpipe.stages.cache import clear_caches
 
 
@@ -23,7 +23,7 @@ class TimedGraph:
     """One call of the executor. `nodes` is empty for the index."""
 
     needs: dict[str, tuple[str, ...]]
-    nodes: dict[str, Node]
+    nodes: dict[str, DaskTask]
     priorities: dict[str, float]
     seconds: dict[str, float] = field(default_factory=dict)
     driver_s: float = 0.0  # spent on the results, while the workers work
@@ -76,10 +76,10 @@ def recording(workers: int, perform: Perform) -> Iterator[list[TimedGraph]]:
     from dask.order import order
 
     graphs: list[TimedGraph] = []
-    nodes: dict[str, Node] = {}
+    nodes: dict[str, DaskTask] = {}
     dask_graph = driver.dask_graph
 
-    def spy(root: Path, planned: dict[str, Node], run: str) -> dict[str, Any]:
+    def spy(root: Path, planned: dict[str, DaskTask], run: str) -> dict[str, Any]:
         nodes.update(planned)
         return dask_graph(root, planned, run)
 

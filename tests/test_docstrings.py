@@ -14,7 +14,7 @@ from tests.pionier import nights
 
 
 def public_objects():
-    """By name: the public modules, what they list, and the methods of `Store` and `Star`."""
+    """By name: the public modules, what they list, and their classes' methods."""
     found = {}
     for module in (corrpipe, corrpipe.figures, corrpipe.peelle):
         found[module.__name__] = module
@@ -22,7 +22,13 @@ def public_objects():
             value = getattr(module, name)
             if callable(value):
                 found[f"{module.__name__}.{name}"] = value
-    for owner in (corrpipe.Store, corrpipe.Star):
+    for owner in (
+        corrpipe.Store,
+        corrpipe.Star,
+        corrpipe.Data,
+        corrpipe.StarFit,
+        corrpipe.ModelFit,
+    ):
         for name, member in vars(owner).items():
             if not name.startswith("_"):
                 found[f"corrpipe.{owner.__name__}.{name}"] = member

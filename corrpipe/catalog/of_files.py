@@ -12,10 +12,11 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.data_entries import DataFile, Selection
 from corrpipe.catalog.limb_darkening import DarkeningRule, rule_of_text
 from corrpipe.catalog.options import RESAMPLING_KEYS, columns_problem, given_number, given_range_um
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.data.names import clean_name, name_key, suggestion
-from corrpipe.formats import arguments, readers
-from corrpipe.formats.arguments import PathLike
+from corrpipe.formats import readers
 from corrpipe.formats.readers import ReadOptions
 from corrpipe.formats.tables.any_table import parse_table
 from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
@@ -74,7 +75,7 @@ def _checked_resampling(resampling: Resampling) -> Resampling:
     return replace(resampling, **numbers)
 
 
-def _darkening_rule(text: object) -> DarkeningRule | None:
+def darkening_rule(text: object) -> DarkeningRule | None:
     # A coefficient of 0 is a uniform disc under every law.
     if text is None or (isinstance(text, str | int | float) and not text):
         return None
@@ -131,6 +132,23 @@ def _check_hints_are_used(hints: TableHints, tables: Sequence[TableOptions]) -> 
         raise UsageError("wavelength_um is for a text table that gives none, and there is none")
 
 
+def catalog_of_arrays(
+    label: str, selection: Selection, resampling: Resampling, hints: TableHints
+) -> Catalog:
+    """For one table that is in memory, and that messages call `label`."""
+    hints, selection = _checked_hints(hints), _checked_selection(selection)
+    instrument = selection.instruments[0] if len(selection.instruments) == 1 else ""
+    table = TableOptions(
+        clean_name(hints.target or "star"),
+        tuple(sorted(hints.named)),
+        hints.wavelength_um,
+        instrument,
+    )
+    return Catalog(
+        (DataFile(Path(), label, ReadOptions("table", (), table), selection),), resampling
+    )
+
+
 def catalog_of_files(
     paths: Iterable[PathLike],
     selection: Selection,
@@ -156,7 +174,7 @@ def catalog_of_files(
     _check_hints_are_used(hints, tables)
     if hints.target and not tables and not aliases:
         raise UsageError("target names the star of a text table, and these files are all FITS")
-    rule = _darkening_rule(limb_darkening)
+    rule = darkening_rule(limb_darkening)
     catalog = Catalog(tuple(files.values()), resampling, default_darkening=rule)
     if not aliases:
         return catalog

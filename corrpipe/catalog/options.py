@@ -4,9 +4,9 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from corrpipe.catalog.yaml_nodes import Node, range_problem
+from corrpipe.core import arguments
 from corrpipe.core.errors import UsageError
 from corrpipe.core.limits import MAX_BOOTSTRAPS, MIN_BOOTSTRAPS
-from corrpipe.formats import arguments
 
 LONGEST_UM = 1000.0
 RESAMPLING_KEYS = ("seed", "bootstraps", "block_length")

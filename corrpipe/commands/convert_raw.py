@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import CorrpipeError, DataError, UsageError, explain
 from corrpipe.core.notice import Notice
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
+from corrpipe.core.threads import one_blas_thread
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.fits import read_bytes
 from corrpipe.formats.raw.pionier import is_raw_pionier
@@ -163,7 +163,7 @@ def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     if not names:
         raise UsageError(f"{night.folder} holds no raw PIONIER file")
     # The matrices are small, and more threads would only spin.
-    with threadpool_limits(1):
+    with one_blas_thread():
         looks = (night.attempt(name, functools.partial(night.inspect, name)) for name in names)
         files = [file for file in looks if file is not None]
         fringes = [file for file in files if file.exposure.kind == "fringes"]

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from corrpipe.catalog.yaml_nodes import PLACEHOLDER
 from corrpipe.commands.inventory import FolderContents, take_inventory
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import quoted
 from corrpipe.data.names import clean_name, name_key
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.formats.readers import star_named_by
 

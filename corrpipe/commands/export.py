@@ -8,33 +8,23 @@ import msgspec
 
 from corrpipe.catalog.options import given_number
 from corrpipe.commands.export_writing import Exported, write_export
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
 from corrpipe.data.names import suggestion
-from corrpipe.fitting.darkening_fit import Settled
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.sysml.default import restore
 from corrpipe.fitting.sysml.priors import Systematics
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.oifits.rows import Target
-from corrpipe.sources.darkening import LimbDarkening
-from corrpipe.store.artefact import Artefact
+from corrpipe.library.inputs import stored_darkening
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Store, star_internals, store_state
 from corrpipe.store.stars import read_closure_points, read_star
 
 _SAME_FIT_SIGMAS = 0.05
-
-
-def _darkening(store: Store, target: str, fitted: Artefact) -> Settled:
-    if "darkening" in fitted.record:
-        return msgspec.convert(fitted.record["darkening"], Settled)
-    # Release 1.0.0 had one fixed coefficient, which its results give.
-    laws = dict(store.table("results").iterrows("target", "source_model"))
-    return Settled(LimbDarkening.parse(laws[target]))
 
 
 def _is_repeated(stored: Fit, again: Fit) -> bool:
@@ -98,7 +88,7 @@ def export(
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
         raise UsageError(f"{star.name} was not fitted: {entry['failure']}")
-    darkening = _darkening(opened, star.name, artefacts["fit"])
+    darkening = stored_darkening(star)
     systematics = Systematics.from_settings(store_state(opened)["settings"])
     problem = Problem(read_star(artefacts["calibrate"]), darkening.source, systematics)
     problem.held = darkening.held

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from corrpipe.calibration.band_means import BandMeans
 from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.catalog.systematics import systematics_text
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
 from corrpipe.data.names import short_list
@@ -20,8 +22,6 @@ from corrpipe.fitting.sysml.linear import LinearisationPoint, Linearised, Model
 from corrpipe.fitting.sysml.peak import find_peak
 from corrpipe.fitting.sysml.priors import Prior, Systematics
 from corrpipe.fitting.sysml.transfer_errors import calibrators_by_setup
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.discs import UNIFORM_DISC, Source

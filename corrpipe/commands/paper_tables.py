@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.errors import UsageError
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically
 from corrpipe.sources.fundamental import QUANTITIES
 from corrpipe.store.reader import Store

@@ -8,10 +8,10 @@ from corrpipe.catalog.catalog import read_catalog
 from corrpipe.catalog.data_entries import Selection
 from corrpipe.catalog.of_files import TableHints, catalog_of_files
 from corrpipe.commands.pipeline import reduce_survey
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.engine.clusters.executor import ClusterChoice
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.results.run_result import RunResult
 
 if TYPE_CHECKING:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
 from corrpipe.data.names import suggestion
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.oifits.writer import write_scans
 from corrpipe.formats.raw.writer import encode_raw

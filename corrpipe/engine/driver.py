@@ -15,7 +15,7 @@ from typing import Any
 from corrpipe.catalog.catalog import Catalog, DataFile
 from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
-from corrpipe.engine.partition import Node, bundles, dask_graph, partition, share_s
+from corrpipe.engine.partition import DaskTask, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
@@ -62,7 +62,7 @@ class Driver:
         dry_run: bool = False,
     ) -> None:
         self.catalog, self.root, self.progress, self.dry_run = catalog, root, progress, dry_run
-        self.log, self.index, self.inventory = (
+        self.log, self.index, self.artefacts = (
             RunLog(),
             Index(root, INDEX_CODE),
             StoredArtefacts(root),
@@ -133,7 +133,7 @@ class Driver:
         log.tasks |= {task.name: task for task in tasks}
         log.missing &= log.tasks.keys()
         with log.timing("plan"):
-            absent = [task for task in tasks if not self.inventory.find(task.stage.name, task.key)]
+            absent = [task for task in tasks if not self.artefacts.find(task.stage.name, task.key)]
         log.missing.update(task.name for task in absent)
         if self.dry_run:
             for task in absent:
@@ -168,12 +168,12 @@ class Driver:
         """Why a Dask task gave no result."""
         return Failure(self.executor.causes.get(key, _KILLED), transient=True)
 
-    def _after_kill(self, key: str, node: Node) -> list[Outcome]:
+    def _after_kill(self, key: str, node: DaskTask) -> list[Outcome]:
         """The outcomes of a node that Dask gave up. Only what was running is to blame."""
         outcomes = []
         for task, step in zip(node.tasks, node.steps, strict=True):
             self._bystanders[step.parts, task.name] += 1
-            if self.inventory.find(task.stage.name, task.key):
+            if self.artefacts.find(task.stage.name, task.key):
                 outcomes.append(Outcome(task.name))
             elif (
                 step.marker(self.root).exists()
@@ -186,7 +186,7 @@ class Driver:
 
     def _run(self, tasks: Sequence[Task[Any]]) -> dict[str, Outcome]:
         self._check_space(sum(task.disk_bytes for task in tasks))
-        self.inventory.remove_broken()
+        self.artefacts.remove_broken()
         run, log, by_stage = secrets.token_hex(4), self.log, defaultdict(list)
         with log.timing("plan"):
             # On a second try each task runs alone, so that a failure is its own.
@@ -232,13 +232,13 @@ class Driver:
         blamed: dict[str, Failure] = {}
         for task in tasks:
             outcome = outcomes[task.name]
-            if outcome.done or self.inventory.find(task.stage.name, task.key):
+            if outcome.done or self.artefacts.find(task.stage.name, task.key):
                 log.computed[task.stage.name] += task.size
                 log.missing.discard(task.name)
             elif log.missing.intersection(task.needs):
                 continue
             elif outcome.damage:
-                self.inventory.mark_damaged(outcome.damage.artefact)
+                self.artefacts.mark_damaged(outcome.damage.artefact)
                 self.progress.say(f"found damage and will rebuild: {outcome.damage.artefact}")
                 settled = False
             elif outcome.files:

@@ -42,7 +42,7 @@ def plan_survey(driver: Driver) -> Plan:
     catalog, index = driver.catalog, driver.index
     plan = plan_subjects(catalog, driver.files, index)
     plan.packs = BOOTSTRAP.plan(
-        plan.observations(), catalog.resampling, index, driver.inventory, driver.workers
+        plan.observations(), catalog.resampling, index, driver.artefacts, driver.workers
     )
     for star in plan.stars.values():
         packs = plan.packs_of(star)

@@ -21,7 +21,7 @@ _TASKS_PER_WORKER = 3
 
 
 @dataclass
-class Node:
+class DaskTask:
     """A Dask task: some whole tasks, some `parts` of one, or the combining of its parts."""
 
     tasks: list[Task[Any]]
@@ -65,16 +65,18 @@ def _split(parts: Mapping[str, float], most_s: float) -> list[tuple[str, ...]]:
     return [tuple(group) for group in groups]
 
 
-def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) -> dict[str, Node]:
+def partition(
+    tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool
+) -> dict[str, DaskTask]:
     """The nodes by key, which the dashboard groups by stage and no other `run` shares."""
     # Each stage should fill the workers by itself, because the later ones wait for it.
     stage_s: dict[str, float] = defaultdict(float)
     for task in tasks:
         stage_s[task.stage.name] += task.cost_s
-    nodes: dict[str, Node] = {}
+    nodes: dict[str, DaskTask] = {}
     makers: dict[str, str] = {}  # the key of the node that writes each artefact
 
-    def add(node: Node) -> str:
+    def add(node: DaskTask) -> str:
         key = f"{node.tasks[0].stage.task_name}-{run}{len(nodes):06d}"
         nodes[key] = node
         if not node.parts:
@@ -87,13 +89,13 @@ def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) 
         if len(groups) == 1:
             unsplit[task.stage.name].append(task)
         else:
-            keys = [add(Node([task], sum(task.parts[p] for p in g), g)) for g in groups]
-            add(Node([task], 0.0, needs=keys))
+            keys = [add(DaskTask([task], sum(task.parts[p] for p in g), g)) for g in groups]
+            add(DaskTask([task], 0.0, needs=keys))
     for own in unsplit.values():
         # Packs are bundles already, and one that fails takes the blame for its files.
         limit_s = _BUNDLE_S if bundle and not own[0].files else 0.0
         for group in bundles(own, (task.cost_s for task in own), limit_s):
-            add(Node(group, sum(task.cost_s for task in group)))
+            add(DaskTask(group, sum(task.cost_s for task in group)))
 
     needs = {task.name: makers.keys() & task.needs for task in tasks}
     # Without the needs that others imply, Dask keeps a star on the worker that has it cached.
@@ -103,7 +105,7 @@ def partition(tasks: Sequence[Task[Any]], workers: int, run: str, bundle: bool) 
     return nodes
 
 
-def dask_graph(root: Path, nodes: Mapping[str, Node], run: str) -> dict[str, Any]:
+def dask_graph(root: Path, nodes: Mapping[str, DaskTask], run: str) -> dict[str, Any]:
     """The jobs go through the store, so that the graph stays small."""
     tasks = {task.name: task for node in nodes.values() for task in node.tasks}
     references = dict(zip(tasks, write_objects(root, tasks.values()), strict=True))

@@ -76,7 +76,7 @@ def reduce_raw_files(driver: Driver) -> RawPlan:
     raw, notes, described = RawPlan(_tasks(planned)), [], set()
     for file, exposure, chosen, scans, oifits in planned:
         notes += [(file.label, caution) for caution in chosen.cautions]
-        reduced, indexed = (driver.inventory.find(t.stage.name, t.key) for t in (scans, oifits))
+        reduced, indexed = (driver.artefacts.find(t.stage.name, t.key) for t in (scans, oifits))
         if reduced is None or indexed is None:
             raw.unreduced.append(exposure)
             continue

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec
 
 from matplotlib.axes import Axes
 
-from corrpipe.formats import arguments
+from corrpipe.core import arguments
 from corrpipe.store.reader import Store
 
 P = ParamSpec("P")

@@ -60,6 +60,7 @@ class Data:
     _closure: Points
     _closure_covariance_deg2: Sparse
     _source: LimbDarkening  # as its files or its store name it
+    _calibrator_names: dict[str, str]  # by key
     _source_warnings: list[Notice] = field(default_factory=list)
     _systematics: Systematics = field(default_factory=Systematics)
     _cautions: tuple[str, ...] = ()  # of its calibration

@@ -24,8 +24,9 @@ from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.library.data import Data
 from corrpipe.library.reading import is_arrays, read
 from corrpipe.results.records import WEIGHTY_SHARE
+from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.groups import GroupReader
-from corrpipe.store.reader import Star, star_internals
+from corrpipe.store.reader import Star, star_internals, store_of, store_state
 from corrpipe.store.stars import read_closure_points, read_star
 
 
@@ -41,6 +42,16 @@ def _closure_covariance(star: Star, closure: Points, v2: Points, n_bootstraps: i
     covariance = block_matrix(len(closure), blocks)
     covariance.eliminate_zeros()
     return covariance
+
+
+def stored_darkening(star: Star) -> Settled:
+    """The limb darkening with which a store's star was fitted."""
+    record = star_internals(star)[0]["fit"].record
+    if "darkening" in record:
+        return msgspec.convert(record["darkening"], Settled)
+    # Release 1.0.0 had one fixed coefficient, which its results give.
+    laws = dict(store_of(star).table("results").iterrows("target", "source_model"))
+    return Settled(LimbDarkening.parse(laws[star.name]))
 
 
 def _of_store(star: Star) -> Data:
@@ -66,7 +77,8 @@ def _of_store(star: Star) -> Data:
         calibrated,
         closure,
         covariance,
-        msgspec.convert(artefacts["fit"].record["darkening"], Settled).source,
+        stored_darkening(star).source,
+        {key: own["name"] for key, own in store_state(store_of(star))["calibrators"].items()},
         _systematics=Systematics.from_settings(star.provenance()["settings"]),
         _cautions=tuple(cautions),
     )

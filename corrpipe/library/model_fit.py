@@ -1,7 +1,6 @@
 """`fit_model`: a user's source, fitted to V² and closure phases under SYS/ML, in memory."""
 
 import math
-import numbers
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from corrpipe.core import arguments
 from corrpipe.core.arrays import Array
 from corrpipe.core.cautions import MEANINGS
 from corrpipe.core.errors import UsageError
@@ -149,11 +149,10 @@ class ModelFit:
 
 
 def _number(value: Any, what: str) -> float:
-    if isinstance(value, np.ndarray) and value.shape == () and not hasattr(value, "unit"):
-        value = value.item()
-    if not isinstance(value, numbers.Real) or math.isnan(value):
-        raise UsageError(f"{what} must be a plain number, not {value!r}")
-    return float(value)
+    number = arguments.number(what, value)
+    if math.isnan(number):
+        raise arguments.refusal(what, "a number", value)
+    return number
 
 
 def _limits(name: str, pair: Any) -> tuple[float, float]:
@@ -174,7 +173,9 @@ def _parameters(start: Any, bounds: Bounds, hold: str | Iterable[str]) -> tuple[
     if not isinstance(start, Mapping):
         raise UsageError("start must give each parameter by name, as in {'size': 1.0}")
     values = {name: _number(value, f"the start of '{name}'") for name, value in start.items()}
-    held = [hold] if isinstance(hold, str) else list(hold)
+    held = arguments.texts("hold", hold)
+    if not isinstance(bounds, Mapping):
+        raise arguments.refusal("bounds", "a dictionary of (lowest, highest)", bounds)
     for key, named in (("bounds", bounds), ("hold", held)):
         for name in named:
             if name not in values:
@@ -298,7 +299,7 @@ def fit_model(
     """
     if not callable(function):
         raise UsageError(f"function must be callable, not a {type(function).__name__}")
-    parameters, first = _parameters(start, bounds or {}, hold)
+    parameters, first = _parameters(start, {} if bounds is None else bounds, hold)
     data = as_data(data)
     known = with_settings(
         data._systematics,

@@ -3,10 +3,8 @@
 import csv
 import hashlib
 import io
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,16 +12,17 @@ import numpy as np
 from corrpipe.calibration.resample import Resampling, resample
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.data_entries import DataFile, Selection
-from corrpipe.catalog.of_files import TableHints, catalog_of_files
+from corrpipe.catalog.of_files import TableHints, catalog_of_arrays, catalog_of_files
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.limits import MIN_BOOTSTRAPS
 from corrpipe.core.notice import Note, warnings_and_notes
-from corrpipe.core.threads import one_blas_thread
-from corrpipe.data.names import clean_name, short_list, star_suggestion
+from corrpipe.data.names import short_list, star_suggestion
 from corrpipe.data.observation import FileContent
 from corrpipe.engine.plan import Plan, plan_of_records
 from corrpipe.formats import readers
-from corrpipe.formats.tables.columns import COLUMN_KEYS, TableOptions
+from corrpipe.formats.tables.columns import COLUMN_KEYS
 from corrpipe.library.data import Data
 from corrpipe.stages.calibrate import calibrated_closure, calibrator_of
 from corrpipe.stages.loading import Loader
@@ -31,7 +30,6 @@ from corrpipe.stages.subject import Subject
 from corrpipe.store.packs import PackReader
 from corrpipe.survey.index import FileRecord
 
-PathLike = str | os.PathLike[str]
 # SYS/ML takes calibrated data with the covariance that they state, and uses no bootstrap.
 _RESAMPLING = Resampling(bootstraps=MIN_BOOTSTRAPS)
 _ARRAYS = "the arrays"
@@ -43,22 +41,22 @@ def is_arrays(value: object) -> bool:
     return is_records or hasattr(value, "keys")
 
 
-def _as_text_table(arrays: Any) -> tuple[bytes, tuple[tuple[str, str], ...]]:
+def _as_text_table(arrays: Any) -> tuple[bytes, dict[str, str]]:
     """The arrays as CSV for the reader of tables, and the columns that are named by their keys."""
     names = arrays.dtype.names if isinstance(arrays, np.ndarray) else list(arrays.keys())
-    titles, columns, named = [], [], []
+    titles, columns, named = [], [], {}
     for name in names:
         values, title = arrays[name], str(name)
         unit = str(getattr(values, "unit", None) or "")
         if title in COLUMN_KEYS and COLUMN_KEYS[title][1] and unit:
             try:
-                values, unit = values.quantity if hasattr(values, "quantity") else values, ""
                 values = values.to(COLUMN_KEYS[title][1].replace("Mlambda", "1e6/rad"))
             except ValueError as error:
                 raise UsageError(f"{_ARRAYS}: {title}: {error}") from None
+            unit = ""
         if title in COLUMN_KEYS and not unit:
-            named.append((title, title))
-        mask = getattr(values, "mask", False)
+            named[title] = title
+        mask = getattr(arrays[name], "mask", False)
         mask = False if callable(mask) else np.asarray(mask)  # a method, on a data frame's column
         titles.append(f"{title} ({unit})" if unit else title)
         columns.append(np.where(mask, "", np.asarray(values).astype(str)))
@@ -69,7 +67,7 @@ def _as_text_table(arrays: Any) -> tuple[bytes, tuple[tuple[str, str], ...]]:
         raise UsageError(f"{_ARRAYS} do not have one shape: {shapes or 'there are none'}") from None
     text = io.StringIO()
     csv.writer(text).writerows([titles, *rows.tolist()])
-    return text.getvalue().encode(), tuple(sorted(named))
+    return text.getvalue().encode(), named
 
 
 def _parse(file: DataFile, content: bytes | None) -> tuple[FileRecord, FileContent]:
@@ -139,6 +137,7 @@ def _data_of(catalog: Catalog, target: str | None, content: bytes | None = None)
         closure.points,
         closure.stated_covariance(),
         star.source,
+        plan.survey.roles.names,
         star.source_warnings,
     )
 
@@ -190,23 +189,18 @@ def read(
     ...                "v2": [0.52, 0.43, 0.35], "v2_error": 0.02}, target="HD 1")
     <Data of HD 1: 3 V² and 0 closure phases from 1 night>
     """
-    instruments = (instrument,) if instrument else ()
+    target = None if target is None else arguments.text("target", target)
+    instruments, aliases = (
+        arguments.texts("instrument", instrument),
+        arguments.texts("aliases", aliases),
+    )
     selection = Selection(instruments, wavelength_range_um, bin_channels, None, wavelength_scale)
-    aliases = [aliases] if isinstance(aliases, str) else list(aliases)
-    with one_blas_thread():
-        if is_arrays(files):
-            content, named = _as_text_table(files)
-            named = tuple(
-                sorted((dict(named) | dict(TableHints(None, columns or {}).named)).items())
-            )
-            table = TableOptions(
-                clean_name(target or "star"), named, wavelength_um, instrument or ""
-            )
-            file = DataFile(Path(), _ARRAYS, readers.ReadOptions("table", (), table), selection)
-            return _data_of(Catalog((file,), _RESAMPLING), target, content)
-        listed = [files] if isinstance(files, str | os.PathLike) else files
-        paths = [Path(path).expanduser() for path in listed]
-        names_a_star = aliases or not all(map(readers.is_fits, paths))
-        hints = TableHints(target if names_a_star else None, columns or {}, wavelength_um)
-        catalog = catalog_of_files(paths, selection, _RESAMPLING, None, hints, aliases)
-        return _data_of(catalog, target)
+    columns = {} if columns is None else columns
+    if is_arrays(files):
+        content, named = _as_text_table(files)
+        hints = TableHints(target, columns or named, wavelength_um)
+        return _data_of(catalog_of_arrays(_ARRAYS, selection, _RESAMPLING, hints), target, content)
+    paths = [arguments.path("files", path) for path in arguments.items(files)]
+    names_a_star = aliases or not all(map(readers.is_fits, paths))
+    hints = TableHints(target if names_a_star else None, columns, wavelength_um)
+    return _data_of(catalog_of_files(paths, selection, _RESAMPLING, None, hints, aliases), target)

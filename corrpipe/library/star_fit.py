@@ -1,16 +1,14 @@
 """`fit_star`: a star's diameter under SYS/ML, in memory."""
 
 import os
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from corrpipe.calibration.noise_model import CALIBRATOR_DIAMETER
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.catalog.limb_darkening import rule_of_text
+from corrpipe.catalog.of_files import darkening_rule
 from corrpipe.core.arrays import Array, members
 from corrpipe.core.cautions import MEANINGS
 from corrpipe.core.errors import DataError, UsageError
@@ -136,24 +134,11 @@ class StarFit:
 def _source(data: Data, limb_darkening: str | None) -> tuple[LimbDarkening, list[Notice]]:
     if limb_darkening is None:
         return data._source, data._source_warnings
-    if not isinstance(limb_darkening, str):
-        raise UsageError(
-            f"limb_darkening must name a law, as in 'linear:0.3', not {limb_darkening!r}"
-        )
     points = data._star.sample.points
     microns = [1e6 * points.wavelength_m[rows] for rows in members(points.observation)]
     spans = [(float(own.min()), float(own.max())) for own in microns]
-    catalog = Catalog((), default_darkening=rule_of_text(limb_darkening, "limb_darkening"))
+    catalog = Catalog((), default_darkening=darkening_rule(limb_darkening))
     return source_of(catalog, catalog.star_key(data.target), data.target, spans, set())
-
-
-def _by_line(budget: Any) -> dict[str, float]:
-    shares = defaultdict(float, budget.shares)
-    for shared, share in zip(budget.shared, budget.mode_shares, strict=True):
-        shares[
-            f"diameter of {shared.name}" if shared.term == CALIBRATOR_DIAMETER else shared.term
-        ] += share
-    return dict(shares)
 
 
 def fit_star(
@@ -193,7 +178,7 @@ def fit_star(
     >>> uniform = corrpipe.fit_star(star)
     >>> darkened = corrpipe.fit_star(star, limb_darkening="linear:0.4")
     >>> round(darkened.diameter_mas / uniform.diameter_mas, 2)
-    1.04
+    1.03
     """
     data = as_data(data)
     known = with_settings(
@@ -235,6 +220,6 @@ def fit_star(
         {c.symbol + c.band.where: (c.value, c.error) for c in records.coefficients()},
         fit.n_points,
         data,
-        _by_line(details.budget),
+        details.budget.by_line(data._calibrator_names),
         model.bandpass.v2(disc.at(problem.points.wavelength_m), x2),
     )

@@ -93,6 +93,7 @@ def _describe(finished: Finished) -> dict[str, Any]:
         "name": subject.name,
         "artefacts": {stage: subject.tasks[stage].key for stage in finished.records},
         "failure": finished.failure,
+        "lost_files": finished.lost_files,
         "files": sorted({entry.file.label for entry in subject.entries}),
         "nights": sorted({info.mode.night for info in own}),
         "position_deg": next(

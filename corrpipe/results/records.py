@@ -104,7 +104,7 @@ class Records:
                     prefix = "" if task.stage in (CALIBRATE, FIT) else f"its {stage} failed: "
                     failure = failure or prefix + cause
                 elif task.name not in driver.log.missing:
-                    artefact = driver.inventory.find(stage, task.key)
+                    artefact = driver.artefacts.find(stage, task.key)
                     records[stage] = task.stage.read(
                         artefact or Artefact(driver.root, stage, task.key)
                     )

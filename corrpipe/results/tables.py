@@ -5,7 +5,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
-from corrpipe.calibration.noise_model import CALIBRATOR_DIAMETER
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
@@ -126,14 +125,8 @@ def _budget(records: Records, _: Catalog) -> Iterator[Row]:
         record = star.record(FIT)
         budget = record.budget if record else None
         if budget:
-            shares = defaultdict(float, budget.shares)
-            for shared, share in zip(budget.shared, budget.mode_shares, strict=True):
-                if shared.term == CALIBRATOR_DIAMETER:
-                    shares[f"diameter of {records.names[shared.name]}"] += share
-                else:
-                    shares[shared.term] += share
             error = star.fit(DEFAULT_MODEL).diameter_err_mas
-            for term, share in shares.items():
+            for term, share in budget.by_line(records.names).items():
                 error_mas = error * math.sqrt(max(share, 0))
                 yield {"target": star.name, "term": term, "share": share, "error_mas": error_mas}
 

@@ -12,7 +12,7 @@ import numpy as np
 from corrpipe.core.code import code_key, source_digest
 from corrpipe.core.keys import content_key
 from corrpipe.stages.cache import Cache
-from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.artefact import Artefact, GroupFiles
 
 Job = TypeVar("Job")
 Record = TypeVar("Record")
@@ -52,7 +52,7 @@ class Output(NamedTuple):
     """What an artefact holds."""
 
     record: Any  # the stage's, which is stored as JSON
-    group: Files = {}  # noqa: RUF012 - a zarr group, from `encode_group`
+    group: GroupFiles = {}  # noqa: RUF012 - a zarr group, from `encode_group`
     attachments: Mapping[str, bytes] = {}
 
 

@@ -32,7 +32,8 @@ _OWN_FILE = re.compile(
     rf"|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
 )
 
-Files = Mapping[str, Sequence[Any]]  # a zarr group's files by name: pieces of bytes, or `Written`
+# A zarr group's files by name: pieces of bytes, or `Written`.
+GroupFiles = Mapping[str, Sequence[Any]]
 
 
 class Written(NamedTuple):
@@ -70,7 +71,7 @@ def new_scratch(root: Path) -> Path:
     return folder
 
 
-def _write_files(folder: Path, files: Files) -> dict[str, Written]:
+def _write_files(folder: Path, files: GroupFiles) -> dict[str, Written]:
     for parent in sorted({os.path.dirname(name) for name in files}):
         os.makedirs(f"{folder}/{parent}", exist_ok=True)
     written = {}
@@ -90,7 +91,7 @@ def _write_files(folder: Path, files: Files) -> dict[str, Written]:
     return written
 
 
-def write_aside(root: Path, group: Files) -> Files:
+def write_aside(root: Path, group: GroupFiles) -> GroupFiles:
     """Write a group's arrays now, for the task that will make them part of an artefact."""
     arrays = {name: pieces for name, pieces in group.items() if "/" in name}
     with writing_to(root):
@@ -141,7 +142,7 @@ class Artefact:
         self,
         record: Any,
         provenance: Any,
-        group: Files,
+        group: GroupFiles,
         attachments: Mapping[str, bytes] | None = None,
     ) -> None:
         """Store a zarr group and any other files. If a twin task got there first, keep its copy."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from corrpipe.core.arrays import Array, Sparse, members
-from corrpipe.store.artefact import GROUP, Artefact, Files
+from corrpipe.store.artefact import GROUP, Artefact, GroupFiles
 from corrpipe.store.chunks import (
     Variable,
     array_metadata,
@@ -20,7 +20,7 @@ from corrpipe.store.chunks import (
 from corrpipe.store.layout import FORMAT_VERSION
 
 
-def encode_group(variables: Mapping[str, Variable], attributes: Mapping[str, Any]) -> Files:
+def encode_group(variables: Mapping[str, Variable], attributes: Mapping[str, Any]) -> GroupFiles:
     """The files of a zarr 3 group that xarray opens."""
     coordinates = " ".join(name for name, v in variables.items() if v.is_coordinate)
     arrays = {name: array_metadata(variable) for name, variable in variables.items()}
@@ -37,7 +37,7 @@ def encode_group(variables: Mapping[str, Variable], attributes: Mapping[str, Any
     return files
 
 
-def merge_groups(first: Files, second: Files) -> Files:
+def merge_groups(first: GroupFiles, second: GroupFiles) -> GroupFiles:
     """The `first` group with the arrays of the `second`, which has no coordinates of its own."""
     group, other = (json.loads(b"".join(files["zarr.json"])) for files in (first, second))
     group["consolidated_metadata"]["metadata"] |= other["consolidated_metadata"]["metadata"]

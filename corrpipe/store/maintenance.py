@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import DamageError, StoreError
 from corrpipe.core.notice import Notice
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.store import layout
 from corrpipe.store.artefact import MANIFEST, Artefact, keys_in, sweep_scratch
 from corrpipe.store.lock import WriterLock, active_writer

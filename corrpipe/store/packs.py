@@ -14,7 +14,7 @@ from scipy import sparse
 from corrpipe.data.observation import Observation
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
-from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.artefact import Artefact, GroupFiles
 from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group, read_sparse, sparse_variables
 
@@ -71,7 +71,7 @@ def encode_pack(
     samples: dict[str, Sample],
     sizes: dict[str, list[int]],
     autocorrelation: list[tuple[float, float]],
-) -> tuple[PackRecord, Files]:
+) -> tuple[PackRecord, GroupFiles]:
     """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
     record, variables = _pack_variables(keys, samples, sizes, autocorrelation)
     return record, encode_group(variables, {})

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from corrpipe.core import arguments
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.data.names import name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
-from corrpipe.formats import arguments
-from corrpipe.formats.arguments import PathLike
 from corrpipe.sources.fundamental import QUANTITIES, joint_covariance
 from corrpipe.store import layout
 from corrpipe.store.artefact import GROUP, Artefact
@@ -70,7 +70,8 @@ class Star:
     ('SCI 01', 72)
     """
 
-    def __init__(self, root: Path, state: dict[str, Any], key: str) -> None:
+    def __init__(self, store: "Store", key: str) -> None:
+        self._store, root, state = store, store.path, store._state
         self._state, self._entry = state, state["stars"][key]
         self._artefacts = {s: Artefact(root, s, k) for s, k in self._entry["artefacts"].items()}
         self.name: str = self._entry["name"]
@@ -347,7 +348,7 @@ class Store:
         >>> corrpipe.Store("store").star("sci_01").name
         'SCI 01'
         """
-        return Star(self.path, self._state, self._find("stars", arguments.text("name", name)))
+        return Star(self, self._find("stars", arguments.text("name", name)))
 
     def table(self, name: str = "results") -> "Table":
         """A result table.
@@ -601,6 +602,11 @@ def run_report(store: Store) -> dict[str, Any]:
 def star_internals(star: Star) -> tuple[dict[str, Artefact], dict[str, Any]]:
     """A star's artefacts by stage and its entry in the state, for corrpipe's own use."""
     return star._artefacts, star._entry
+
+
+def store_of(star: Star) -> Store:
+    """The store that a star was read from, for corrpipe's own use."""
+    return star._store
 
 
 def setups_of(artefact: Artefact) -> list[SetUp]:

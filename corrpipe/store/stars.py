@@ -22,7 +22,7 @@ from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import SetUp
-from corrpipe.store.artefact import Artefact, Files
+from corrpipe.store.artefact import Artefact, GroupFiles
 from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group, read_sparse, sparse_variables
 
@@ -100,7 +100,7 @@ def encode_star(
     calibration: Calibration,
     closure: Sample,
     setups: Sequence[SetUp],
-) -> Files:
+) -> GroupFiles:
     data, points = calibration.data, calibration.data.sample.points
     transfer, cube, row = calibration.transfer, ("point", "bootstrap"), ("point",)
     variables = _visibility_variables(data.visibilities) | {
@@ -133,7 +133,7 @@ def encode_star(
     return encode_group(variables, {"star": name})
 
 
-def encode_covariance(data: StarData) -> Files:
+def encode_covariance(data: StarData) -> GroupFiles:
     """Σ, to be merged into the star's group. Past the limit on its size there is none."""
     sample = data.sample
     if len(sample) > MAX_DENSE_POINTS:
@@ -147,7 +147,7 @@ def encode_covariance(data: StarData) -> Files:
 
 def encode_calibrator(
     points: Points, transfer: Array, error: Array, measured: Visibilities
-) -> Files:
+) -> GroupFiles:
     """A calibrator's own transfer function, and its V² as the other calibrators measure them."""
     names = {
         "stations": "",

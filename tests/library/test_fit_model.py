@@ -145,7 +145,7 @@ def test_ax_cirs_companion(real_data):
         (lambda u, v, w, a, b: disc(u, v, w, a), {"a": 1, "b": 1}, {}, "do not constrain 'b'"),
         (lambda u, v, w, a, b: disc(u, v, w, a * b), {"a": 1, "b": 1}, {}, "'a' and 'b' apart"),
         (binary, START | {"flux": 0}, {}, "do not constrain 'east'.*flux=0"),
-        (disc, {"size": "1"}, {}, "the start of 'size' must be a plain number"),
+        (disc, {"size": "1"}, {}, "the start of 'size' must be a number"),
         (disc, {"size": 1}, {"hold": "sise"}, "hold: 'sise' is not in start; did you mean"),
         (disc, {"size": 1}, {"hold": "size"}, "no parameter to fit"),
         (disc, {"size": 1}, {"bounds": {"size": (2, 3)}}, "'size' starts at 1"),

@@ -229,6 +229,9 @@ def test_stores_of_every_released_format_open(archive, tmp_path):
     assert exported.diameter == pytest.approx(stored["diameter_mas"], abs=0.01 * exported.error)
     assert exported.error == pytest.approx(stored["diameter_err_mas"], rel=2e-3)
 
+    again = corrpipe.fit_star(star)
+    assert again.diameter_mas == pytest.approx(stored["diameter_mas"], abs=again.diameter_err_mas)
+
     before = survey.store.table()
     assert survey.run().ok
     for old in before[before["error_model"] != "SYS/ML"]:

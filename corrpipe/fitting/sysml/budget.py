@@ -10,11 +10,12 @@ prior has the precision λⱼ. Each summand over the total is a *share*. The sig
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from corrpipe.calibration.noise_model import SharedError
+from corrpipe.calibration.noise_model import CALIBRATOR_DIAMETER, SharedError
 from corrpipe.fitting.sysml.solution import Solution
 from corrpipe.fitting.sysml.terms import NOISE, TERMS, TRANSFER_LINE, WAVELENGTH
 
@@ -30,6 +31,16 @@ class Budget:
     common_shifts: dict[str, float]  # by instrument, for the wavelength error of all its nights
     parameter_shifts: list[float]  # for the prior of each of the source's parameters
     shared: tuple[SharedError, ...] = ()
+
+    def by_line(self, names: Mapping[str, str]) -> dict[str, float]:
+        """Every share, by its line in the table. `names` has the calibrators', by their keys."""
+        shares = defaultdict(float, self.shares)
+        for error, share in zip(self.shared, self.mode_shares, strict=True):
+            if error.term == CALIBRATOR_DIAMETER:
+                shares[f"diameter of {names.get(error.name, error.name)}"] += share
+            else:
+                shares[error.term] += share
+        return dict(shares)
 
     @property
     def instrument_variance(self) -> float:

@@ -19,7 +19,7 @@ from corrpipe.data.points import NO_POINTS, Points
 from corrpipe.data.sky import DAY_S
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
 from corrpipe.formats.oifits.rows import OifitsTable, Target
-from corrpipe.formats.tables.units import is_error, is_impossible, is_placeholder
+from corrpipe.formats.units import is_error, is_impossible, is_placeholder
 
 _SAME_SCAN_S = 5e-4
 _GAP_STEPS, _LEAST_GAP_S = 10, 20.0

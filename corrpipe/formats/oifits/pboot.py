@@ -6,7 +6,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.sky import wrap_deg
-from corrpipe.formats.tables.units import is_impossible, is_placeholder
+from corrpipe.formats.units import is_impossible, is_placeholder
 
 # A rejected baseline has V² = 1 ± 100, which calibration rescales, and which is never flagged.
 _USELESS_V2_ERROR, _USELESS_PHASE_ERROR_DEG = 10.0, 360.0

@@ -24,7 +24,7 @@ from corrpipe.formats.oifits.grouping import (
     most_scans,
 )
 from corrpipe.formats.oifits.rows import OifitsTable, Resolver
-from corrpipe.formats.tables.units import looks_like_percent
+from corrpipe.formats.units import looks_like_percent
 
 _WHAT = {
     "OI_VIS2": "V² points",

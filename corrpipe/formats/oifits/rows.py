@@ -17,10 +17,10 @@ from corrpipe.core.limits import MAX_FITS_HDUS
 from corrpipe.data.names import clean_name, name_key, without_counter
 from corrpipe.data.observation import SAME_CHANNELS, FileContent
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
+from corrpipe.formats import units
 from corrpipe.formats.fits import Hdu
 from corrpipe.formats.oifits import pboot
 from corrpipe.formats.oifits.headers import arm_of, site_of
-from corrpipe.formats.tables import units
 
 # The values, their errors and their weights.
 _COLUMNS = {

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from corrpipe.core import arguments
 from corrpipe.core.arrays import Array, has_masked, masked_as_nan
 from corrpipe.core.errors import UsageError
 from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S, date_of
-from corrpipe.formats import arguments
 from corrpipe.formats.files import write_atomically
 from corrpipe.formats.fits import to_ascii
 from corrpipe.formats.fits_writer import encode_header, encode_table

@@ -4,7 +4,6 @@ import math
 import re
 import struct
 import tempfile
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +15,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.keys import content_key
 from corrpipe.core.limits import MIN_SCANS
+from corrpipe.core.threads import warnings_ignored
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import FileContent, Measurements, Mode
 from corrpipe.data.points import NO_POINTS, Points
@@ -106,7 +106,7 @@ def _idl_variables(content: bytes) -> dict[str, Any]:
         raise DataError("not PAVO's: it is no IDL save file")
     _check_records(content)
     # SciPy reads only from a named file.
-    with tempfile.NamedTemporaryFile() as copy, warnings.catch_warnings(action="ignore"):
+    with tempfile.NamedTemporaryFile() as copy, warnings_ignored():
         copy.write(content)
         copy.flush()
         try:

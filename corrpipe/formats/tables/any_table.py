@@ -3,7 +3,6 @@
 import io
 import itertools
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
+from corrpipe.core.threads import warnings_ignored
 from corrpipe.data.names import name_key
 from corrpipe.formats.compression import decompress
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
@@ -35,7 +35,7 @@ def _from_astropy(content: bytes, form: str) -> TextTable:
 
     lines = [line or " " for line in lines_of(content)] if form == "ascii.ecsv" else []
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings_ignored():
             if form == "ascii.ecsv":
                 table = Table.read([*itertools.dropwhile(str.isspace, lines)], format=form)
             elif form == "votable":

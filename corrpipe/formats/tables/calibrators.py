@@ -10,9 +10,9 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import Position, unit_vectors
+from corrpipe.formats import units
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
 from corrpipe.formats.oifits.headers import stated_diameters
-from corrpipe.formats.tables import units
 from corrpipe.formats.tables.any_table import (
     NAME_TITLES,
     name_columns,

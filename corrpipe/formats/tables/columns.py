@@ -10,7 +10,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.data.names import clean_name
-from corrpipe.formats.tables import units
+from corrpipe.formats import units
 from corrpipe.formats.tables.text import Column, TextTable, column_key
 
 

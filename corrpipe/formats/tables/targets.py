@@ -3,12 +3,12 @@
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
 from corrpipe.core.errors import DataError
+from corrpipe.core.threads import warnings_ignored
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
 from corrpipe.data.sky import Position
 from corrpipe.formats.tables.any_table import NAME_TITLES, read_table, rows_by_star
@@ -58,7 +58,7 @@ def _factor(unit: str, wanted: str) -> float:
     text = re.sub(r"^10\^?\(?([+-]\d+)\)?\s*[*.x]?\s*", r"1e\1 ", unit.replace("−", "-"))
     # Case tells mW from MW, but nothing among ergs.
     text = text.lower().replace("ergs", "erg") if "erg" in text.lower() else text
-    with warnings.catch_warnings(action="ignore"):
+    with warnings_ignored():
         return float(units.Unit(text.replace("²", "2")).to(wanted))
 
 

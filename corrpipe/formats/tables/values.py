@@ -10,7 +10,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.data.points import UNKNOWN_STATIONS, Points
 from corrpipe.data.sky import JD_MINUS_MJD
-from corrpipe.formats.tables import units
+from corrpipe.formats import units
 from corrpipe.formats.tables.columns import Columns, TableOptions
 
 # Wide enough for any optical interferometer, and narrow enough to show a wrong prefix.

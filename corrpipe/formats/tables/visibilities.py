@@ -21,8 +21,8 @@ from corrpipe.formats.oifits.headers import SITES, arm_of
 from corrpipe.formats.tables.any_table import parse_table
 from corrpipe.formats.tables.columns import Columns, TableOptions, known_titles
 from corrpipe.formats.tables.text import TextTable, count_known, is_summary
-from corrpipe.formats.tables.units import is_error, is_impossible
 from corrpipe.formats.tables.values import flags, measurements
+from corrpipe.formats.units import is_error, is_impossible
 
 _BANDS, _BAND_EDGES_UM = ("VISIBLE", "J", "H", "K", "L", "N"), (1.0, 1.4, 1.9, 2.7, 6.5)
 _PAVO_TITLES = ["blambda", "sigmav2", "u", "v", "v2"]

@@ -5,20 +5,20 @@ import io
 import json
 import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
+from corrpipe.core.arguments import PathLike
 from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.code import code_key
 from corrpipe.core.errors import UsageError
 from corrpipe.core.keys import content_key
+from corrpipe.core.threads import warnings_ignored
 from corrpipe.figures.raw import raw_entries
 from corrpipe.fitting.models import headline_model
-from corrpipe.formats.arguments import PathLike
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.results.site.panels import Panel, night_panels, star_panels, survey_panels
 from corrpipe.results.site.raw_panels import raw_panels
@@ -99,8 +99,7 @@ class _Site:
                 figure, stream = Figure(panel.size_in, layout="constrained"), io.BytesIO()
                 panel.draw(figure)
                 # Letters that the font lacks are drawn as boxes; the page has them right.
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+                with warnings_ignored():
                     figure.savefig(stream, format="png", dpi=_DPI)
                 self.write(f"{folder}/{name}", stream.getvalue())
         top = "" if folder == "." else "../../"

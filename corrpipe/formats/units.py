@@ -4,11 +4,11 @@ import functools
 import math
 import re
 import unicodedata
-import warnings
 
 import numpy as np
 
 from corrpipe.core.arrays import Array
+from corrpipe.core.threads import warnings_ignored
 from corrpipe.data.sky import MAS_RAD
 
 _MAS_PER_RAD = 1 / MAS_RAD
@@ -56,7 +56,7 @@ def factor(unit: str, to: str) -> float:
 
     for dialect in ("generic", "cds"):
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings_ignored():
                 found = float(units.Unit(written, format=dialect).to(to))
         except Exception:  # astropy's parsers raise errors of many types
             continue
