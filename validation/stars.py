@@ -33,7 +33,7 @@ QUANTITIES = {
 TARGET = 0.63, 0.73
 STARS_PER_BATCH, LEARNING_STARS = 25, 50
 
-# Relative errors. The tables state only the noise; the hidden ones are those of validate.py.
+# Relative errors. The tables state only the noise; the hidden ones are those of coverage.py.
 NOISE, BASELINE, SCATTER, WAVELENGTH = 0.02, 0.018, 0.01, 0.0035
 NOISE_FLOOR, COEFFICIENT_ERROR = 2e-4, 0.05
 # Small enough for the diameter to dominate the errors of the radius and of the temperature.
