@@ -30,7 +30,7 @@ from corrpipe.data.sky import date_of, mjd_of
 from corrpipe.engine import partition
 from corrpipe.engine.worker import Outcome
 from corrpipe.stages.indexing import read_files
-from corrpipe.survey.index import Reading, settled_signature
+from corrpipe.survey.index import Reading, stable_signature
 
 COPIES, WORKERS = 40, 200
 DISPATCH_S = 1e-3  # of the scheduler's time for each task, as `planning` measures it
@@ -108,7 +108,7 @@ class Replay:
             reading = renamed(self._readings[path.parts[-2:]], int(path.parts[-3]))
             reference = f"{'0' * 24} 1000000 100000 {reading.sha256[:32]}"
             readings.append(
-                reading._replace(signature=settled_signature(path), parsed=(reference,) * 2)
+                reading._replace(signature=stable_signature(path), parsed=(reference,) * 2)
             )
         return pickle.dumps(readings), self._file_s * len(files)
 

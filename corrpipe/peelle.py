@@ -236,7 +236,7 @@ def correlated_fit(
         converged = (np.abs(fit.parameters - previous.parameters) < 1e-4 * fit.errors).all()
         if prescription == "model" or converged:
             return fit
-    raise RuntimeError("the recursive fit did not settle in 100 steps")
+    raise RuntimeError("the recursive fit did not converge in 100 steps")
 
 
 def biased_constant(data: ArrayLike, errors: ArrayLike, systematic: float) -> float:

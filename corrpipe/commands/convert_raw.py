@@ -74,7 +74,7 @@ def _raw_files(folder: Path) -> list[str]:
 
 
 @dataclass
-class _Night:
+class _NightConverter:
     """The work on one folder. One file's frames are in memory at a time, with its dark's."""
 
     folder: Path
@@ -154,7 +154,7 @@ def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     >>> result.ok, len(result.files)
     (True, 3)
     """
-    night = _Night(arguments.path("folder", folder), arguments.path("output", output))
+    night = _NightConverter(arguments.path("folder", folder), arguments.path("output", output))
     if not night.folder.is_dir():
         raise UsageError(f"{night.folder} is not a folder")
     if night.output.exists() and not night.output.is_dir():

@@ -137,7 +137,7 @@ class _Pool:
 def systematics(store: PathLike, output: PathLike) -> Path:
     """Learn the priors of SYS/ML from a store's stars and calibrators, for each instrument.
 
-    Stars that are flagged, far from any disc, or without one settled fit are left out, and the
+    Stars that are flagged, far from any disc, or without one converged fit are left out, and the
     file names them. The learning starts from the default priors, not from the store's.
 
     Parameters

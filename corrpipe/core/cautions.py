@@ -5,7 +5,7 @@ from collections.abc import Iterable
 MEANINGS = {
     "not_a_disc": "the data depart from any disc, so the diameter may not be the star's",
     "other_lobe": "a diameter on another lobe of the visibility fits about as well, or better",
-    "unsettled": "the fit did not settle, so the diameter and its error are only rough",
+    "unsettled": "the fit did not converge, so the diameter and its error are only rough",
     "outliers": "some of its points or exposures are wild, and move it or widen its error",
     "doubtful_calibration": "a calibrator exposure that it rests on is lost, or near a null",
     "no_baselines": "its table does not tell baselines apart, so the error may be too small",

@@ -24,7 +24,7 @@ _IMPORT = re.compile(
 _KEYED_APART = b"# keyed apart"
 
 
-class _File(NamedTuple):
+class _Module(NamedTuple):
     digest: str
     uses: frozenset[str]
     keyed_apart: frozenset[str]
@@ -59,7 +59,7 @@ def _data_files(folder: Path) -> list[str]:
 
 
 @functools.cache
-def _read(name: str) -> _File:
+def _read(name: str) -> _Module:
     """A process reads each file only once."""
     path = _PACKAGE / name
     content = path.read_bytes()
@@ -70,7 +70,7 @@ def _read(name: str) -> _File:
         for module, names in _IMPORT.findall(_TYPES_ONLY.sub(b"", content)):
             found = keyed_apart if _KEYED_APART in names else uses
             found.update(_imported_files(module.decode(), names.decode()))
-    return _File(hashlib.sha256(content).hexdigest(), frozenset(uses), frozenset(keyed_apart))
+    return _Module(hashlib.sha256(content).hexdigest(), frozenset(uses), frozenset(keyed_apart))
 
 
 def source_files(module: str, keyed_apart: bool = False) -> set[str]:

@@ -140,7 +140,7 @@ class Driver:
                 log.computed[task.stage.name] += task.size
             return True
         todo = [task for task in absent if not log.failures.keys() & {task.name, *task.needs}]
-        if not todo or self._settle(todo, self._run(todo)):
+        if not todo or self._account_for(todo, self._run(todo)):
             self._rounds = 0
             return True
         self._rounds += 1
@@ -226,9 +226,9 @@ class Driver:
             self.executor.run_everywhere(clear_caches)
         return outcomes
 
-    def _settle(self, tasks: Sequence[Task[Any]], outcomes: dict[str, Outcome]) -> bool:
+    def _account_for(self, tasks: Sequence[Task[Any]], outcomes: dict[str, Outcome]) -> bool:
         """Note what was made and what failed. Return whether nothing is left to try."""
-        log, settled = self.log, True
+        log, finished = self.log, True
         blamed: dict[str, Failure] = {}
         for task in tasks:
             outcome = outcomes[task.name]
@@ -240,21 +240,21 @@ class Driver:
             elif outcome.damage:
                 self.artefacts.mark_damaged(outcome.damage.artefact)
                 self.progress.say(f"found damage and will rebuild: {outcome.damage.artefact}")
-                settled = False
+                finished = False
             elif outcome.files:
                 blamed |= outcome.files
             elif outcome.failure and task.files:
                 blamed |= dict.fromkeys(task.files, outcome.failure)
             elif outcome.failure and outcome.failure.transient and task.name not in self._tried:
                 self._tried.add(task.name)
-                settled = False
+                finished = False
             elif outcome.failure:
                 log.failures[task.name] = outcome.failure.cause
             else:
-                settled = False
+                finished = False
         for label, failure in blamed.items():
             self.index.note_failure(label, *failure)
-        return settled and not blamed
+        return finished and not blamed
 
 
 def _sample(files: list[DataFile]) -> list[Path]:

@@ -30,7 +30,7 @@ _CLOSE_K = 1.0
 
 
 @dataclass(frozen=True)
-class Settled:
+class AdoptedDarkening:
     """A star's final limb darkening.
 
     SYS/ML fits the `source`, and the published models hold its parameters at the values `held`.
@@ -59,12 +59,14 @@ def _iterate_temperature(
             return problem, plain, False
         source = source.at_temperature(Measured(inside_k, teff.error))
         used_k = inside_k
-    raise DataError(f"its Teff and limb darkening do not settle, near {used_k:.0f} K; give values")
+    raise DataError(
+        f"its Teff and limb darkening do not converge, near {used_k:.0f} K; give values"
+    )
 
 
-def settle(
+def adopt_darkening(
     source: LimbDarkening, problem_with: Callable[[LimbDarkening], Problem]
-) -> tuple[Problem, Settled]:
+) -> tuple[Problem, AdoptedDarkening]:
     """Decide a star's limb darkening; return the problem to fit, and what was decided.
 
     `problem_with` makes the star's problem for any source. SYS/ML is solved here if the
@@ -84,4 +86,4 @@ def settle(
         raise DataError(f"its limb darkening needs SYS/ML, which has no fit: {error}") from None
     except OutsideGridError as error:
         raise DataError(f"its measured {error}; check its bolometric flux") from None
-    return problem, Settled(source, problem.held, lacks_teff)
+    return problem, AdoptedDarkening(source, problem.held, lacks_teff)

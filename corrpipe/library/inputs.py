@@ -19,7 +19,7 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.notice import Notice
 from corrpipe.data.points import Points
-from corrpipe.fitting.darkening_fit import Settled
+from corrpipe.fitting.darkening_fit import AdoptedDarkening
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.library.data import Data
 from corrpipe.library.reading import is_arrays, read
@@ -44,14 +44,14 @@ def _closure_covariance(star: Star, closure: Points, v2: Points, n_bootstraps: i
     return covariance
 
 
-def stored_darkening(star: Star) -> Settled:
+def stored_darkening(star: Star) -> AdoptedDarkening:
     """The limb darkening with which a store's star was fitted."""
     record = star_internals(star)[0]["fit"].record
     if "darkening" in record:
-        return msgspec.convert(record["darkening"], Settled)
+        return msgspec.convert(record["darkening"], AdoptedDarkening)
     # Release 1.0.0 had one fixed coefficient, which its results give.
     laws = dict(store_of(star).table("results").iterrows("target", "source_model"))
-    return Settled(LimbDarkening.parse(laws[star.name]))
+    return AdoptedDarkening(LimbDarkening.parse(laws[star.name]))
 
 
 def _of_store(star: Star) -> Data:
@@ -78,7 +78,7 @@ def _of_store(star: Star) -> Data:
         closure,
         covariance,
         stored_darkening(star).source,
-        {key: own["name"] for key, own in store_state(store_of(star))["calibrators"].items()},
+        {key: own["name"] for key, own in store_state(star)["calibrators"].items()},
         _systematics=Systematics.from_settings(star.provenance()["settings"]),
         _cautions=tuple(cautions),
     )

@@ -14,7 +14,7 @@ from corrpipe.core.cautions import MEANINGS
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.core.threads import one_blas_thread
-from corrpipe.fitting.darkening_fit import settle
+from corrpipe.fitting.darkening_fit import adopt_darkening
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.sysml.default import model_of
@@ -193,8 +193,10 @@ def fit_star(
     source, warnings = _source(data, limb_darkening)
     try:
         with one_blas_thread():
-            problem, settled = settle(source, lambda disc: Problem(data._star, disc, known))
-            record = fit_record(problem, settled, [DEFAULT_MODEL])
+            problem, darkening = adopt_darkening(
+                source, lambda disc: Problem(data._star, disc, known)
+            )
+            record = fit_record(problem, darkening, [DEFAULT_MODEL])
             dates = sorted({setup.night for setup in problem.data.setups})
             nights = compare_nights({d: fit_night_alone(problem, record, d) for d in dates})
     except DataError as error:
@@ -204,7 +206,7 @@ def fit_star(
         raise UsageError(f"{data.target} has no fit: {fit.reason}")
 
     records = StarRecords({FIT.name: record, NIGHTS.name: nights}, "", [])
-    model, disc = model_of(problem), settled.source.held(details.values)
+    model, disc = model_of(problem), darkening.source.held(details.values)
     x2 = model.scale * fit.squared_mas2
     return StarFit(
         data.target,

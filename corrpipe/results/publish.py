@@ -35,7 +35,7 @@ def fingerprints(subject: Subject) -> dict[str, str]:
     applied = dict.fromkeys(c for member in job.members for c in member.calibrated_with)
     exclusions = [(m.without_pairs, m.without_um, m.largest_v2_error) for m in job.members]
     parts: dict[str, Any] = {
-        "observations or bootstrap settings": [member.key for member in job.members],
+        "observations, their reader or bootstrap settings": [member.key for member in job.members],
         "exclusions": [cuts for cuts in exclusions if any(cuts)],
         "wavelength scale": sorted({member.wavelength_scale for member in job.members}),
         "calibrators": [*job.calibrators, *applied],

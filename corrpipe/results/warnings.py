@@ -97,7 +97,7 @@ def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
         )
     if "unsettled" in fit.cautions:
         yield (
-            f"its {DEFAULT_MODEL} fit did not settle, so its diameter and error are only rough",
+            f"its {DEFAULT_MODEL} fit did not converge, so its diameter and error are only rough",
             "Look at its residuals, and exclude the data that no disc can fit.",
         )
     if details.lacks_baselines:

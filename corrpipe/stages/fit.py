@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.darkening_fit import Settled, settle
+from corrpipe.fitting.darkening_fit import AdoptedDarkening, adopt_darkening
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
@@ -48,7 +48,7 @@ class FitJob:
 class FitRecord:
     fits: dict[str, Fit]
     details: Details | None  # of SYS/ML, if it has a fit
-    darkening: Settled
+    darkening: AdoptedDarkening
 
     @property
     def budget(self) -> Budget | None:
@@ -77,18 +77,20 @@ def fit_cost_s(family: str, size: Size) -> float:
     return 0.003 + refits_s + 1.5e-11 * size.dense_points**3 * factorisations
 
 
-def _settled_problem(task: Task[Any], job: FitJob, cache: Cache) -> tuple[Problem, Settled]:
+def _darkened_problem(
+    task: Task[Any], job: FitJob, cache: Cache
+) -> tuple[Problem, AdoptedDarkening]:
     def problem_with(source: LimbDarkening) -> Problem:
         data = star_data(task, cache)
         return Problem(data, source, job.systematics)
 
-    def build() -> tuple[Problem, Settled]:
+    def build() -> tuple[Problem, AdoptedDarkening]:
         if task.stage.name == FIT.name:
-            return settle(job.source, problem_with)
-        settled = FIT.record_for(task, cache).darkening
-        problem = problem_with(settled.source)
-        problem.held = settled.held
-        return problem, settled
+            return adopt_darkening(job.source, problem_with)
+        darkening = FIT.record_for(task, cache).darkening
+        problem = problem_with(darkening.source)
+        problem.held = darkening.held
+        return problem, darkening
 
     return cache.get("problem", build)
 
@@ -100,16 +102,16 @@ def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
         for artefact in task.inputs(cache.root, FIT):
             problem.solutions |= dict(np.load(io.BytesIO(artefact.attachment(_SOLUTIONS))))
 
-    problem = _settled_problem(task, job, cache)[0]
+    problem = _darkened_problem(task, job, cache)[0]
     cache.get("solutions", restore)
     return problem
 
 
-def fit_record(problem: Problem, settled: Settled, names: Iterable[str]) -> FitRecord:
+def fit_record(problem: Problem, darkening: AdoptedDarkening, names: Iterable[str]) -> FitRecord:
     fits, details = fit_models(problem, names), None
     if DEFAULT_MODEL in fits and not fits[DEFAULT_MODEL].reason:
         details = Details.of(solution_of(problem), problem.shared(outliers_of))
-    return FitRecord(fits, details, settled)
+    return FitRecord(fits, details, darkening)
 
 
 class FitStage(SplitStage[FitJob, FitRecord]):
@@ -122,8 +124,8 @@ class FitStage(SplitStage[FitJob, FitRecord]):
         return star.add(self.task(job, [calibrated], parts=parts))
 
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
-        problem, settled = _settled_problem(task, task.job, cache)
-        record = fit_record(problem, settled, part.split())
+        problem, darkening = _darkened_problem(task, task.job, cache)
+        record = fit_record(problem, darkening, part.split())
         fitted = [name for name, fit in record.fits.items() if not fit.reason]
         refits = {
             name: ERROR_MODELS[name].bootstrap_fits(problem)

@@ -19,7 +19,7 @@ from corrpipe.data.observation import FileContent
 from corrpipe.formats import readers
 from corrpipe.formats.raw.scans import inspect_raw  # keyed apart
 from corrpipe.store.scratch import write_objects
-from corrpipe.survey.index import FileRecord, Reading, settled_signature
+from corrpipe.survey.index import FileRecord, Reading, stable_signature
 
 INDEX_CODE = code_key(__name__)  # the index adds that of each file's reader
 INDEX_SOURCE = source_digest(__name__)
@@ -37,7 +37,7 @@ def read_file(
     path: Path, options: readers.ReadOptions, parse: bool = True
 ) -> tuple[Reading, FileContent | None]:
     try:
-        signature = settled_signature(path)
+        signature = stable_signature(path)
         content = readers.load(path, options)
         sha256 = hashlib.sha256(content).hexdigest()
         if not parse:

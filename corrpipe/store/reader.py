@@ -70,9 +70,8 @@ class Star:
     ('SCI 01', 72)
     """
 
-    def __init__(self, store: "Store", key: str) -> None:
-        self._store, root, state = store, store.path, store._state
-        self._state, self._entry = state, state["stars"][key]
+    def __init__(self, root: Path, state: dict[str, Any], key: str) -> None:
+        self._root, self._state, self._entry = root, state, state["stars"][key]
         self._artefacts = {s: Artefact(root, s, k) for s, k in self._entry["artefacts"].items()}
         self.name: str = self._entry["name"]
         if "calibrate" not in self._artefacts:
@@ -348,7 +347,7 @@ class Store:
         >>> corrpipe.Store("store").star("sci_01").name
         'SCI 01'
         """
-        return Star(self, self._find("stars", arguments.text("name", name)))
+        return Star(self.path, self._state, self._find("stars", arguments.text("name", name)))
 
     def table(self, name: str = "results") -> "Table":
         """A result table.
@@ -605,8 +604,8 @@ def star_internals(star: Star) -> tuple[dict[str, Artefact], dict[str, Any]]:
 
 
 def store_of(star: Star) -> Store:
-    """The store that a star was read from, for corrpipe's own use."""
-    return star._store
+    """The store that a star was read from, opened anew, for corrpipe's own use."""
+    return Store(star._root)
 
 
 def setups_of(artefact: Artefact) -> list[SetUp]:
@@ -615,6 +614,6 @@ def setups_of(artefact: Artefact) -> list[SetUp]:
     return [SetUp(setup["key"], setup["night"]) for setup in stored]
 
 
-def store_state(store: Store) -> dict[str, Any]:
+def store_state(store: Store | Star) -> dict[str, Any]:
     """The content of current.json, for corrpipe's own use."""
     return store._state

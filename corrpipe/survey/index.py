@@ -85,7 +85,7 @@ def _signature(path: Path) -> list[int] | None:
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
 
 
-def settled_signature(path: Path) -> list[int] | None:
+def stable_signature(path: Path) -> list[int] | None:
     """None for a file so new that another edit could fall in the same tick of its clock."""
     signature = _signature(path)
     if signature is None:

@@ -21,7 +21,7 @@ IDLE_S = 30.0  # before a spare job goes
 _RESTART_S = 20.0  # for a nanny to bring back a job's only worker
 _TRIES = 3
 _OUTAGE_S = 600.0  # of refusals, with no job left
-_PASSING = re.compile(r"timed? ?out|try again|temporar|unable to contact|cannot connect", re.I)
+_TRANSIENT = re.compile(r"timed? ?out|try again|temporar|unable to contact|cannot connect", re.I)
 
 
 class Load(NamedTuple):
@@ -135,7 +135,7 @@ class JobPool:
             self._refusals += 1
             setback = f"{self._config.scheduler} refused a job: {refusal}"
             # A script that was taken before is sound, so the fault is the system's, and may pass.
-            patient = self._ever_accepted or _PASSING.search(str(refusal))
+            patient = self._ever_accepted or _TRANSIENT.search(str(refusal))
             if now - self._stranded_at > _OUTAGE_S if patient else self._refusals >= _TRIES:
                 raise ClusterError(setback) from None
             self._back_off(setback)

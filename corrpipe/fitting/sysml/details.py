@@ -59,7 +59,7 @@ class Details:
     measures: list[Measure]  # what the star says of each hidden term
     values: list[float]  # the posterior mean of the source's parameters
     covariance: list[list[float]]  # of θ² in mas², then those parameters
-    settled: bool  # whether the peak and the average both converged
+    converged: bool  # whether the peak and the average both converged
     # Stores of release 1.1.0 lack the rest.
     sigmas: list[Sigma] = field(default_factory=list)
     outliers: list[Outlier] = field(default_factory=list)
@@ -69,7 +69,7 @@ class Details:
     @property
     def shows_the_instrument(self) -> bool:
         """Whether priors may be learned from it: its residuals are not the star's own doing."""
-        return self.settled and not (self.rivals_mas2 or self.misfit.is_gross or self.outliers)
+        return self.converged and not (self.rivals_mas2 or self.misfit.is_gross or self.outliers)
 
     @classmethod
     def of(cls, solution: Solution, outliers: Outliers) -> Self:

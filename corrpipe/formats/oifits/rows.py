@@ -397,8 +397,8 @@ class Resolver:
             if _same_channels(before, after, 2e-6):
                 spectra[after.spectrum] = spectra[before.spectrum]
 
-        def settled(table: OifitsTable) -> OifitsTable:
+        def unified(table: OifitsTable) -> OifitsTable:
             arm = table.insname if table.insname in twins else table.arm
             return replace(table, arm=arm, spectrum=spectra[table.spectrum])
 
-        return list(map(settled, v2)), list(map(settled, closure))
+        return list(map(unified, v2)), list(map(unified, closure))

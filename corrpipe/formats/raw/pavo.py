@@ -55,7 +55,7 @@ class PavoOptions:
     ind_fault: str = ""  # why the .ind file cannot be read
 
 
-class Frames(NamedTuple):
+class PavoFrames(NamedTuple):
     """All the frames of one exposure, with the wavelengths ascending."""
 
     v2: Array  # (frame, channel), over the expected loss
@@ -149,7 +149,7 @@ def _beams(telescopes: Array, in_use: Array) -> dict[int, str]:
     return beams
 
 
-def read_frames(content: bytes) -> Frames:
+def read_frames(content: bytes) -> PavoFrames:
     variables = _idl_variables(content)
     missing = [name for name in _VARIABLES if name not in variables]
     if missing:
@@ -176,7 +176,7 @@ def read_frames(content: bytes) -> Frames:
         raise DataError("its times are not all days since J2000")
     order = np.argsort(wavelength_um)
     v2 = v2 / np.where(expected > 0, expected, np.nan)
-    return Frames(v2[:, order], days + _J2000_MJD, 1e-6 * wavelength_um[order], beams)
+    return PavoFrames(v2[:, order], days + _J2000_MJD, 1e-6 * wavelength_um[order], beams)
 
 
 def projected_baseline_m(first: str, second: str, position: Position, mjd: Array) -> Array:
@@ -198,7 +198,7 @@ def projected_baseline_m(first: str, second: str, position: Position, mjd: Array
     return u + 1j * v
 
 
-def _scans(frames: Frames, position: Position, warnings: list[str]) -> Measurements:
+def _scans(frames: PavoFrames, position: Position, warnings: list[str]) -> Measurements:
     """The frames as scans, (scan, channel), and their mean, without the unusable channels."""
     good = np.isfinite(frames.v2)
     v2, n_scans = np.where(good, frames.v2, 0), good.sum(axis=0)
@@ -230,7 +230,7 @@ def _scans(frames: Frames, position: Position, warnings: list[str]) -> Measureme
     return Measurements(points[kept], v2[:, kept], None if good.all() else good / good.mean(axis=0))
 
 
-def _mode(frames: Frames) -> Mode:
+def _mode(frames: PavoFrames) -> Mode:
     return Mode(
         night=night_of(frames.mjd.mean(), CHARA.longitude_deg),
         instrument=FAMILY,

@@ -73,7 +73,7 @@ def primary_header(start: bytes) -> Hdu:
     return parse_fits(start[: len(_blocks(_cards(start)))])[0]
 
 
-def with_keywords_of(header: bytes, content: bytes) -> bytes:
+def add_eso_keywords(header: bytes, content: bytes) -> bytes:
     """A FITS file with the ESO keywords of a raw header added, card for card, to its own."""
     own = _cards(content)
     inherited = [card for card in _cards(header) if _INHERITED.fullmatch(card)]

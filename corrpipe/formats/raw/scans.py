@@ -178,7 +178,7 @@ def scans_oifits(reduced: ReducedFile, wavelength_um: Array) -> bytes:
     """The per-scan OIFITS file. It keeps the raw header's ESO keywords, which define set-ups."""
     from corrpipe.formats.oifits.writer import encode_scans  # astropy is slow to import
 
-    return raw_pionier.with_keywords_of(
+    return raw_pionier.add_eso_keywords(
         reduced.header, encode_scans(as_scans(reduced, wavelength_um))
     )
 
