@@ -18,7 +18,7 @@ from corrpipe.fitting.darkening_fit import adopt_darkening
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.sysml.default import model_of
-from corrpipe.library.data import Data, points_table
+from corrpipe.library.data import Data
 from corrpipe.library.inputs import as_data, with_settings
 from corrpipe.library.plots import plot_fit
 from corrpipe.results.records import StarRecords
@@ -102,8 +102,9 @@ class StarFit:
         >>> bool(np.abs(points["v2"] - points["model"]).max() < 0.2)
         True
         """
-        points, noise, _ = self._data._star.visibilities
-        return points_table(points, "", v2=noise.v2, v2_err=noise.errors(), model=self._model_v2)
+        table = self._data.points()
+        table["model"] = self._model_v2
+        return table
 
     def plot(self) -> "Figure":
         """Draw the V², the disc and the residuals on a new figure, and return it.

@@ -59,15 +59,20 @@ def offset_scores(estimate: Estimate, group: Array) -> Array:
     return (sums @ estimate.weighted_residual) ** 2 / np.maximum(precision, 1e-9 * before + 1e-30)
 
 
+def _chance_among(sigmas: float, count: int) -> float:
+    """The chance that the largest of `count` offsets reaches `sigmas`: a Bonferroni t test."""
+    return float(2 * count * special.stdtr(max(count - 2, 1), -sigmas))
+
+
 def rough_chance(square: float, count: int) -> float:
-    """The chance that the largest of `count` scores reaches `square`: a Bonferroni t test.
+    """The chance that the largest of `count` scores reaches `square`.
 
     The variances are taken to have been fitted with that score included, so it is first converted
     to an externally studentised residual.
     """
     freedom = max(count - 2, 1)
     studentised = np.sqrt(square * freedom / max(freedom + 1 - square, 1e-3))
-    return float(2 * count * special.stdtr(freedom, -studentised))
+    return _chance_among(studentised, count)
 
 
 def with_free_offset(estimate: Estimate, mask: Array) -> Posterior:
@@ -123,7 +128,7 @@ def _judged(posterior: Posterior, candidate: _Candidate, unknown: int) -> Outlie
     """The candidate as an outlier, if its freed offset, the fit's `unknown`, shows it is one."""
     offset = posterior.mean[unknown]
     sigmas = abs(offset) / np.sqrt(posterior.covariance[unknown, unknown])
-    chance = 2 * candidate.n_tests * special.stdtr(max(candidate.n_tests - 2, 1), -sigmas)
+    chance = _chance_among(sigmas, candidate.n_tests)
     if sigmas < _LEAST_SIGMAS or (chance > FALSE_ALARM_RATE / 3 and offset > _LOST):
         return None
     linear = posterior.peak.estimate.linear
