@@ -21,6 +21,7 @@ from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.library.inputs import stored_darkening
 from corrpipe.store.groups import GroupReader
+from corrpipe.store.outputs import output_path
 from corrpipe.store.reader import Store, star_internals, store_state
 from corrpipe.store.stars import read_closure_points, read_star
 
@@ -77,13 +78,13 @@ def export(
     >>> fits.getdata(path, "OI_CORR").names
     ['IINDX', 'JINDX', 'CORR']
     """
-    path = arguments.path("output", output)
     if bin_channels is not None:
         bin_channels = given_number("bin_channels", bin_channels)
     name = "".join(arguments.text("error_model", error_model).upper().split())
     if name not in ERROR_MODELS:
         raise UsageError(f"there is no error model '{error_model}'{suggestion(name, ERROR_MODELS)}")
     opened = Store(store)
+    path = output_path(opened, output)
     star = opened.star(arguments.text("target", target))
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:

@@ -46,3 +46,8 @@ def rules_advice(reason: str, rules: Sequence[Mapping[str, Any]]) -> str:
 
 def exclusion_advice(reason: str, **conditions: str) -> str:
     return rules_advice(reason, [conditions])
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """'1 point' or '2 points'. `plural` is for a noun that does not just take an s."""
+    return f"{number} {noun if number == 1 else plural or noun + 's'}"
