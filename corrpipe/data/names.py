@@ -35,6 +35,10 @@ _NUMBERED = re.compile(rf"({_CATALOGUES})-?0*(\d.*)")
 # SIMBAD, and JSDC after it, mark the kind of a name: "* bet Cnc", "V* R Leo", "NAME Vega".
 _KIND = re.compile(r"^\s*name[\s_]+(?=[a-z])|^\s*(v?\*+)+(?=[\s_]*\w)", re.IGNORECASE)
 
+# Names that their case alone tells apart. Only one who minds case writes a constellation as "Car".
+_CASED = re.compile(r"([a-zA-Z]|mu|nu|MU|NU|μ|ν)\.?[\s_]*([A-Z][A-Za-z]?[a-z][A-Z]?)")
+_LOWER, _UPPER = "~lower", "~upper"
+
 
 def spelling_key(name: str) -> str:
     """A name without its case, spaces and underscores."""
@@ -68,6 +72,30 @@ def name_key(name: str) -> str:
         return _GREEK[letter] + number + constellation + component
     numbered = _NUMBERED.fullmatch(key)
     return numbered[1] + numbered[2] if numbered else key
+
+
+def cased_key(name: str) -> str:
+    """`name_key`, with a mark where case makes another star: u Car and U Car, nu Pav and NU Pav.
+
+    Names are often written in any case, so the mark counts only between two names that both have
+    one. NU_PAV and u car have none.
+    """
+    key = name_key(name)
+    cased = _CASED.fullmatch(_KIND.sub("", unicodedata.normalize("NFKC", name)).strip(" _"))
+    if not cased or not re.fullmatch(_CONSTELLATIONS, cased[2].lower()):
+        return key
+    return key + (_LOWER if cased[1].islower() else _UPPER)
+
+
+def uncased(key: str) -> str:
+    """The `name_key` of a `cased_key`."""
+    return key.removesuffix(_LOWER).removesuffix(_UPPER)
+
+
+def differ_by_case(first: str, second: str) -> bool:
+    """Whether two names share their `name_key`, yet are written as two stars."""
+    keys = {cased_key(first), cased_key(second)}
+    return keys == {name_key(first) + _LOWER, name_key(first) + _UPPER}
 
 
 def are_components(first: str, second: str) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
+from corrpipe.data.sky import Position
 
 KINDS = ("raw", "pavo", "scans", "averaged", "pboot", "calibrated", "table")
 # Wavelengths that differ by less than this share of themselves differ only in their rounding.
@@ -59,6 +60,10 @@ class ObservationInfo:
     array: str
     ra_deg: float
     dec_deg: float
+
+    @property
+    def position(self) -> Position:
+        return Position(self.ra_deg, self.dec_deg)
 
     @property
     def stations(self) -> frozenset[str]:

@@ -1,4 +1,4 @@
-"""Nights and pointings, to the precision that calibrator weights need (under a degree)."""
+"""Positions, nights, and pointings to the precision that calibrator weights need (a degree)."""
 
 import datetime
 import math
@@ -11,6 +11,8 @@ _MJD_ZERO = datetime.date(1858, 11, 17)
 JD_MINUS_MJD = 2_400_000.5
 DAY_S = 86400.0
 UNDATED = "undated"
+# Headers give positions of the date, and the fastest star moves by this in 58 years.
+SAME_STAR_DEG = 10 / 60
 
 
 class Site(NamedTuple):
@@ -61,6 +63,36 @@ def unit_vectors(ra_deg: Any, dec_deg: Any) -> Any:
     """Directions on the sky: (..., 3)."""
     ra, dec = np.radians(ra_deg), np.radians(dec_deg)
     return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
+
+
+def is_known(position: Position) -> bool:
+    """Whether there is a position: files that have none give NaN, or two zeros."""
+    return math.isfinite(sum(position)) and any(position)
+
+
+def separation_deg(first: Position, second: Position) -> float:
+    chord = float(np.linalg.norm(unit_vectors(*first) - unit_vectors(*second)))
+    return math.degrees(2 * math.asin(min(chord / 2, 1)))
+
+
+def _readings(position: Position) -> list[Position]:
+    """Old NPOI files give right ascensions in hours, and call them degrees."""
+    ra, dec = position
+    return [position, Position(15 * ra, dec)] if 0 <= ra < 24 else [position]
+
+
+def may_be_one_star(first: Position | None, second: Position | None) -> bool:
+    """False only if both positions are known, and further apart than proper motion explains."""
+    if first is None or second is None or not (is_known(first) and is_known(second)):
+        return True
+    pairs = [(own, second) for own in _readings(first)] + [(first, o) for o in _readings(second)]
+    return any(separation_deg(*pair) <= SAME_STAR_DEG for pair in pairs)
+
+
+def distance_text(first: Position, second: Position) -> str:
+    """The angle between two positions, as 11.2° or 35′."""
+    degrees = separation_deg(first, second)
+    return f"{degrees:.1f}°" if degrees >= 1 else f"{60 * degrees:.0f}′"
 
 
 def altitude_azimuth_deg(

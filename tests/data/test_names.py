@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import corrpipe
 from corrpipe.catalog.catalog import read_catalog
-from corrpipe.data.names import name_key, star_suggestion
+from corrpipe.data.names import cased_key, differ_by_case, name_key, star_suggestion, uncased
 from tests.helpers import Survey, messages, oifits
 
 STARS = [
@@ -30,6 +30,28 @@ def test_spellings_of_one_star_match_and_no_others():
     keys = [{name_key(name) for name in names} for names in STARS]
     assert [len(own) for own in keys] == [1] * len(STARS)
     assert len(set().union(*keys)) == len(STARS)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "differ"),
+    [
+        ("U Car", "u Car", True),
+        ("V* NU Pav", "* nu. Pav", True),
+        ("NU_Pav", "ν Pav", True),
+        ("MU Cep", "µ Cep", True),
+        ("R CrA", "r_CrA", True),
+        ("S UMa", "s UMa", True),
+        ("NU_PAV", "nu Pav", False),
+        ("u car", "U Car", False),
+        ("Nu Pav", "nu Pav", False),
+        ("ALF Cen", "alf Cen", False),
+        ("A Sky", "a Sky", False),
+        ("U Car", "v Car", False),
+    ],
+)
+def test_where_case_makes_another_star(first, second, differ):
+    assert differ_by_case(first, second) == differ_by_case(second, first) == differ
+    assert uncased(cased_key(first)) == name_key(first)
 
 
 @given(st.sampled_from([name for names in STARS for name in names]))
