@@ -12,16 +12,18 @@ is therefore iterated to its fixed point, until Teff changes by under 1 K.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from corrpipe.core.errors import DataError
 from corrpipe.data.measured import Measured
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.result import NoFitError
-from corrpipe.fitting.sysml.default import solution_of
+from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.fitting.sysml.default import model_of, solution_of
+from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.sources.grid import GridDarkening, OutsideGridError
 
 # A round shrinks the change of Teff about fifty times, and 1 K moves a diameter by under 10⁻⁵.
@@ -87,3 +89,19 @@ def adopt_darkening(
     except OutsideGridError as error:
         raise DataError(f"its measured {error}; check its bolometric flux") from None
     return problem, AdoptedDarkening(source, problem.held, lacks_teff)
+
+
+def uniform_disc_fit(problem: Problem, darkening: AdoptedDarkening) -> Fit:
+    """The SYS/ML fit of the same data as a uniform disc, on the lobe of the darkened fit."""
+    try:
+        darkened = solution_of(problem)
+        if darkening.source.is_uniform:
+            return darkened.fit()
+        model = replace(model_of(problem), source=UNIFORM_DISC)
+        # Near x = 0, V = 1 + x² V′, so this θ² gives the same first lobe.
+        at_zero = np.zeros(len(problem.points))
+        slope = darkening.source.at(problem.points.wavelength_m, darkened.values).slope(at_zero)
+        shrink = float(np.mean(slope / UNIFORM_DISC.slope(at_zero)))
+        return solve(model, near=model.start(shrink * darkened.fit().squared_mas2)).fit()
+    except NoFitError as error:
+        return Fit(reason=str(error))

@@ -217,6 +217,21 @@ class LimbDarkening:
         return found
 
 
+def readable(source_model: str) -> str:
+    """A table's `source_model` for people: 'linear 0.687 (0.55–0.79 µm)', or 'uniform disc'."""
+    labels = []
+    for part in source_model.split(";"):
+        disc, _, span = part.strip().partition("@")
+        law, _, listed = disc.partition(":")
+        label = {"uniform": "uniform disc", "profile": "model atmosphere"}.get(law)
+        values = (f"{round(float(value), 3) + 0:g}" for value in listed.split(",") if value)
+        label = label or f"{law} {', '.join(values)}".strip()
+        labels.append(
+            f"{label} ({span.removesuffix('um').replace('-', '–')} µm)" if span else label
+        )
+    return "; ".join(labels)
+
+
 def uncovered(wavelength_um: float) -> str:
     """The message for a point that lies in none of a star's bands."""
     if math.isnan(wavelength_um):
