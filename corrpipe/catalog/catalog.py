@@ -29,9 +29,11 @@ from corrpipe.formats.tables.targets import TargetTable
 from corrpipe.sources.bandpass import SMEARINGS
 
 JACKKNIVES = ("baseline", "calibrator")
+SHAPE_CHECKS = ("companion", "flattening")
+OUTPUTS = ("full", "lean")
 _KEYS = (
     *(*options.RESAMPLING_KEYS, "data", *STAR_KEYS),
-    *("transfer_function", "error_models", "jackknives"),
+    *("transfer_function", "error_models", "jackknives", "shape_checks", "outputs"),
     *("exclude", "setup_keywords", "bin_above_points"),
     *("smearing", *SYSTEMATICS_KEYS),
 )
@@ -50,11 +52,14 @@ class Catalog:
     smearing: str = "auto"
     error_models: tuple[str, ...] = tuple(ERROR_MODELS)
     jackknives: tuple[str, ...] = JACKKNIVES
+    shape_checks: tuple[str, ...] = SHAPE_CHECKS
+    outputs: str = "full"
     bin_above_points: int = MAX_DENSE_POINTS
     calibrators: dict[str, StatedDiameter] = field(default_factory=dict)
     calibrator_bands: dict[str, dict[str, StatedDiameter]] = field(default_factory=dict)
     calibrator_tables: tuple[CalibratorTable, ...] = ()
     targets: dict[str, str] = field(default_factory=dict)  # their names as written
+    own_calibrators: dict[str, tuple[str, ...]] = field(default_factory=dict)  # as written
     properties: dict[str, StarProperties] = field(default_factory=dict)
     target_tables: tuple[TargetTable, ...] = ()
     darkening: dict[str, DarkeningRule] = field(default_factory=dict)
@@ -101,6 +106,11 @@ class Catalog:
             except DataError as error:
                 raise UsageError(f"{table.name}: {error}") from None
         return None
+
+    def calibrators_of(self, star: str) -> frozenset[str] | None:
+        """The keys of the only calibrators that a star may use; None if it may use any."""
+        names = self.own_calibrators.get(star)
+        return None if names is None else frozenset(map(self.star_key, names))
 
     def darkening_of(self, star: str) -> DarkeningRule | None:
         return self.darkening.get(star, self.default_darkening)
@@ -155,6 +165,10 @@ def read_catalog(path: Path) -> Catalog:
             raise entries["error_models"].error("lists no model")
     if "jackknives" in entries:
         values["jackknives"] = _subset(entries["jackknives"], JACKKNIVES)
+    if "shape_checks" in entries:
+        values["shape_checks"] = _subset(entries["shape_checks"], SHAPE_CHECKS)
+    if "outputs" in entries:
+        values["outputs"] = entries["outputs"].choice(OUTPUTS)
     if "bin_above_points" in entries:
         values["bin_above_points"] = entries["bin_above_points"].integer(1, MAX_STAR_POINTS)
     values["exclusions"] = tuple(map(rules.Exclusion.parse, listed("exclude")))

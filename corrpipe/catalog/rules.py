@@ -4,7 +4,7 @@ import datetime
 import fnmatch
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 
 from corrpipe.catalog.options import read_range_um
@@ -110,13 +110,16 @@ class Scope:
         )
 
 
-def _conditions(node: Node, keys: tuple[str, ...]) -> dict[str, Node]:
+def _conditions(
+    node: Node, keys: tuple[str, ...], remarks: tuple[str, ...] = ()
+) -> dict[str, Node]:
     """An empty condition would widen a rule to everything, so it is an error."""
-    entries = node.mapping(keys)
-    for value in entries.values():
+    entries = node.mapping(keys + remarks)
+    conditions = [value for key, value in entries.items() if key not in remarks]
+    for value in conditions:
         if not value.items():
             raise value.error("expected a value")
-    if not entries:
+    if not conditions:
         raise node.error(f"expected at least one of {', '.join(keys)}")
     return entries
 
@@ -161,13 +164,14 @@ class Exclusion:
     telescope: str = ""
     times_mjd: tuple[tuple[float, float], ...] = ()
     v2_error_above: float | None = None
+    reason: str = field(default="", compare=False)  # for people; it decides nothing
 
     @classmethod
     def parse(cls, node: Node) -> "Exclusion":
         names = ("file", "star", "calibrator", "baseline", "telescope")
-        entries = _conditions(
-            node, (*_SCOPE_KEYS, *names, "wavelength_um", "time", "v2_error_above")
-        )
+        keys = (*_SCOPE_KEYS, *names, "wavelength_um", "time", "v2_error_above")
+        entries = _conditions(node, keys, remarks=("reason",))
+        reason = entries.get("reason")
         file, star, calibrator, pair, telescope = (
             entries[k].text() if k in entries else "" for k in names
         )
@@ -192,6 +196,7 @@ class Exclusion:
             telescope.upper(),
             tuple(map(_time_range, entries["time"].items())) if "time" in entries else (),
             None if limit is None else limit.number(0, 1, above=True),
+            "" if reason is None or reason.is_empty else " ".join(reason.text().split()),
         )
 
     @property

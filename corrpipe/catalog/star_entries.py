@@ -105,6 +105,12 @@ def _properties(values: dict[str, Node]) -> StarProperties:
     return StarProperties(**found)
 
 
+def _own_calibrators(node: Node) -> tuple[str, ...]:
+    if node.is_mapping or not node.items():
+        raise node.error("expected a list of names, whose diameters are under the top-level key")
+    return tuple(clean_name(item.filled().text()) for item in node.items())
+
+
 def _note_position(
     key: str, node: Node, values: dict[str, Node], positions: dict[str, Position]
 ) -> None:
@@ -124,7 +130,7 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
         return tuple(table for node in nodes for table in read(node, folder))
 
     sections = "calibrators", "calibrator_bands", "targets", "properties", "darkening", "aliases"
-    stars: dict[str, Any] = {section: {} for section in (*sections, "positions")}
+    stars: dict[str, Any] = {section: {} for section in (*sections, "positions", "own_calibrators")}
     stars["calibrator_tables"] = tables("calibrator_tables", _calibrator_tables)
     if "calibrators" in entries:
         keys = "diameter_mas", "error_mas", *_POSITION_KEYS
@@ -142,13 +148,15 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
     if "limb_darkening" in entries:
         stars["default_darkening"] = limb_darkening.read_rule(entries["limb_darkening"], grids)
     if "targets" in entries:
-        own = "limb_darkening", "system", *_POSITION_KEYS, *_PROPERTY_KEYS
+        own = "limb_darkening", "calibrators", "system", *_POSITION_KEYS, *_PROPERTY_KEYS
         for name, node, values in _listed(
             entries["targets"], own, stars["aliases"], may_be_list=True
         ):
             key = name_key(name)
             _note_position(key, node, values, stars["positions"])
             stars["targets"][key], stars["properties"][key] = clean_name(name), _properties(values)
+            if "calibrators" in values:
+                stars["own_calibrators"][key] = _own_calibrators(values["calibrators"])
             if "limb_darkening" in values:
                 stars["darkening"][key] = limb_darkening.read_rule(values["limb_darkening"], grids)
     stars["target_tables"] = tables("target_tables", _target_tables)

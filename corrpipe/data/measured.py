@@ -13,7 +13,10 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class StarProperties:
-    """Stars of one `system` share the error of their parallax."""
+    """Stars of one `system` share the error of their parallax.
+
+    `expected_diameter_mas` is only compared with the result: no fit sees it.
+    """
 
     parallax_mas: Measured | None = None
     bolometric_flux_w_m2: Measured | None = None
@@ -21,6 +24,7 @@ class StarProperties:
     logg: Measured | None = None
     feh: Measured | None = None
     system: str | None = None
+    expected_diameter_mas: Measured | None = None
 
     def completed_by(self, other: Self) -> Self:
         """These properties, with `other`'s where they are missing."""
@@ -35,4 +39,5 @@ POSSIBLE = {
     "teff_k": (500.0, 300_000.0),
     "logg": (-3.0, 10.0),
     "feh": (-10.0, 3.0),
+    "expected_diameter_mas": (0.0, 1000.0),
 }

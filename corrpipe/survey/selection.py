@@ -104,9 +104,11 @@ class Selector:
 
     def _offer(self, setup: str, star: str) -> _Offer:
         """It is the same for all the stars that have no rules of their own."""
-        scope = star if self._rules.get(star) else ""
+        allowed = self._catalog.calibrators_of(star)
+        scope = star if allowed or self._rules.get(star) else ""
         if (setup, scope) not in self._offers:
-            kept = self._kept(self._calibrators.get(setup, ()), scope)
+            observed = self._calibrators.get(setup, ())
+            kept = self._kept([e for e in observed if not allowed or e.star in allowed], scope)
             pairs = [{*entry.pairs} - {*cuts.pairs} for entry, cuts in kept]
             holders = {tuple(pair in own for own in pairs) for pair in set().union(*pairs)}
             self._offers[setup, scope] = _Offer(

@@ -22,6 +22,7 @@ _PROPERTIES = {
     "teff_k": (("teff",), "K", False),
     "logg": (("logg",), "", False),
     "feh": (("feh", "mh", "metallicity"), "", False),
+    "expected_diameter_mas": (("expected_diameter",), "mas", False),
 }
 _UNIT_SUFFIXES = {"mas": {"mas": "mas"}, "K": {"k": "K"}, "": {}}
 _UNIT_SUFFIXES["W/m2"] = {"wm2": "W/m2", "ergscm2": "erg/(s cm2)"}
@@ -122,7 +123,7 @@ class TargetTable:
                 f"{place}: {name} must be above {lowest:g} and at most {highest:g}, not {value:g}"
             )
         error = errors[0] if errors else math.nan
-        if math.isnan(error) and name in ("teff_k", "logg", "feh"):
+        if math.isnan(error) and name not in ("parallax_mas", "bolometric_flux_w_m2"):
             return Measured(value)
         if not 0 <= error < math.inf:
             raise DataError(f"{place}: its error is missing or negative")
