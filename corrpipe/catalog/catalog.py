@@ -1,8 +1,9 @@
 """The catalogue: what to reduce, and how. docs/catalogue.md describes its keys."""
 
 import functools
+import os
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from corrpipe.catalog.yaml_nodes import Node, load_yaml
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.limits import MAX_DENSE_POINTS, MAX_STAR_POINTS
 from corrpipe.data.measured import StarProperties
-from corrpipe.data.names import name_key
+from corrpipe.data.names import cased_key, uncased
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.setups import Interpolation
 from corrpipe.data.sky import Position
@@ -34,7 +35,7 @@ OUTPUTS = ("full", "lean")
 _KEYS = (
     *(*options.RESAMPLING_KEYS, "data", *STAR_KEYS),
     *("transfer_function", "error_models", "jackknives", "shape_checks", "outputs"),
-    *("exclude", "setup_keywords", "bin_above_points"),
+    *("folder", "exclude", "setup_keywords", "bin_above_points"),
     *("smearing", *SYSTEMATICS_KEYS),
 )
 
@@ -66,9 +67,15 @@ class Catalog:
     default_darkening: DarkeningRule | None = None
     aliases: dict[str, str] = field(default_factory=dict)
     positions: dict[str, Position] = field(default_factory=dict)
+    # Where relative paths start, the top-level keys as given, and the files read besides the data.
+    folder: Path = field(default_factory=Path.cwd, compare=False, repr=False)
+    written: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    inputs: tuple[Path, ...] = field(default=(), compare=False, repr=False)
 
     def star_key(self, name: str) -> str:
-        return self.aliases.get(name_key(name), name_key(name))
+        """Case counts only where two stars share a name but for it, as u Car and U Car do."""
+        cased = cased_key(name)
+        return self.aliases.get(cased) or self.aliases.get(uncased(cased), uncased(cased))
 
     @functools.cached_property
     def _other_names(self) -> dict[str, list[str]]:
@@ -80,7 +87,7 @@ class Catalog:
 
     def spellings(self, star: str) -> list[str]:
         """A star's key, then those of its aliases."""
-        return [star, *self._other_names.get(star, ())]
+        return [uncased(key) for key in (star, *self._other_names.get(star, ()))]
 
     def properties_of(self, star: str) -> StarProperties:
         """The catalogue's value wins over a table's, and an earlier table's over a later one's."""
@@ -144,6 +151,10 @@ def read_catalog(path: Path) -> Catalog:
     """Read and check a catalogue, and expand its globs. Of the data, only PAVO's .ind are read."""
     root, folder = load_yaml(path), path.absolute().parent
     entries = root.mapping(_KEYS)
+    if "folder" in entries:
+        folder /= os.path.expanduser(entries["folder"].text())
+        if not folder.is_dir():
+            raise entries["folder"].error(f"there is no folder {folder}; say where the files are")
     values: dict[str, Any] = read_stars(entries, folder)
 
     def listed(key: str) -> list[Node]:
@@ -173,9 +184,9 @@ def read_catalog(path: Path) -> Catalog:
         values["bin_above_points"] = entries["bin_above_points"].integer(1, MAX_STAR_POINTS)
     values["exclusions"] = tuple(map(rules.Exclusion.parse, listed("exclude")))
     keywords = tuple(sorted(rules.header_keyword(item.text()) for item in listed("setup_keywords")))
-    catalog = Catalog((), **values)
+    catalog = Catalog((), folder=folder, written=entries, **values)
     files = read_data(root.require(entries, "data"), folder, keywords, catalog.position_of)
-    catalog = replace(catalog, files=files)
+    catalog = replace(catalog, files=files, inputs=tuple(dict.fromkeys(root.inputs)))
     for star, name in catalog.targets.items():
         properties = catalog.properties_of(star)
         if star in catalog.darkening:

@@ -9,7 +9,7 @@ from pathlib import PurePosixPath
 
 from corrpipe.catalog.options import read_range_um
 from corrpipe.catalog.yaml_nodes import Node
-from corrpipe.data.names import name_key
+from corrpipe.data.names import cased_key
 from corrpipe.data.observation import Mode
 from corrpipe.data.setups import Interpolation
 from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, UNDATED, date_of, mjd_of
@@ -165,6 +165,7 @@ class Exclusion:
     times_mjd: tuple[tuple[float, float], ...] = ()
     v2_error_above: float | None = None
     reason: str = field(default="", compare=False)  # for people; it decides nothing
+    text: str = field(default="", compare=False)  # the conditions as written
 
     @classmethod
     def parse(cls, node: Node) -> "Exclusion":
@@ -189,14 +190,15 @@ class Exclusion:
             node.path,
             Scope.parse(entries),
             file.removeprefix("./"),
-            name_key(star),
-            name_key(calibrator),
+            cased_key(star),
+            cased_key(calibrator),
             "-".join(sorted(name.strip() for name in pair.upper().split("-"))),
             read_range_um(entries["wavelength_um"]) if "wavelength_um" in entries else None,
             telescope.upper(),
             tuple(map(_time_range, entries["time"].items())) if "time" in entries else (),
             None if limit is None else limit.number(0, 1, above=True),
             "" if reason is None or reason.is_empty else " ".join(reason.text().split()),
+            node.one_line(without=("reason",)),
         )
 
     @property

@@ -7,7 +7,14 @@ from typing import Any
 from corrpipe.catalog import limb_darkening
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
-from corrpipe.data.names import clean_name, name_key, spelling_key
+from corrpipe.data.names import (
+    cased_key,
+    clean_name,
+    differ_by_case,
+    name_key,
+    spelling_key,
+    uncased,
+)
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.sky import Position
 from corrpipe.formats.tables.calibrators import BANDS_UM, CalibratorTable
@@ -43,28 +50,40 @@ def _target_tables(node: Node, folder: Path) -> list[TargetTable]:
     return files.read_files(folder, lambda path: TargetTable(path, titles, unit))
 
 
-def _listed(
-    section: Node, keys: tuple[str, ...], aliases: dict[str, str], may_be_list: bool = False
-) -> Iterator[tuple[str, Node, dict[str, Node]]]:
-    """Each star's name, node and values. Its spellings are added to `aliases`."""
-    named: list[tuple[str, Node, dict[str, Node]]]
-    if may_be_list and not section.is_mapping:
-        named = [(item.text(), item, {}) for item in section.items()]
-    else:
-        named = [(n, v, v.mapping((*keys, "aliases"))) for n, v in section.mapping().items()]
-    seen: dict[str, tuple[str, object]] = {}
-    for name, node, values in named:
-        key, stated = name_key(name), {k: v.plain() for k, v in values.items() if k != "aliases"}
-        first, as_first = seen.get(key, ("", stated))
-        # Two designations of one star may both be listed, if they say the same.
-        if first and (spelling_key(first) == spelling_key(name) or stated != as_first):
-            raise node.error(f"this star is listed twice, first as '{first}'")
-        seen.setdefault(key, (name, stated))
-        others = values["aliases"].items() if "aliases" in values else []
-        for alias in (name, *(other.text() for other in others)):
-            if aliases.setdefault(name_key(alias), key) != key:
-                raise node.error(f"'{alias}' already names another star")
-        yield name, node, values
+class _Names:
+    """The names that the catalogue lists. `aliases` gives the star's key for the key of each."""
+
+    def __init__(self) -> None:
+        self.aliases: dict[str, str] = {}
+        self._first: dict[str, str] = {}
+
+    def _key(self, name: str) -> str:
+        first = self._first.setdefault(name_key(name), name)
+        return cased_key(name) if differ_by_case(name, first) else name_key(name)
+
+    def listed(
+        self, section: Node, keys: tuple[str, ...], may_be_list: bool = False
+    ) -> Iterator[tuple[str, str, Node, dict[str, Node]]]:
+        """Each star's key, name, node and values."""
+        named: list[tuple[str, Node, dict[str, Node]]]
+        if may_be_list and not section.is_mapping:
+            named = [(item.filled().text(), item, {}) for item in section.items()]
+        else:
+            named = [(n, v, v.mapping((*keys, "aliases"))) for n, v in section.mapping().items()]
+        seen: dict[str, tuple[str, object]] = {}
+        for name, node, values in named:
+            key = self._key(name)
+            stated = {k: v.plain() for k, v in values.items() if k != "aliases"}
+            first, as_first = seen.get(key, ("", stated))
+            # Two designations of one star may both be listed, if they say the same.
+            if first and (spelling_key(first) == spelling_key(name) or stated != as_first):
+                raise node.error(f"this star is listed twice, first as '{first}'")
+            seen.setdefault(key, (name, stated))
+            others = values["aliases"].items() if "aliases" in values else []
+            for alias in (name, *(other.text() for other in others)):
+                if self.aliases.setdefault(self._key(alias), key) != key:
+                    raise node.error(f"'{alias}' already names another star")
+            yield key, clean_name(name), node, values
 
 
 def _diameters(name: str, node: Node, values: dict[str, Node]) -> dict[str, StatedDiameter]:
@@ -129,32 +148,31 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
         nodes = entries[key].items() if key in entries else []
         return tuple(table for node in nodes for table in read(node, folder))
 
-    sections = "calibrators", "calibrator_bands", "targets", "properties", "darkening", "aliases"
+    sections = "calibrators", "calibrator_bands", "targets", "properties", "darkening"
     stars: dict[str, Any] = {section: {} for section in (*sections, "positions", "own_calibrators")}
+    names = _Names()
+    stars["aliases"] = names.aliases
     stars["calibrator_tables"] = tables("calibrator_tables", _calibrator_tables)
     if "calibrators" in entries:
         keys = "diameter_mas", "error_mas", *_POSITION_KEYS
-        for name, node, values in _listed(entries["calibrators"], keys, stars["aliases"]):
-            _note_position(name_key(name), node, values, stars["positions"])
+        for key, name, node, values in names.listed(entries["calibrators"], keys):
+            _note_position(key, node, values, stars["positions"])
             if values.keys() - {"aliases"} == set(_POSITION_KEYS):
-                spellings = [k for k, star in stars["aliases"].items() if star == name_key(name)]
+                spellings = [uncased(k) for k, star in names.aliases.items() if star == key]
                 if any(table.lists(k) for table in stars["calibrator_tables"] for k in spellings):
                     continue
-            by_band = _diameters(clean_name(name), node, values)
-            stars["calibrators"][name_key(name)] = next(iter(by_band.values()))
+            by_band = _diameters(name, node, values)
+            stars["calibrators"][key] = next(iter(by_band.values()))
             if "" not in by_band:
-                stars["calibrator_bands"][name_key(name)] = by_band
+                stars["calibrator_bands"][key] = by_band
     grids = tables("limb_darkening_tables", limb_darkening.read_tables)
     if "limb_darkening" in entries:
         stars["default_darkening"] = limb_darkening.read_rule(entries["limb_darkening"], grids)
     if "targets" in entries:
         own = "limb_darkening", "calibrators", "system", *_POSITION_KEYS, *_PROPERTY_KEYS
-        for name, node, values in _listed(
-            entries["targets"], own, stars["aliases"], may_be_list=True
-        ):
-            key = name_key(name)
+        for key, name, node, values in names.listed(entries["targets"], own, may_be_list=True):
             _note_position(key, node, values, stars["positions"])
-            stars["targets"][key], stars["properties"][key] = clean_name(name), _properties(values)
+            stars["targets"][key], stars["properties"][key] = name, _properties(values)
             if "calibrators" in values:
                 stars["own_calibrators"][key] = _own_calibrators(values["calibrators"])
             if "limb_darkening" in values:

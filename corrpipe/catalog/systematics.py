@@ -50,6 +50,7 @@ def _listed_priors(node: Node, folder: Path) -> dict[str, Node]:
     if not path.is_file():
         raise node.error(f"expected priors by instrument, or a file of them; there is no {path}")
     root = load_yaml(path)
+    node.inputs.append(path)
     return _instruments(root.require(root.mapping(("systematics",)), "systematics"))
 
 

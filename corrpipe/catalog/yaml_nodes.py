@@ -9,7 +9,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -49,6 +49,8 @@ class Node:
     file: str
     path: str = ""
     decimal_comma: bool = False
+    # Shared by a document's nodes: its own file, then each that was read because it names it.
+    inputs: list[Path] = field(default_factory=list, compare=False, repr=False)
 
     @property
     def place(self) -> str:
@@ -59,7 +61,7 @@ class Node:
         return UsageError(f"{self.place}: {message}")
 
     def _child(self, node: Any, path: str) -> "Node":
-        return Node(node, self.file, path, self.decimal_comma)
+        return Node(node, self.file, path, self.decimal_comma, self.inputs)
 
     @property
     def is_empty(self) -> bool:
@@ -147,6 +149,15 @@ class Node:
             return [item.plain() for item in self.items()]
         return self.node.value.strip()
 
+    def one_line(self, without: Collection[str] = ()) -> str:
+        """The value as a user would write it, for messages."""
+        if self.is_mapping:
+            items = (f"{k}: {v.one_line()}" for k, v in self.mapping().items() if k not in without)
+            return f"{{{', '.join(items)}}}"
+        if isinstance(self.node, yaml.SequenceNode):
+            return f"[{', '.join(item.one_line() for item in self.items())}]"
+        return " ".join(self.node.value.split())
+
     def filled(self) -> "Node":
         """This value, unless it is still a draft's placeholder."""
         if not self.is_mapping and [item.text() for item in self.items()] == [PLACEHOLDER]:
@@ -168,6 +179,7 @@ class Node:
         """What `read` makes of each of `files`; a file's fault is the catalogue's."""
         contents = []
         for label in self.files(folder):
+            self.inputs.append(folder / label)
             try:
                 contents.append(read(folder / label))
             except DataError as error:
@@ -230,4 +242,4 @@ def load_yaml(path: Path) -> Node:
         raise UsageError(f"{path}: not a YAML text file: {str(error).splitlines()[0]}") from None
     if root is None:
         raise UsageError(f"{path}: the file is empty")
-    return Node(root, str(path), decimal_comma=commas)
+    return Node(root, str(path), decimal_comma=commas, inputs=[path.absolute()])
