@@ -172,10 +172,9 @@ def catalog_of_files(
         raise UsageError("no files were given")
     tables = [file.options.table for file in files.values() if file.options.table]
     _check_hints_are_used(hints, tables)
-    if hints.target and not tables and not aliases:
-        raise UsageError("target names the star of a text table, and these files are all FITS")
     rule = darkening_rule(limb_darkening)
-    catalog = Catalog(tuple(files.values()), resampling, default_darkening=rule)
+    written: dict[str, object] = {} if rule is None else {"limb_darkening": limb_darkening}
+    catalog = Catalog(tuple(files.values()), resampling, default_darkening=rule, written=written)
     if not aliases:
         return catalog
     if not hints.target:
@@ -185,4 +184,5 @@ def catalog_of_files(
         catalog,
         targets={key: clean_name(hints.target)},
         aliases=dict.fromkeys([key, *map(name_key, aliases)], key),
+        written=written | {"targets": {clean_name(hints.target): {"aliases": list(aliases)}}},
     )

@@ -1,20 +1,21 @@
 """What the commands print."""
 
 import math
-import sys
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from corrpipe.cli.notices import grouped, show_notices, show_warnings
 from corrpipe.core.cautions import explained
+from corrpipe.core.notice import Notice, counted
+from corrpipe.data.names import short_list
 from corrpipe.results.run_result import shown_rows
+from corrpipe.sources.darkening import readable
 
 if TYPE_CHECKING:
-    from corrpipe import Notice, RunResult, ScansResult, Status
+    from corrpipe import RunResult, ScansResult, Status
 
 Row = dict[str, Any]  # of a result table
-_MOST_WARNINGS, _MOST_NOTES = 60, 5
-_MOST_STARS_IN_FULL = 3
+_MOST_WARNINGS, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 60, 5, 20, 12
 _COMPARED = ("VAR/PROP", "COV", "SYS")
 _DERIVED = {
     "radius (R☉)": ("radius_rsun", "radius_err_rsun", ".4f"),
@@ -28,111 +29,128 @@ def _columns(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def _table(rows: Sequence[dict[str, str]]) -> str:
+    """Without the columns that are empty throughout."""
+    titles = [title for title in rows[0] if any(row[title] for row in rows)]
+    return _columns([titles, *([row[title] or "-" for title in titles] for row in rows)])
+
+
+def _with_meanings(table: str, meanings: dict[str, str]) -> str:
+    return "\n".join([table, *(f"  {word}: {meaning}" for word, meaning in meanings.items())])
+
+
+def _measured(row: Row, value: str, error: str, form: str) -> str:
+    number = row.get(value, math.nan)
+    return "" if math.isnan(number) else f"{number:{form}} ± {row[error]:{form}}"
+
+
 def _diameter(row: Row) -> str:
     if row["status"] == "ok":
-        return f"{row['diameter_mas']:.4f} ± {row['diameter_err_mas']:.4f}"
-    return f"< {row['upper_limit_mas']:.4f}" if row["status"] == "unresolved" else "no fit"
+        return _measured(row, "diameter_mas", "diameter_err_mas", ".4f")
+    if row["status"] == "unresolved":
+        return f"< {row['upper_limit_mas']:.4f}"
+    return str(row["status"]).partition(":")[0]
 
 
-def _fit_table(rows: Sequence[Row], details: bool) -> str:
-    table = [["star", "error model", "diameter (mas)", "cautions", "χ²r", "σ_sys"]]
-    table[0] += ["points", "errors", "status"] if details else ["status"]
+def _disc(fit: Row, star: Row) -> str:
+    law = str(fit["source_model"])
+    if star["limb_darkening_err"] > 0:
+        coefficient = _measured(star, "limb_darkening", "limb_darkening_err", ".3f")
+        return f"{law.partition(':')[0]} {coefficient}"
+    return readable(law)
+
+
+def _answer(fit: Row, star: Row) -> dict[str, str]:
+    cells = {
+        "star": fit["target"],
+        "error model": fit["error_model"],
+        "diameter (mas)": _diameter(fit),
+        "cautions": fit["cautions"] or "-",
+        "points": str(fit["n_points"]),
+        "source": _disc(fit, star),
+    }
+    uniform = _measured(star, "uniform_disc_mas", "uniform_disc_err_mas", ".4f")
+    cells["uniform disc (mas)"] = "" if fit["source_model"] == "uniform" else uniform
+    return cells | {title: _measured(star, *columns) for title, columns in _DERIVED.items()}
+
+
+def _comparison(rows: Sequence[Row], answers: dict[str, Row]) -> str:
+    """A line per star, with its diameter under each model, and the cautions that it adds."""
+    lines: dict[str, dict[str, str]] = {}
     for row in rows:
-        fitted = row["status"] in ("ok", "unresolved")
-        has_systematics = fitted and row["error_model"].startswith("SYS")
-        table.append(
-            [
-                *(row["target"], row["error_model"], _diameter(row), row["cautions"] or "-"),
-                f"{row['chi2_r']:.2f}" if fitted else "",
-                f"{row['sigma_sys']:.1%}" if has_systematics else "",
-                *((str(row["n_points"]), row["errors_from"]) if details else ()),
-                row["status"],
-            ]
-        )
-    return _columns(table)
-
-
-def _comparison(rows: Sequence[Row]) -> str:
-    """A line per star, with its diameter under each model of these rows."""
-    lines: dict[str, list[str]] = {}
-    for row in rows:
-        cell = f"{_diameter(row)} {row['cautions']}".strip()
-        lines.setdefault(row["target"], [row["target"]]).append(cell)
-    return _columns([["star", *dict.fromkeys(row["error_model"] for row in rows)], *lines.values()])
-
-
-def _stars(rows: Sequence[Row]) -> list[str]:
-    """The limb darkening, radius, temperature and luminosity of the stars that have any."""
-
-    def cell(row: Row, value: str, error: str, form: str) -> str:
-        number, spread = row[value], row[error]
-        return "-" if math.isnan(number) else f"{number:{form}} ± {spread:{form}}"
-
-    table = []
-    for row in rows:
-        law, cells = row["source_model"], [cell(row, *columns) for columns in _DERIVED.values()]
-        if row["limb_darkening_err"] > 0:
-            coefficient = cell(row, "limb_darkening", "limb_darkening_err", ".3f")
-            law = f"{law.partition(':')[0]} {coefficient}"
-        if set(cells) != {"-"} or (law != "uniform" and row["status"] == "ok"):
-            table.append([row["target"], *cells, law])
-    return [_columns([["star", *_DERIVED, "limb darkening"], *table])] if table else []
+        name = row["target"]
+        added = [w for w in row["cautions"].split() if w not in answers[name]["cautions"].split()]
+        line = lines.setdefault(name, {"for comparison": name})
+        line[row["error_model"]] = " ".join([_diameter(row), *added])
+    return _table(list(lines.values()))
 
 
 def _results(result: "RunResult") -> list[str]:
-    """The default model and its cautions; then every other for a few stars, or three for more."""
+    """The diameters to quote, then those of up to three of the published error models."""
     rows = shown_rows(result, "results")
+    if not rows:
+        return []
     # The models are in a fixed order, with the default last.
-    headline = [row for row in rows if row["error_model"] == rows[-1]["error_model"]]
-    in_full = len(headline) <= _MOST_STARS_IN_FULL
-    others = [
-        row
-        for row in rows
-        if row["error_model"] != rows[-1]["error_model"]
-        and (in_full or row["error_model"] in _COMPARED)
-    ]
-
-    def with_notes(table: str, words: dict[str, str]) -> str:
-        return "\n".join([table, *(f"  {word}: {meaning}" for word, meaning in words.items())])
-
-    first, second = (explained(row["cautions"] for row in part) for part in (headline, others))
-    blocks = [with_notes(_fit_table(headline, details=True), first)] if rows else []
-    blocks += _stars(shown_rows(result, "stars"))
-    if others:
-        table = _fit_table(others, details=False) if in_full else _comparison(others)
-        new = {word: meaning for word, meaning in second.items() if word not in first}
-        blocks.append(with_notes(f"For comparison, the published models:\n{table}", new))
+    *others, quoted = dict.fromkeys(row["error_model"] for row in rows)
+    answers = {row["target"]: row for row in rows if row["error_model"] == quoted}
+    stars = {row["target"]: row for row in shown_rows(result, "stars")}
+    meanings = explained(row["cautions"] for row in answers.values())
+    table = _table([_answer(fit, stars[name]) for name, fit in answers.items()])
+    blocks = [_with_meanings(table, meanings)]
+    models = [model for model in others if model in _COMPARED] or others[: len(_COMPARED)]
+    compared = [row for row in rows if row["error_model"] in models]
+    if compared:
+        added = explained(row["cautions"] for row in compared)
+        added = {word: meaning for word, meaning in added.items() if word not in meanings}
+        blocks.append(_with_meanings(_comparison(compared, answers), added))
     return blocks
 
 
-def _notices(kind: str, notices: Sequence["Notice"], most: int | None = None) -> None:
-    """Print up to `most`, each with its advice unless that has been given."""
-    given = {""}
-    for notice in notices[:most]:
-        print(f"{kind}: {notice}", file=sys.stderr)
-        if notice.advice not in given:
-            given.add(notice.advice)
-            print(textwrap.indent(notice.advice, "    "), file=sys.stderr)
-    if most is not None and len(notices) > most:
-        print(f"{len(notices) - most} more {kind}s are in run.json", file=sys.stderr)
+def _roles(roles: Sequence[dict[str, str]]) -> list[str]:
+    """Who calibrated and who was left out. A calibrator that lacks a diameter shows here."""
+    names: dict[str, list[str]] = {}
+    has_calibrators = any(role["role"] == "calibrator" for role in roles)
+    for role in roles:
+        if role["role"] != "science":
+            title = "calibrators" if role["role"] == "calibrator" else role["role"]
+            names.setdefault(title, []).append(role["star"])
+        elif has_calibrators:
+            names.setdefault(f"science ({role['reason']})", []).append(role["star"])
+    return [f"{title}: {short_list(stars, _MOST_NAMES)}" for title, stars in names.items()]
 
 
-def show_run(result: "RunResult") -> None:
-    blocks = [] if result.explanation else _results(result)
-    if result.self_test:
-        blocks.append(f"self-test: {result.self_test}")
+def _show_dry_run(result: "RunResult") -> None:
+    """It writes no run.json, so it leaves nothing out."""
     if result.roles:
         roles = [[role["star"], role["role"], role["reason"]] for role in result.roles]
-        blocks.append(_columns([["star", "role", "reason"], *roles]))
-    for block in blocks:
-        print(block, end="\n\n", flush=True)
-    # A dry run writes no run.json, so it shows everything.
-    _notices("note", result.notes, None if result.explanation else _MOST_NOTES)
-    _notices("warning", result.warnings, None if result.explanation else _MOST_WARNINGS)
-    _notices("failed", result.failures)
+        print(_columns([["star", "role", "reason"], *roles]), end="\n\n", flush=True)
+    show_notices("warning", result.warnings)
+    show_notices("note", result.notes)
+    show_notices("failed", result.failures)
+    print(result.explanation)
+
+
+def _show_notices(result: "RunResult", reword: Callable[[Notice], Notice]) -> None:
+    stars = {role["star"] for role in result.roles if role["role"] != "calibrator"}
+    calibrators = {role["star"] for role in result.roles} - stars
+    show_warnings([*map(reword, result.warnings)], stars, calibrators, _MOST_WARNINGS)
+    show_notices("note", grouped([*map(reword, result.notes)]), _MOST_NOTES)
+    show_notices("failed", [*map(reword, result.failures)])
+
+
+def show_run(
+    result: "RunResult", reword: Callable[[Notice], Notice] = lambda notice: notice
+) -> None:
+    """The answer, then what to act on, then what changed. `reword` suits advice to the command."""
     if result.explanation:
-        print(result.explanation)
+        _show_dry_run(result)
         return
+    survey = [f"self-test: {result.self_test}"] if result.self_test else []
+    survey += _roles(result.roles)
+    gap = "\n\n" if len(shown_rows(result, "stars")) > 1 else "\n"
+    for block in filter(None, [*_results(result), "\n".join(survey)]):
+        print(block, end=gap, flush=True)
+    _show_notices(result, reword)
     counts = (
         f"{stage} {counts['computed']} computed, {counts['reused']} reused"
         for stage, counts in result.stages.items()
@@ -145,13 +163,13 @@ def show_status(status: "Status") -> None:
     print(f"last finished run: {status.finished or 'none'}")
     if status.writer:
         print(f"running now: {status.writer}")
-    print(f"{len(status.observations_by_night)} nights")
+    print(counted(len(status.observations_by_night), "night"))
     for night, count in sorted(status.observations_by_night.items()):
-        print(f"  {night}  {count} observations")
-    for role, names in (("stars", status.stars), ("calibrators", status.calibrators)):
-        print(f"{len(names)} {role}" + (f": {', '.join(names)}" if names else ""))
+        print(f"  {night}  {counted(count, 'observation')}")
+    for role, names in (("star", status.stars), ("calibrator", status.calibrators)):
+        print(counted(len(names), role) + (f": {', '.join(names)}" if names else ""))
     print(
-        f"{len(status.failures)} failures",
+        counted(len(status.failures), "failure"),
         *(f"  {failure}" for failure in status.failures),
         sep="\n",
     )
@@ -162,6 +180,6 @@ def show_status(status: "Status") -> None:
 
 
 def show_scans(result: "ScansResult", output: str) -> None:
-    _notices("warning", result.warnings)
-    _notices("failed", result.failures)
-    print(f"wrote {len(result.files)} per-scan OIFITS files in {output}")
+    show_notices("warning", result.warnings)
+    show_notices("failed", result.failures)
+    print(f"wrote {counted(len(result.files), 'per-scan OIFITS file')} in {output}")

@@ -12,6 +12,7 @@ from typing import Any
 
 import corrpipe
 from corrpipe.cli import display
+from corrpipe.cli.fit_advice import in_flags
 from corrpipe.cli.parser import build_parser
 from corrpipe.core.errors import CorrpipeError, UsageError
 
@@ -33,9 +34,11 @@ def _signals_to_catch() -> list[signal.Signals]:
 
 
 def _dispatch(command: str, options: dict[str, Any]) -> int:
+    if "calibrators" in options and command == "fit":
+        options["calibrators"] = dict(options["calibrators"])
     if command in ("run", "fit"):
         result = getattr(corrpipe, command)(**options, progress=True)
-        display.show_run(result)
+        display.show_run(result, in_flags if command == "fit" else lambda notice: notice)
         return 0 if result.ok else 1
     if command == "scans":
         written = corrpipe.scans(**options)

@@ -41,17 +41,60 @@ class _Columns(argparse.Action):
             namespace.columns.setdefault(key, []).append(title)
 
 
+def _with_error(text: str) -> tuple[float, float]:
+    try:
+        value, error = map(float, re.split(r"\+/?-|±", text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is not VALUE+-ERROR, as in 1.2+-0.1") from None
+    return value, error
+
+
+def _calibrator(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, diameter = text.rpartition("=")
+    if not name.strip():
+        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=MAS+-ERROR")
+    return name.strip(), _with_error(diameter)
+
+
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("files", metavar="FILE", nargs="+")
     fit.add_argument("--store", metavar="DIR", required=True)
     fit.add_argument(
         "--limb-darkening",
         metavar="LAW:VALUE",
-        help="power:0.1404, power:fit, quadratic:0.1,0.3, or by band in µm: "
+        help="power:0.1404, power:fit, quadratic:0.1,0.3, power-2:0.4,0.6, "
+        "profile:FILE,column=6,radius_ratio=0.999, or by band in µm: "
         "'linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4'",
     )
     fit.add_argument(
-        "--target", metavar="NAME", help="the star of a table (default: the file's name)"
+        "--target",
+        metavar="NAME",
+        help="picks a star of OIFITS files, or names that of a table (default: the file's name)",
+    )
+    fit.add_argument(
+        "--only", metavar="NAME", action="append", help="fit this star alone; may be repeated"
+    )
+    fit.add_argument(
+        "--parallax",
+        "--parallax-mas",
+        metavar="MAS+-ERROR",
+        dest="parallax_mas",
+        type=_with_error,
+        help="gives the star's radius",
+    )
+    fit.add_argument(
+        "--calibrator",
+        metavar="NAME=MAS+-ERROR",
+        dest="calibrators",
+        type=_calibrator,
+        action="append",
+        help="a star that the files were calibrated with, whose error then counts; may be repeated",
+    )
+    fit.add_argument(
+        "--exclude",
+        metavar="RULE",
+        action="append",
+        help="leave data out, as in '{night: 2024-01-31, baseline: A0-G1}'; may be repeated",
     )
     fit.add_argument(
         "--alias",
@@ -69,6 +112,16 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--wavelength-um", metavar="X", type=float, help="for tables that give none")
     fit.add_argument(
         "--wavelength-scale", metavar="X", type=float, help="multiplies the files' wavelengths"
+    )
+    fit.add_argument(
+        "--wavelength-error",
+        metavar="X",
+        type=float,
+        help="relative error of the wavelength scale (default: 0.0035)",
+    )
+    fit.add_argument("--systematics", metavar="FILE", help="priors from 'corrpipe systematics'")
+    fit.add_argument(
+        "--outputs", choices=("full", "lean"), help="how much the store keeps (default: full)"
     )
     fit.add_argument("--instrument", metavar="NAME", help="use only tables with this in INSNAME")
     fit.add_argument("--wavelength-range-um", nargs=2, type=float, metavar=("MIN", "MAX"))

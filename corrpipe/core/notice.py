@@ -1,9 +1,11 @@
 """A warning, a note or a failure, as the user will read it."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+RULES_HEADING = ", by adding to the catalogue:\nexclude:"
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ def warnings_and_notes(notices: Sequence[Notice]) -> tuple[list[Notice], list[No
     return warnings, [Notice(**vars(note)) for note in notices if isinstance(note, Note)]
 
 
+def files_last(notices: Sequence[Notice], files: Collection[str]) -> list[Notice]:
+    """In the order of their weight: what concerns one file comes after all else."""
+    return sorted(notices, key=lambda notice: notice.subject in files)
+
+
 def quoted(text: str) -> str:
     """Any text as one YAML value."""
     return json.dumps(text, ensure_ascii=False)
@@ -41,7 +48,7 @@ def _flow(value: Any) -> str:
 def rules_advice(reason: str, rules: Sequence[Mapping[str, Any]]) -> str:
     """Advice that ends with catalogue lines to paste."""
     lines = dict.fromkeys(f"\n  - {_flow(rule)}" for rule in rules)
-    return f"{reason}, by adding to the catalogue:\nexclude:{''.join(lines)}"
+    return reason + RULES_HEADING + "".join(lines)
 
 
 def exclusion_advice(reason: str, **conditions: str) -> str:

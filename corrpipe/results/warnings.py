@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.core.notice import Note, Notice, exclusion_advice, quoted
+from corrpipe.core.notice import Note, Notice, counted, exclusion_advice, quoted
 from corrpipe.data.names import short_list
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.fitting.calibrator_check import CalibratorCheck
@@ -26,8 +26,11 @@ from corrpipe.stages.fit import FIT
 _FIRST_NULL = 1.22  # θB/λ
 
 
-def _counts(counts: dict[str, int]) -> str:
-    return f"{sum(counts.values())} points ({short_list(f'{k}: {n}' for k, n in counts.items())})"
+def _points(counts: dict[str, int], singular: str, plural: str) -> str:
+    """The subject and verb of a sentence about some points, by night."""
+    total = sum(counts.values())
+    listed = short_list(f"{night}: {count}" for night, count in counts.items())
+    return f"{counted(total, 'point')} ({listed}) {singular if total == 1 else plural}"
 
 
 def _calibration(
@@ -35,16 +38,16 @@ def _calibration(
 ) -> Iterator[tuple[str, str]]:
     if record.uncalibrated:
         yield (
-            f"{_counts(record.uncalibrated)} have no usable calibrator and are left out",
+            f"{_points(record.uncalibrated, 'has', 'have')} no usable calibrator: left out",
             "A calibrator must share the night, the stations and the instrument settings.",
         )
     for nights, what in (
-        (record.far, "are far from every calibrator"),
-        (record.unbracketed, "are not bracketed by calibrators"),
+        (record.far, "far from every calibrator"),
+        (record.unbracketed, "not bracketed by calibrators"),
     ):
         if nights:
             yield (
-                f"{_counts(nights)} {what}",
+                f"{_points(nights, 'is', 'are')} {what}",
                 exclusion_advice(
                     "Look at that night's transfer function. If it drifts, leave the night out",
                     star=star.name,
@@ -56,9 +59,9 @@ def _calibration(
         length = math.ceil(2 * (1 + correlation) / (1 - correlation))
         if catalog.resampling.block_length < length / 2:
             yield (
-                f"the scans of {record.autocorrelated} observations of it or its calibrators are "
-                f"autocorrelated (about {correlation:.2f}), so their bootstrap errors are too "
-                "small",
+                f"the scans of {counted(record.autocorrelated, 'observation')} of it or its "
+                f"calibrators are autocorrelated (about {correlation:.2f}), so their bootstrap "
+                "errors are too small",
                 f"{DEFAULT_MODEL} allows for that. For the other models, set 'block_length: "
                 f"{length}'.",
             )
@@ -87,7 +90,7 @@ def _cautions(fit: Fit, details: Details) -> Iterator[tuple[str, str]]:
         yield (
             "it may not be a disc with this limb darkening: past the first null, its V² lie "
             f"{misfit.lobe_level:+.0%} from it",
-            "Give it a 'limb_darkening', or fit one.",
+            "Give its coefficient, or have it fitted, with 'limb_darkening'.",
         )
     if "other_lobe" in fit.cautions:
         rivals = short_list(f"{math.sqrt(max(squared, 0)):.3f}" for squared in details.rivals_mas2)
@@ -129,7 +132,8 @@ def _missing_fits(star: Finished, catalog: Catalog) -> Iterator[Notice]:
 
 def _calibration_notes(record: CalibrateRecord, catalog: Catalog) -> Iterator[tuple[str, str]]:
     if record.closure_lost:
-        yield f"{record.closure_lost} closure phases have no calibrator and are left out", ""
+        lost = counted(record.closure_lost, "closure phase has", "closure phases have")
+        yield f"{lost} no calibrator: left out", ""
     for limit, count in record.imprecise.items():
         if count:
             yield (
@@ -157,7 +161,7 @@ def _unknown_calibrators(fit: Fit, record: CalibrateRecord) -> Iterator[tuple[st
         yield (
             "its calibrators are not known, so its error lacks about θc σc/θ: "
             f"{0.5 * 0.025 / fit.diameter_mas:.3f} mas for a calibrator of 0.5 ± 0.025 mas",
-            "List them as 'calibrators' of the catalogue's data entry.",
+            "Give them as 'calibrators' of the catalogue's data entry.",
         )
 
 

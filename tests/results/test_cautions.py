@@ -45,7 +45,7 @@ def test_the_terminal_starts_with_the_default_model_and_its_cautions(cautioned, 
     assert [line[1] for line in lines[4:]] == [
         f"{word}: {MEANINGS[word]}" for word in ("not_a_disc", "incomplete")
     ]
-    assert re.search("Dusty +VAR .* not_a_disc", second)
+    assert re.search("for comparison +VAR\n.*\nDusty .* other_lobe", second)
 
 
 def test_latex_marks_and_explains(cautioned, tmp_path):
