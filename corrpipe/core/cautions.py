@@ -10,6 +10,7 @@ MEANINGS = {
     "doubtful_calibration": "a calibrator exposure that it rests on is lost, or near a null",
     "no_baselines": "its table does not tell baselines apart, so the error may be too small",
     "incomplete": "a file that may hold its data, or its calibrators', could not be used",
+    "two_places": "observations of one name lie at two places on the sky, so may be of two stars",
     "nights_disagree": "its nights disagree beyond their errors, so the error may be too small",
     "instruments_disagree": "its instruments disagree beyond their errors",
     "darkening_unconstrained": "the data cannot constrain the limb darkening that was to be fitted",

@@ -24,8 +24,9 @@ from corrpipe.results.schema import (
     fit_cells,
 )
 from corrpipe.results.self_test import SELF_TEST
+from corrpipe.results.splits import NIGHT_FITS
 from corrpipe.results.star_cautions import cautions_of
-from corrpipe.results.stellar import LIMB_DARKENING, NIGHT_FITS, STARS
+from corrpipe.results.stellar import LIMB_DARKENING, STARS
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.darkening_fit import AdoptedDarkening, adopt_darkening
+from corrpipe.fitting.darkening_fit import AdoptedDarkening, adopt_darkening, uniform_disc_fit
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
@@ -49,6 +49,7 @@ class FitRecord:
     fits: dict[str, Fit]
     details: Details | None  # of SYS/ML, if it has a fit
     darkening: AdoptedDarkening
+    uniform_disc: Fit | None = None  # SYS/ML's, beside the darkened fit
 
     @property
     def budget(self) -> Budget | None:
@@ -126,6 +127,8 @@ class FitStage(SplitStage[FitJob, FitRecord]):
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> _Part:
         problem, darkening = _darkened_problem(task, task.job, cache)
         record = fit_record(problem, darkening, part.split())
+        if record.details:
+            record = replace(record, uniform_disc=uniform_disc_fit(problem, darkening))
         fitted = [name for name, fit in record.fits.items() if not fit.reason]
         refits = {
             name: ERROR_MODELS[name].bootstrap_fits(problem)
