@@ -1,20 +1,22 @@
 """Looking after a store: status, verify and clean."""
 
 import contextlib
+import functools
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
-from corrpipe.core.errors import DamageError, StoreError
+from corrpipe.core.errors import DamageError, StoreError, UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.store import layout
 from corrpipe.store.artefact import MANIFEST, Artefact, keys_in, sweep_scratch
 from corrpipe.store.lock import WriterLock, active_writer
 from corrpipe.store.publication import Publication
-from corrpipe.store.reader import TABLES
+from corrpipe.store.runs import drop_run, earlier_folders
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Status:
         The store's size.
     unused_bytes : int
         What `clean` would free.
+    runs : int
+        How many runs' tables it keeps.
 
     Examples
     --------
@@ -53,6 +57,7 @@ class Status:
     failures: list[Notice]
     disk_bytes: int
     unused_bytes: int
+    runs: int = 0
 
 
 def _open(store: PathLike) -> Path:
@@ -132,7 +137,20 @@ def status(store: PathLike) -> Status:
         [Notice(**notice) for notice in run.get("failures", [])],
         _size(root),
         sum(_size(artefact.path) for artefact in _all(root) - _used(root, state)),
+        len(earlier_folders(root, published)) + bool(state),
     )
+
+
+def _table_problems(root: Path, published: Publication) -> Iterator[str]:
+    if layout.RUN not in published and layout.CURRENT not in published:
+        return
+    for name in (layout.CURRENT, *published.names):
+        try:
+            published.check(name)
+        except DamageError as error:
+            yield error.problem
+        if not (root / name).exists():
+            yield f"{name} is missing"
 
 
 def verify(store: PathLike) -> list[str]:
@@ -161,20 +179,14 @@ def verify(store: PathLike) -> list[str]:
     root = _open(store)
     # A folder without a manifest is damage only if the results need it.
     problems, artefacts = [], {a for a in _all(root) if (a.path / MANIFEST).exists()}
-    published = Publication(root, TABLES)
+    published = Publication(root, None)
     try:
         artefacts |= _used(root, _state(published))
         if (root / layout.INDEX).exists():
             layout.read_sealed(root / layout.INDEX, root.name)
     except DamageError as error:
         problems.append(error.problem)
-    for name in (layout.RUN, *(f"{t}.ecsv" for t in TABLES)) if layout.RUN in published else ():
-        try:
-            if not published.lacks(name):
-                published.read(name)
-        except DamageError as error:
-            if error.problem not in problems:
-                problems.append(error.problem)
+    problems = list(dict.fromkeys([*problems, *_table_problems(root, published)]))
     for artefact in sorted(artefacts, key=lambda artefact: artefact.name):
         found = [f"{artefact.name}/{error.problem}" for error in artefact.damage()]
         if found:
@@ -183,13 +195,30 @@ def verify(store: PathLike) -> list[str]:
     return problems
 
 
-def clean(store: PathLike) -> int:
-    """Remove the artefacts that the current results do not use.
+def _removals(root: Path, earlier_runs: bool) -> list[Callable[[], int]]:
+    """Each removes something that is not needed, and returns the bytes freed."""
+    published = Publication(root)
+    try:
+        used = _used(root, _state(published))
+    except DamageError as error:
+        raise StoreError(f"cannot tell what is in use: {error}") from None
+    folders = earlier_folders(root, published) if earlier_runs else []
+    return [
+        functools.partial(sweep_scratch, root),
+        *(artefact.remove for artefact in _all(root) - used),
+        *(functools.partial(drop_run, root, folder) for folder in folders),
+    ]
+
+
+def clean(store: PathLike, *, earlier_runs: bool = False) -> int:
+    """Remove the artefacts that the current results do not use. It works on a full disk.
 
     Parameters
     ----------
     store : path
         The store's folder.
+    earlier_runs : bool, default False
+        Also drop the tables and catalogues of all runs but the last.
 
     Returns
     -------
@@ -209,10 +238,18 @@ def clean(store: PathLike) -> int:
     >>> corrpipe.status("store").unused_bytes
     0
     """
-    root = _open(store)
-    with WriterLock(root):
+    root, earlier_runs = _open(store), arguments.flag("earlier_runs", earlier_runs)
+    with contextlib.ExitStack() as stack:
         try:
-            used = _used(root, _state(Publication(root)))
-        except DamageError as error:
-            raise StoreError(f"cannot tell what is in use: {error}") from None
-        return sweep_scratch(root) + sum(artefact.remove() for artefact in _all(root) - used)
+            stack.enter_context(WriterLock(root))
+            locked = True
+        except StoreError:
+            # No room even for a claim. Then look for a writer before each step: a run that starts
+            # within one makes again whatever that step removes.
+            locked = False
+        freed = 0
+        for remove in _removals(root, earlier_runs):
+            if not locked and (writer := active_writer(root)):
+                raise UsageError(f"{root} is in use: another corrpipe is writing to it ({writer})")
+            freed += remove()
+        return freed

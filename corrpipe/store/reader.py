@@ -12,23 +12,23 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.measured import Measured, StarProperties
-from corrpipe.data.names import name_key, star_suggestion, suggestion
+from corrpipe.data.names import cased_key, name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
+from corrpipe.formats.tables.ecsv import EcsvRows
 from corrpipe.sources.fundamental import QUANTITIES, joint_covariance
 from corrpipe.store import layout
 from corrpipe.store.artefact import Artefact
+from corrpipe.store.covariance import LOADINGS, PAIRS, StarCovariance
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.publication import Publication
+from corrpipe.store.runs import Run, describe_run, earlier_folders, find_run, run_number
 from corrpipe.store.star_reader import Star, table_of
+from corrpipe.version import __version__
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
 T = TypeVar("T")
-TABLES = (
-    *("results", "stars", "limb_darkening", "nights", "jackknife", "budget", "star_covariance"),
-    *("calibrators", "weights", "hidden_terms", "self_test"),
-)
 
 
 def _properties(row: Any) -> StarProperties:
@@ -51,11 +51,14 @@ class Store:
     ----------
     path : path
         The store's folder.
+    run : int or str, optional
+        The number or the identifier of an earlier run to open instead; `runs` lists them. Its
+        tables stay until `clean` is asked to drop them, and its stars' arrays until any `clean`.
 
     Raises
     ------
     UsageError
-        If the folder is not a store, or holds no finished run.
+        If the folder is not a store, or holds no such run.
 
     Examples
     --------
@@ -64,31 +67,76 @@ class Store:
     ['SCI 01', 'SCI 02']
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, run: int | str | None = None) -> None:
         self.path = arguments.path("store", path).absolute()
         self._memory: dict[Any, Any] = {}
         layout.require_store(self.path)
-        self._published = Publication(self.path, TABLES)
-        if layout.RUN not in self._published:
+        self._earlier = None if run is None else find_run(self.path, run)
+        self._published = Publication(self.path, None, self._earlier)
+        if layout.RUN not in self._published and layout.CURRENT not in self._published:
             raise UsageError(f"{self.path} holds no finished run yet")
+        self._number = run_number(self.path, self._published)
+
+    @functools.cached_property
+    def _state(self) -> dict[str, Any]:
+        return self._published.state | {"run_number": self._number}
+
+    def _entry(self, group: str, name: str, stage: str) -> str:
+        """The key of a star or a calibrator, whose artefact of `stage` is about to be read."""
+        found = (keys.get(form(name)) for form, keys in _spellings(self, group))
+        key = next(filter(None, found), None)
+        if key is None:
+            hint = star_suggestion(name, (entry["name"] for entry in self._state[group].values()))
+            raise UsageError(f"'{name}' is not among the store's {group}{hint}")
+        made = self._state[group][key]["artefacts"].get(stage)
+        if self._earlier and made and not Artefact(self.path, stage, made).is_whole():
+            raise UsageError(
+                f"the arrays of {name} in run {self._number} are no longer in the store, as after "
+                "'clean'; its tables are, and running its catalogue makes them again"
+            )
+        return key
 
     @property
-    def _state(self) -> dict[str, Any]:
-        return self._published.state
+    def run(self) -> Run:
+        """The run that this object gives: its identifier, version, settings and catalogue.
 
-    def _find(self, group: str, name: str) -> str:
-        names = {key: entry["name"] for key, entry in self._state[group].items()}
-        # An older store's keys told more spellings apart, so they are matched afresh.
-        spellings = [*((n, key) for key, n in names.items()), *self._state["aliases"].items()]
-        spellings = [(spelling, key) for spelling, key in spellings if key in names]
-        exact = [key for spelling, key in spellings if spelling == name]
-        found = exact or [
-            key for spelling, key in spellings if name_key(spelling) == name_key(name)
-        ]
-        if found:
-            return found[0]
-        hint = star_suggestion(name, names.values())
-        raise UsageError(f"'{name}' is not among the store's {group}{hint}")
+        Examples
+        --------
+        >>> run = corrpipe.Store("store").run
+        >>> print(run.version == corrpipe.__version__, len(run.identifier))
+        True 12
+        """
+        return describe_run(self.path, self._published)
+
+    def runs(self) -> list[Run]:
+        """The runs that the store keeps, up to this one.
+
+        Returns
+        -------
+        list of Run
+            The oldest first.
+
+        Examples
+        --------
+        >>> first = corrpipe.Store("store").runs()[0]
+        >>> corrpipe.Store("store", run=first.number).targets
+        ['SCI 01', 'SCI 02']
+        """
+        folders = earlier_folders(self.path, self._published)
+        earlier = (Publication(self.path, folder=folder) for folder in folders)
+        return [*(describe_run(self.path, p) for p in earlier), self.run]
+
+    @property
+    def tables(self) -> list[str]:
+        """The names that `table` takes.
+
+        Examples
+        --------
+        >>> "results" in corrpipe.Store("store").tables
+        True
+        """
+        names = [n.removesuffix(".ecsv") for n in self._published.names if n.endswith(".ecsv")]
+        return [*names, PAIRS] if LOADINGS in names and PAIRS not in names else names
 
     @property
     def targets(self) -> list[str]:
@@ -135,7 +183,8 @@ class Store:
         >>> corrpipe.Store("store").star("sci_01").name
         'SCI 01'
         """
-        return Star(self.path, self._state, self._find("stars", arguments.text("name", name)))
+        key = self._entry("stars", arguments.text("name", name), "calibrate")
+        return Star(self.path, self._state, key)
 
     def table(self, name: str = "results") -> "Table":
         """A result table.
@@ -143,8 +192,9 @@ class Store:
         Parameters
         ----------
         name : str, default "results"
-            One of results, stars, limb_darkening, nights, jackknife, budget, star_covariance,
-            calibrators, weights, hidden_terms and self_test.
+            One of `tables`, such as results, stars, nights, budget, calibrators or changes.
+            star_covariance has a row for each pair of stars; for thousands of stars, use
+            `diameter_covariance` or star_loadings.
 
         Returns
         -------
@@ -163,8 +213,11 @@ class Store:
         >>> print(len(default), default["diameter_mas"].unit)
         2 mas
         """
-        if arguments.text("name", name) not in TABLES:
-            raise UsageError(f"there is no table '{name}'{suggestion(name, TABLES)}")
+        if arguments.text("name", name) not in self.tables:
+            problem = f"there is no table '{name}'{suggestion(name, self.tables)}"
+            if self.run.version != __version__:
+                problem += f" (release {self.run.version} made this run; a new run may write it)"
+            raise UsageError(problem)
         return _read_table(self, name).copy()
 
     def warnings(self) -> list[Notice]:
@@ -227,7 +280,10 @@ class Store:
         >>> names, covariance.shape
         (['SCI 01', 'SCI 02'], (2, 2))
         """
-        table = self.table("star_covariance")
+        if LOADINGS in self.tables:
+            covariance = StarCovariance(rows_of(self, LOADINGS))
+            return covariance.names, covariance.matrix()
+        table = self.table(PAIRS)
         index = {str(name): k for k, name in enumerate(dict.fromkeys(table["target"]))}
         matrix = np.zeros((len(index), len(index)))
         for first, second, value in table.iterrows("target", "other_target", "covariance_mas2"):
@@ -338,7 +394,7 @@ class Store:
         >>> store.transfer_function(name).colnames[-3:]
         ['transfer', 'transfer_err', 'night']
         """
-        key = self._find("calibrators", arguments.text("calibrator", calibrator))
+        key = self._entry("calibrators", arguments.text("calibrator", calibrator), "check")
         entry = self._state["calibrators"][key]
         if "check" not in entry["artefacts"]:
             raise UsageError(f"{entry['name']} has no data in the store: {entry['failure']}")
@@ -367,14 +423,42 @@ def remembered(function: Callable[[Store, str], T]) -> Callable[[Store, str], T]
 
 
 @remembered
+def _spellings(store: Store, group: str) -> list[tuple[Callable[[str], str], dict[str, str]]]:
+    """Ever looser forms of a name, and the key of each star or calibrator by that form."""
+    entries = store._state[group]
+    spellings = [(entry["name"], key) for key, entry in entries.items()]
+    spellings += [item for item in store._state["aliases"].items() if item[1] in entries]
+    spellings.reverse()  # so that the first wins
+    # An older store's keys told more spellings apart, so they are matched afresh.
+    forms: list[Callable[[str], str]] = [str, cased_key, name_key]
+    return [(form, {form(spelling): key for spelling, key in spellings}) for form in forms]
+
+
+def _text(store: Store, name: str) -> str:
+    if name == PAIRS and LOADINGS in store.tables:
+        return "".join(StarCovariance(rows_of(store, LOADINGS)).table_text())
+    return store._published.read(f"{name}.ecsv").decode()
+
+
+@remembered
+def _rows(store: Store, name: str) -> EcsvRows:
+    return EcsvRows(_text(store, name) if name in store.tables else "")
+
+
+def rows_of(store: Store, table: str, target: str | None = None) -> list[dict[str, Any]]:
+    """A table's rows, or those whose first cell is `target`; none if the run has no such table.
+
+    For corrpipe's own use. It needs no astropy, and a star's rows cost the same among any number.
+    """
+    return _rows(store, table).all() if target is None else _rows(store, table).of(target)
+
+
+@remembered
 def _read_table(store: Store, name: str) -> "Table":
     from astropy.table import Table
 
-    if store._published.lacks(f"{name}.ecsv"):
-        raise UsageError(f"the release that made {store.path} wrote no {name}.ecsv; run it again")
     try:
-        lines = store._published.read(f"{name}.ecsv").decode().splitlines()
-        table = Table.read(lines, format="ascii.ecsv")
+        table = Table.read(_text(store, name).splitlines(), format="ascii.ecsv")
     except ValueError as error:
         raise StoreError(f"{name}.ecsv cannot be read ({error}); run again to rebuild it") from None
     # astropy masks empty text, such as that of a star with no cautions.
@@ -392,8 +476,8 @@ def star_internals(star: Star) -> tuple[dict[str, Artefact], dict[str, Any]]:
 
 
 def store_of(star: Star) -> Store:
-    """The store that a star was read from, opened anew, for corrpipe's own use."""
-    return Store(star._root)
+    """The store that a star was read from, opened anew at that run, for corrpipe's own use."""
+    return Store(star._root, star._state["run_number"])
 
 
 def setups_of(artefact: Artefact) -> list[SetUp]:
