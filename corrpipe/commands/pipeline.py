@@ -11,6 +11,7 @@ from corrpipe.engine.graph import run_graph
 from corrpipe.engine.progress import Progress
 from corrpipe.formats.files import writing_to
 from corrpipe.results.dry_run import explain_plan
+from corrpipe.results.kept_catalog import kept_catalog
 from corrpipe.results.publish import publish
 from corrpipe.results.run_result import RunResult
 from corrpipe.store import layout
@@ -19,8 +20,10 @@ from corrpipe.store.lock import WriterLock
 
 
 def _run(catalog: Catalog, root: Path, choice: ClusterChoice, progress: Progress) -> RunResult:
+    kept = kept_catalog(catalog)  # now, lest its file of priors be edited during the run
     with WriterLock(root) as lock:
         try:
+            layout.renew_marker(root)
             with writing_to(root):
                 (root / layout.SCRATCH).mkdir(exist_ok=True)
             sweep_scratch(root)
@@ -28,7 +31,7 @@ def _run(catalog: Catalog, root: Path, choice: ClusterChoice, progress: Progress
             with driver.executor:
                 plan = run_graph(driver)
             lock.confirm()
-            return publish(driver, plan)
+            return publish(driver, plan, kept)
         finally:
             with contextlib.suppress(StoreError):
                 lock.confirm()

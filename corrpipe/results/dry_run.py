@@ -1,37 +1,39 @@
 """The dry run: what would be done, and why."""
 
-import contextlib
 from collections import Counter
-from typing import Any
+from collections.abc import Iterator
 
-from corrpipe.core.errors import DamageError
-from corrpipe.core.notice import Notice, warnings_and_notes
+from corrpipe.core.notice import Notice, files_last, warnings_and_notes
 from corrpipe.data.names import short_list
 from corrpipe.engine.clusters.executor import ClusterChoice
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
-from corrpipe.results.publish import CODE, fingerprints, roles_of, stage_counts
+from corrpipe.results.causes import Causes
+from corrpipe.results.foreseen import foreseen_failures
+from corrpipe.results.last_run import LastRun
+from corrpipe.results.publish import roles_of, stage_counts
 from corrpipe.results.run_result import RunResult
-from corrpipe.stages.subject import Subject
-from corrpipe.store.layout import CURRENT, read_sealed
 
 
-def _reason(subject: Subject, before: dict[str, Any] | None) -> str:
-    if before is None:
-        return "new"
-    changed = [
-        what
-        for what, key in fingerprints(subject).items()
-        if before["fingerprints"].get(what) != key
-    ]
-    if CODE in changed:  # it is in every key, and so would seem to change the rest
-        return f"changed: {CODE}"
-    if changed:
-        return f"changed: {', '.join(changed)}"
-    if before["failure"]:
-        return "it failed last time"
-    return "not in the store, or damaged"
+def _star_lines(driver: Driver, plan: Plan, last: LastRun) -> Iterator[str]:
+    """A line for each star or calibrator that has work to do, or whose result may move."""
+    causes = Causes(driver.catalog, plan, last)
+    for group, subjects in (("stars", plan.stars), ("calibrators", plan.calibrators)):
+        entries = last.entries(group)
+        for key, subject in subjects.items():
+            missing = [s for s, task in subject.tasks.items() if task.name in driver.log.missing]
+            found = causes.of(subject, entries.get(key))
+            if missing:
+                found = list(dict.fromkeys(found + causes.of_other_work(subject)))
+                why = "; ".join(found) or "not in the store, or damaged"
+                yield f"  {subject.name}: {', '.join(missing)} ({why})"
+            elif found and group == "stars":
+                yield f"  {subject.name}: nothing to compute ({'; '.join(found)})"
+    for key, entry in last.entries("stars").items():
+        if key not in plan.stars:
+            why = "; ".join(causes.of_a_loss(key, entry))
+            yield f"  {entry['name']}: would leave the results ({why})"
 
 
 def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult:
@@ -41,9 +43,7 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
         driver.index.failures,
         driver.log.missing,
     )
-    state: dict[str, Any] = {"stars": {}, "calibrators": {}}
-    with contextlib.suppress(DamageError):
-        state = read_sealed(root / CURRENT, ".")
+    last = LastRun(driver, plan)
     stages = stage_counts(driver, plan)
     units = {"index": "files"} | {stage.name: stage.unit for stage in STAGES}
     lines = [
@@ -60,12 +60,7 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
         lines.append(
             f"  observations that are new, changed or not stored whole, by night: {listed}"
         )
-    for group, subjects in (("stars", plan.stars), ("calibrators", plan.calibrators)):
-        for key, subject in subjects.items():
-            missing = [stage for stage, task in subject.tasks.items() if task.name in todo]
-            if missing:
-                why = _reason(subject, state[group].get(key))
-                lines.append(f"  {subject.name}: {', '.join(missing)} ({why})")
+    lines += _star_lines(driver, plan, last)
     needed_bytes = sum(driver.log.tasks[name].disk_bytes for name in todo)
     lines.append(f"about {needed_bytes / 1e6:,.0f} MB would be written to {root}")
     if choice.batch is not None:
@@ -73,5 +68,7 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
 
         lines += ["", "Each batch job would run:", "", job_script(choice.batch)]
     failed = [Notice(label, cause) for label, cause in sorted(failures.items())]
-    (warnings, notes), roles = warnings_and_notes(plan.warnings), roles_of(catalog, plan)
+    notices = [*foreseen_failures(plan), *last.warnings(), *plan.warnings]
+    warnings, notes = warnings_and_notes(files_last(notices, {f.label for f in catalog.files}))
+    roles = roles_of(catalog, plan)
     return RunResult(root, stages, roles, warnings, failed, "\n".join(lines), notes)

@@ -10,46 +10,32 @@ from typing import Any
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.keys import content_key
-from corrpipe.core.notice import Notice, warnings_and_notes
+from corrpipe.core.notice import Notice, files_last, warnings_and_notes
 from corrpipe.data.names import short_list
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
-from corrpipe.fitting.result import FALSE_ALARM_RATE
+from corrpipe.results.causes import Causes
+from corrpipe.results.changes import changes_of, changes_text, dropped_by_fit
+from corrpipe.results.kept_catalog import catalog_heading
+from corrpipe.results.last_run import LastRun
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
 from corrpipe.results.self_test import judge_self_test
+from corrpipe.results.settings import settings_of, strict_json
+from corrpipe.results.site.staleness import mark_report
+from corrpipe.results.star_loadings import STAR_LOADINGS, pairs_file, size_notes
 from corrpipe.results.tables import RESULT_TABLES
 from corrpipe.results.warnings import warnings_of
-from corrpipe.stages.subject import Subject
 from corrpipe.store import layout
-from corrpipe.store.publication import publish_files
+from corrpipe.store.covariance import LOADINGS, PAIRS
+from corrpipe.store.publication import Content, publish_files
+from corrpipe.version import __version__
 
-CODE = "corrpipe's code or libraries"
-
-
-def fingerprints(subject: Subject) -> dict[str, str]:
-    """Keys of the parts of a job, by which a dry run names what changed."""
-    job = subject.job
-    applied = dict.fromkeys(c for member in job.members for c in member.calibrated_with)
-    exclusions = [(m.without_pairs, m.without_um, m.largest_v2_error) for m in job.members]
-    parts: dict[str, Any] = {
-        "observations, their reader or bootstrap settings": [member.key for member in job.members],
-        "exclusions": [cuts for cuts in exclusions if any(cuts)],
-        "wavelength scale": sorted({member.wavelength_scale for member in job.members}),
-        "calibrators": [*job.calibrators, *applied],
-        "transfer-function settings": sorted(
-            {tuple(vars(s.interpolation).values()) for s in job.setups}
-        ),
-        "binning": (max(job.bin_channels), job.bin_above_points),
-    }
-    fit = subject.tasks.get("fit")
-    if fit:
-        settings = dict(vars(fit.job))
-        parts |= {"error models": settings.pop("error_models"), "fit settings": settings}
-    parts[CODE] = [stage.key() for stage in STAGES]
-    return {what: content_key(part)[:8] for what, part in parts.items()}
+_TABLES = {name: t for name, t in RESULT_TABLES.items() if name != PAIRS} | {
+    LOADINGS: STAR_LOADINGS
+}
 
 
 def roles_of(catalog: Catalog, plan: Plan) -> list[dict[str, str]]:
@@ -86,7 +72,7 @@ def stage_counts(driver: Driver, plan: Plan) -> dict[str, dict[str, float]]:
     }
 
 
-def _describe(finished: Finished) -> dict[str, Any]:
+def _describe(finished: Finished, causes: Causes) -> dict[str, Any]:
     subject = finished.subject
     own = [entry.info for entry in subject.own]
     return {
@@ -100,39 +86,37 @@ def _describe(finished: Finished) -> dict[str, Any]:
             ((i.ra_deg, i.dec_deg) for i in own if not math.isnan(i.ra_deg)), None
         ),
         "arrays": sorted({info.array for info in own} - {""}),
-        "fingerprints": fingerprints(subject),
+        "basis": causes.basis(subject),
     }
 
 
-def _finite(value: Any) -> Any:
-    """Strict JSON has no infinity."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return str(value)
-    return _finite(vars(value)) if hasattr(value, "__dataclass_fields__") else value
+def _tables(rows: dict[str, list[dict[str, Any]]]) -> dict[str, bytes]:
+    return {f"{name}.ecsv": _encoded(table.text(rows[name])) for name, table in _TABLES.items()}
 
 
-def _settings(catalog: Catalog) -> dict[str, Any]:
-    return vars(catalog.resampling) | {
-        "transfer_function": vars(catalog.interpolation) | {"overrides": catalog.overrides},
-        **catalog.systematics.settings(),
-        "smearing": catalog.smearing,
-        "error_models": catalog.error_models,
-        "jackknives": catalog.jackknives,
-        "bin_above_points": catalog.bin_above_points,
-        "exclude": catalog.exclusions,
-        "false_alarm_rate": FALSE_ALARM_RATE,
-    }
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="backslashreplace")
 
 
-def publish(driver: Driver, plan: Plan) -> RunResult:
+def _identifier(state: dict[str, Any], tables: dict[str, bytes]) -> str:
+    """No time and no path enters, so a repeat that gives the same numbers has the same one."""
+    contents = sorted(state["files"].values())
+    results = {name: layout.checksum(content) for name, content in tables.items()}
+    return content_key(__version__, contents, state["settings"], results)[:12]
+
+
+def publish(driver: Driver, plan: Plan, kept: str) -> RunResult:
+    """`kept` is the catalogue to keep."""
     started, root, catalog, log = time.perf_counter(), driver.root, driver.catalog, driver.log
     records, file_failures = Records(driver, plan), driver.index.failures
-    self_test = judge_self_test(records)
-    warnings = plan.warnings + warnings_of(records, catalog) + self_test.warnings
+    self_test, last = judge_self_test(records), LastRun(driver, plan)
+    causes = Causes(catalog, plan, last)
+    rows = {name: list(table.rows(records, catalog)) for name, table in _TABLES.items()}
+    changes = changes_of(plan, rows["stars"], last, causes)
+    warnings = last.warnings() + (
+        [] if "data" in catalog.written else dropped_by_fit(changes, last)
+    )
+    warnings += plan.warnings + warnings_of(records, catalog) + self_test.warnings
     warnings += [Notice(c.name, c.failure) for c in records.calibrators.values() if c.failure]
     failures = [Notice(label, cause) for label, cause in sorted(file_failures.items())]
     failures += [Notice(star.name, star.failure) for star in records.stars.values() if star.failure]
@@ -149,12 +133,13 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         failures.append(Notice("the data", "nothing to fit: no usable V² of any star"))
     elif not plan.stars and not failures:
         warnings.append(Notice("the data", "nothing to fit: every star is a calibrator"))
-    warnings, notes = warnings_and_notes(warnings)
+    warnings += size_notes(len(plan.stars), catalog)
+    warnings, notes = warnings_and_notes(files_last(warnings, {f.label for f in catalog.files}))
 
     interpolations = {entry.setup.key: entry.setup.interpolation for entry in plan.survey.entries}
     state = {
-        "stars": {key: _describe(star) for key, star in records.stars.items()},
-        "calibrators": {key: _describe(star) for key, star in records.calibrators.items()},
+        "stars": {key: _describe(star, causes) for key, star in records.stars.items()},
+        "calibrators": {key: _describe(star, causes) for key, star in records.calibrators.items()},
         "aliases": catalog.aliases,
         "stages": [stage.name for stage in STAGES],
         "artefacts": sorted(log.tasks.keys() - log.missing),
@@ -167,10 +152,22 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         "observations_by_night": Counter(
             e.setup.night for e in plan.survey.entries if e.key in plan.packs
         ),
-        "settings": _finite(_settings(catalog)),
+        "settings": settings_of(catalog),
+        "version": __version__,
+        "basis": causes.survey_basis,
+        "folder": str(catalog.folder),
+        "inputs": [str(path) for path in (*catalog.inputs, *(f.path for f in catalog.files))],
     }
-    rows = {name: list(table.rows(records, catalog)) for name, table in RESULT_TABLES.items()}
-    tables = {name: table.text(rows[name]) for name, table in RESULT_TABLES.items()}
+    tables = _tables(rows)
+    identifier = _identifier(state, tables)
+    files: dict[str, Content] = {
+        **tables,
+        "changes.ecsv": _encoded(changes_text(changes)),
+        layout.CATALOG: _encoded(catalog_heading(identifier) + kept),
+    }
+    if catalog.outputs == "full":
+        loadings = tables[f"{LOADINGS}.ecsv"]
+        files[f"{PAIRS}.ecsv"] = pairs_file(rows[LOADINGS], loadings, last.published)
 
     stages, roles = stage_counts(driver, plan), roles_of(catalog, plan)
     seconds = {stage: counts["seconds"] for stage, counts in stages.items()}
@@ -185,6 +182,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
     }
     report = {
         "format_version": layout.FORMAT_VERSION,
+        "run_id": identifier,
         "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "versions": software_versions() | libraries,
         "settings": state["settings"],
@@ -200,9 +198,12 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         "notes": notes,
         "failures": failures,
     }
-    texts = {f"{name}.ecsv": text for name, text in tables.items()}
-    texts[layout.RUN] = json.dumps(_finite(report), indent=1, ensure_ascii=False) + "\n"
-    publish_files(root, state, {k: t.encode(errors="backslashreplace") for k, t in texts.items()})
+    files[layout.RUN] = _encoded(
+        json.dumps(strict_json(report), indent=1, ensure_ascii=False) + "\n"
+    )
+    publish_files(root, state, files, identifier)
+    if mark_report(root, identifier):
+        notes = [Notice("the report", "it is out of date; 'corrpipe report' redraws it"), *notes]
     shown = {name: rows[name] for name in ("results", "stars")}
     return RunResult(
         root,
@@ -212,5 +213,7 @@ def publish(driver: Driver, plan: Plan) -> RunResult:
         failures,
         notes=notes,
         self_test=self_test.summary,
+        run_id=identifier,
+        changes=changes,
         _rows=shown,
     )

@@ -1,10 +1,72 @@
 """What a run returns."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from corrpipe.core.notice import Notice
+
+
+def _result_text(diameter_mas: float, error_mas: float, limit_mas: float, status: str) -> str:
+    if status == "ok":
+        return f"{diameter_mas:.4f} ± {error_mas:.4f} mas"
+    if status == "unresolved":
+        return f"< {limit_mas:.4f} mas"
+    return status.partition(":")[0] or "absent"
+
+
+@dataclass(frozen=True)
+class Change:
+    """A star whose SYS/ML result a run moved: a row of changes.ecsv. It prints as one line.
+
+    Attributes
+    ----------
+    target : str
+        The star.
+    old_diameter_mas, diameter_mas : float
+        In the run before, and now; NaN where there is none.
+    shift_sigma : float
+        The new diameter minus the old, over the new error.
+    cause : str
+        All that changed in what the result rests on.
+    old_diameter_err_mas, diameter_err_mas : float
+        Their errors.
+    old_upper_limit_mas, upper_limit_mas : float
+        Of an unresolved star.
+    old_status, status : str
+        As in stars.ecsv; empty for a run that did not have the star.
+
+    Examples
+    --------
+    >>> corrpipe.run("data_catalog.yaml", "store", workers=0).changes
+    []
+    """
+
+    target: str
+    old_diameter_mas: float
+    diameter_mas: float
+    shift_sigma: float
+    cause: str
+    old_diameter_err_mas: float
+    diameter_err_mas: float
+    old_upper_limit_mas: float
+    upper_limit_mas: float
+    old_status: str
+    status: str
+
+    def __str__(self) -> str:
+        old = _result_text(
+            self.old_diameter_mas,
+            self.old_diameter_err_mas,
+            self.old_upper_limit_mas,
+            self.old_status,
+        )
+        new = _result_text(
+            self.diameter_mas, self.diameter_err_mas, self.upper_limit_mas, self.status
+        )
+        shift = "" if math.isnan(self.shift_sigma) else f" ({self.shift_sigma:+.2f}σ)"
+        return f"{self.target}: {old} → {new}{shift}: {self.cause}"
 
 
 @dataclass(frozen=True)
@@ -30,6 +92,10 @@ class RunResult:
         What is only information.
     self_test : str
         Whether the errors held on the calibrators.
+    run_id : str
+        The run's identifier, as in `Store.run`. Empty after a dry run.
+    changes : list of Change
+        The stars whose results moved since the store's last run, the largest shifts first.
     ok : bool
         Whether nothing failed.
 
@@ -48,6 +114,8 @@ class RunResult:
     explanation: str = ""
     notes: list[Notice] = field(default_factory=list)
     self_test: str = ""
+    run_id: str = ""
+    changes: list[Change] = field(default_factory=list)
     _rows: dict[str, list[dict[str, Any]]] = field(default_factory=dict, repr=False, compare=False)
 
     @property

@@ -22,6 +22,7 @@ SETTINGS = {
     "data": [NIGHTS, NIGHTS[:1], [NIGHTS[0], NIGHTS[1] | {"bin_channels": 2}]],
     "error_models": [["COV", "SYS/ML"], ["SYS/BS", "VAR"]],
     "jackknives": [[], ["baseline"], ["calibrator"]],
+    "outputs": ["full", "lean"],
     "wavelength_error": [0.0035, 0.01],
     "transfer_function": [{}, {"overrides": [{"night": "2024-01-02", "time_scale_h": 0.2}]}],
     "exclude": [[], [{"calibrator": "CAL 01"}], [{"baseline": "A0-G1", "night": "2024-01-01"}]],
@@ -89,7 +90,8 @@ def interrupted_at(count):
 
 
 def tables(store):
-    return {path.name: path.read_bytes() for path in store.glob("*.ecsv")}
+    """All but the one that tells the store's history."""
+    return {p.name: p.read_bytes() for p in store.glob("*.ecsv") if p.name != "changes.ecsv"}
 
 
 @settings(max_examples=int(os.environ.get("CORRPIPE_HISTORIES", 10)), phases=[Phase.generate])
@@ -109,5 +111,6 @@ def test_any_history_ends_as_a_fresh_run(origin, tmp_path_factory, history, pack
         used = survey.run()
     fresh = corrpipe.run(survey.catalog, folder / "fresh", workers=0)
     assert tables(used.store) == tables(fresh.store) != {}
-    assert (used.warnings, used.failures) == (fresh.warnings, fresh.failures)
+    warnings = [warning for warning in used.warnings if "vanished" not in warning.message]
+    assert (warnings, used.failures, used.run_id) == (fresh.warnings, fresh.failures, fresh.run_id)
     shutil.rmtree(folder)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import shutil
 
 import pytest
@@ -83,10 +84,8 @@ def test_a_calibrators_diameter(survey):
         calibrators=survey.settings["calibrators"]
         | {"CAL 06": {"diameter_mas": 0.6, "error_mas": 0.1}}
     )
-    assert (
-        "SCI 02: calibrate, fit, nights, jackknife, calibrator_jackknife (changed: calibrators)"
-        in survey.run(dry_run=True).explanation
-    )
+    said = survey.run(dry_run=True).explanation
+    assert re.search(r"SCI 02: calibrate, fit, .* \(calibrator CAL 06 revised from .* mas\)", said)
     assert rerun(survey) == ONE_STAR
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import corrpipe
 from corrpipe.core.errors import DamageError
-from corrpipe.store.publication import Publication, publish_files
+from corrpipe.store.publication import Publication, publish_files, run_folders
 from tests.helpers import result
 
 NAMES = ("a.ecsv", "b.ecsv", "run.json")
@@ -74,7 +74,9 @@ def test_a_stop_at_any_step_leaves_one_run(tmp_path, monkeypatch, copy):
             found.append(seen(root))
         publish(root, 3)
         assert seen(root) == {3}
-        assert len(os.listdir(root / "runs")) == 2
+        kept = [int((folder / "a.ecsv").read_text()) for folder in run_folders(root)]
+        assert kept in ([1, 2, 3], [1, 3] if found[-1] == {1} else None)
+        assert len(os.listdir(root / "runs")) == len(kept) + 1
     assert found == [{1}] * found.count({1}) + [{2}] * found.count({2})
     assert found[0] != found[-1]
 
