@@ -3,8 +3,8 @@
     python -m validation.compare_with_pndrs RAW_FOLDER PNDRS_FOLDER
 
 The second folder holds pndrs's NAME_oidata.fits for each raw NAME.fits. The exit status is 1 if
-V² differs by over 0.001, a closure phase by over 0.05°, a wavelength by over 0.02%, or if another
-scan is kept.
+V² differs by over 0.001, a closure phase by over 0.05°, a wavelength by over 0.02%, a baseline
+by over 0.02%, or if another scan is kept. Like pndrs, it leaves out precession.
 """
 
 import sys
@@ -16,7 +16,8 @@ from astropy.io import fits
 
 import corrpipe
 
-LIMITS = {"V²": 1e-3, "closure phase (°)": 0.05, "wavelength": 2e-4, "scans kept otherwise": 0}
+LIMITS = {"V²": 1e-3, "closure phase (°)": 0.05, "wavelength": 2e-4, "baseline": 2e-4}
+LIMITS["scans kept otherwise"] = 0
 LEAST_SNR = 1.75
 
 
@@ -33,9 +34,11 @@ def by_stations(hdus: fits.HDUList, table: str) -> dict[tuple[str, ...], fits.FI
 def differences(ours: fits.HDUList, theirs: fits.HDUList) -> list[float]:
     """The largest of each kind in LIMITS, over the points that pndrs has not flagged."""
     pairs, triangles = by_stations(ours, "OI_VIS2"), by_stations(ours, "OI_T3")
-    v2, phase = [0.0], [0.0]
+    v2, phase, length = [0.0], [0.0], [0.0]
     for stations, (row,) in by_stations(theirs, "OI_VIS2").items():
         scans = pairs.get(stations, pairs.get(stations[::-1]))
+        first_m, their_m = (np.hypot(r["UCOORD"], r["VCOORD"]) for r in (scans[0], row))
+        length.append(first_m / their_m - 1)
         power, norm = scans["VIS2DATA"] * scans["NS_VIS2NORM"], scans["NS_VIS2NORM"]
         mean = np.nansum(power, axis=0) / np.nansum(norm, axis=0)
         v2 += list(np.ravel(mean - row["VIS2DATA"])[~np.ravel(row["FLAG"])])
@@ -47,13 +50,13 @@ def differences(ours: fits.HDUList, theirs: fits.HDUList) -> list[float]:
     snr = theirs["PIONI_SCANDATA"].data["SNR"]
     kept = np.array([~scans["FLAG"].reshape(len(scans), -1)[:, 0] for scans in pairs.values()])
     changed = np.sum((snr > LEAST_SNR) != kept.T) if kept.T.shape == snr.shape else np.nan
-    return [np.abs(v2).max(), np.abs(phase).max(), np.abs(ratio - 1).max(), changed]
+    return [*(np.abs(apart).max() for apart in (v2, phase, ratio - 1, length)), changed]
 
 
 def main(raw: str, pndrs: str) -> int:
     found = []
     with tempfile.TemporaryDirectory() as output:
-        result = corrpipe.scans(raw, output=output)
+        result = corrpipe.scans(raw, output=output, precession=False)
         print(*result.warnings, *result.failures, f"{'file':36} {', '.join(LIMITS)}", sep="\n")
         for path in result.files:
             name = path.name.removesuffix("_scans.fits")

@@ -14,6 +14,7 @@ from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import CorrpipeError, DataError, UsageError, explain
 from corrpipe.core.notice import Notice
+from corrpipe.core.outputs import refuse_to_replace
 from corrpipe.core.threads import one_blas_thread
 from corrpipe.formats.files import write_atomically, writing_to
 from corrpipe.formats.fits import read_bytes
@@ -79,6 +80,8 @@ class _NightConverter:
 
     folder: Path
     output: Path
+    precession: bool
+    inputs: list[Path] = field(default_factory=list)
     result: ScansResult = field(default_factory=ScansResult)
     reduced: dict[Exposure, str] = field(default_factory=dict)
     notes: list[tuple[str, str]] = field(default_factory=list)
@@ -118,7 +121,9 @@ class _NightConverter:
             read_bytes(self.folder / chosen.dark.name) if whole else np.array(chosen.dark.measured)
         )
         reduced = reduce_raw(read_bytes(self.folder / file.name), dark, chosen.kappa.matrix)
-        content, path = scans_oifits(reduced, chosen.wavelength_um), self.target(file.name)
+        content = scans_oifits(reduced, chosen.wavelength_um, self.precession)
+        path = self.target(file.name)
+        refuse_to_replace(path, self.inputs)
         with writing_to(self.output):
             self.output.mkdir(parents=True, exist_ok=True)
         write_atomically(path, content, durable=False)
@@ -127,7 +132,7 @@ class _NightConverter:
         self.notes += [(file.name, note) for note in (*reduced.notes, *chosen.cautions)]
 
 
-def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
+def scans(folder: PathLike, *, output: PathLike, precession: bool = True) -> ScansResult:
     """Reduce raw PIONIER files to per-scan OIFITS, one per fringe file, by pndrs's method.
 
     Parameters
@@ -136,7 +141,10 @@ def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
         Holds the fringes, darks, kappa files and lamp fringes of one night or more, at any depth,
         plain or compressed. Other files are ignored.
     output : path
-        The folder for ``NAME_scans.fits``. Files of those names are replaced.
+        The folder for ``NAME_scans.fits``. Files of those names are replaced, unless they are raw.
+    precession : bool, default True
+        Project the baselines with each star's place of the date. False keeps J2000, as pndrs
+        does, which serves only to compare with it.
 
     Returns
     -------
@@ -146,7 +154,7 @@ def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     Raises
     ------
     UsageError
-        If the folder holds no raw fringes of a star.
+        If the folder holds no raw fringes of a star, or an output would replace a raw file.
 
     Examples
     --------
@@ -154,7 +162,11 @@ def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     >>> result.ok, len(result.files)
     (True, 3)
     """
-    night = _NightConverter(arguments.path("folder", folder), arguments.path("output", output))
+    night = _NightConverter(
+        arguments.path("folder", folder),
+        arguments.path("output", output),
+        arguments.flag("precession", precession),
+    )
     if not night.folder.is_dir():
         raise UsageError(f"{night.folder} is not a folder")
     if night.output.exists() and not night.output.is_dir():
@@ -162,6 +174,7 @@ def scans(folder: PathLike, *, output: PathLike) -> ScansResult:
     names = _raw_files(night.folder)
     if not names:
         raise UsageError(f"{night.folder} holds no raw PIONIER file")
+    night.inputs = [night.folder / name for name in names]
     # The matrices are small, and more threads would only spin.
     with one_blas_thread():
         looks = (night.attempt(name, functools.partial(night.inspect, name)) for name in names)

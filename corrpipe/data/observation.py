@@ -1,11 +1,12 @@
 """Observations, as the index knows them and as a file holds them."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Self
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
-from corrpipe.data.sky import Position
+from corrpipe.data.sky import Position, Site
 
 KINDS = ("raw", "pavo", "scans", "averaged", "pboot", "calibrated", "table")
 # Wavelengths that differ by less than this share of themselves differ only in their rounding.
@@ -60,6 +61,15 @@ class ObservationInfo:
     array: str
     ra_deg: float
     dec_deg: float
+    site: Site | None = None  # None if the night is a guess
+    stated_xyz_m: tuple[float, float, float] | None = None  # OI_ARRAY's, if that is at the site
+    seeing_arcsec: float = math.nan
+    tau0_ms: float = math.nan
+
+    @property
+    def array_xyz_m(self) -> tuple[float, float, float] | None:
+        """The array's geocentric position, if it is known."""
+        return self.stated_xyz_m or (self.site.geocentric_m if self.site else None)
 
     @property
     def position(self) -> Position:
@@ -78,6 +88,8 @@ class ObservationInfo:
         mode = data["mode"] | {"settings": tuple(map(tuple, data["mode"]["settings"]))}
         rows = tuple(Row(*row) for row in data["rows"])
         fields: dict[str, Any] = {**data, "mode": Mode(**mode), "rows": rows}
+        fields["site"] = data.get("site") and Site(*data["site"])
+        fields["stated_xyz_m"] = data.get("stated_xyz_m") and tuple(data["stated_xyz_m"])
         return cls(**fields)
 
 
@@ -131,6 +143,7 @@ class FileContent:
     correlations: dict[str, Correlations] = field(default_factory=dict)
     diameters: list[StatedDiameter] = field(default_factory=list)
     calibrated_with: list[StatedDiameter] = field(default_factory=list)  # as its header says
+    science: list[str] = field(default_factory=list)  # stars that it says are no calibrators
     limb_darkening: str = ""  # the law under which an exported file was fitted
     n_flagged: int = 0  # V² points that the file itself marks as bad
     warnings: list[str] = field(default_factory=list)  # the user should act on these

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ _MJD_ZERO = datetime.date(1858, 11, 17)
 JD_MINUS_MJD = 2_400_000.5
 DAY_S = 86400.0
 UNDATED = "undated"
+_LEAST_DAYLIGHT_DAYS = 6 / 24
 # Headers give positions of the date, and the fastest star moves by this in 58 years.
 SAME_STAR_DEG = 10 / 60
 
@@ -18,6 +20,16 @@ SAME_STAR_DEG = 10 / 60
 class Site(NamedTuple):
     longitude_deg: float  # east
     latitude_deg: float
+    height_m: float = 0.0
+
+    @property
+    def geocentric_m(self) -> tuple[float, float, float]:
+        """x, y and z, from the WGS 84 ellipsoid."""
+        import erfa
+
+        longitude, latitude = math.radians(self.longitude_deg), math.radians(self.latitude_deg)
+        x, y, z = erfa.gd2gc(erfa.WGS84, longitude, latitude, self.height_m).tolist()
+        return x, y, z
 
 
 class Position(NamedTuple):
@@ -27,7 +39,7 @@ class Position(NamedTuple):
     dec_deg: float
 
 
-PARANAL = Site(-70.405, -24.627)
+PARANAL = Site(-70.405, -24.627, 2635)
 
 
 def sidereal_deg(mjd: Any, longitude_deg: float) -> Any:
@@ -119,3 +131,21 @@ def mjd_of(date: str) -> int:
 def night_of(mjd: float, longitude_deg: float) -> str:
     """The date of the local noon that began the night."""
     return date_of(mjd + longitude_deg / 360 - 0.5) if math.isfinite(mjd) else UNDATED
+
+
+def longitude_of_nights(mjd: Any) -> float | None:
+    """The longitude whose noon lies amid the hours of the day that none of these times has.
+
+    None if the times fill the day, and leave no room for daylight.
+    """
+    of_day = np.sort(mjd % 1)
+    gaps = np.diff(of_day, append=of_day[0] + 1)
+    if gaps.max() < _LEAST_DAYLIGHT_DAYS:
+        return None
+    noon = of_day[gaps.argmax()] + gaps.max() / 2
+    return float(wrap_deg(360 * (0.5 - noon)))
+
+
+def same_nights(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Whether two lists of nights group their observations alike, whatever their dates."""
+    return len(set(zip(first, second, strict=True))) == len(set(first)) == len(set(second))

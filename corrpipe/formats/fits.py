@@ -21,6 +21,7 @@ from corrpipe.formats.compression import decompress, read_start
 BLOCK, _CARD = 2880, 80
 SIGNATURE = b"SIMPLE  ="
 _END, _MOST_CARDS = b"END     ", 100_000
+_MOST_FILLER_BYTES = 2**26  # after the last HDU of a compressed file
 _FORMAT = re.compile(r"\s*(\d*)([LXBIJKAEDCMPQ])")
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _ESCAPE = re.compile(r"\\(u[0-9a-f]{4}|U[0-9a-f]{8})")
@@ -258,9 +259,48 @@ def read_primary_header(path: Path) -> Hdu:
     return Hdu(_read_header(start, 0, 0)[0], memoryview(b""))
 
 
+class _SizeForecast:
+    """Follows a file's headers as it is unpacked: each says how much more is to come."""
+
+    def __init__(self) -> None:
+        self._start = 0  # of the next header
+        self._ended = False
+
+    def __call__(self, content: memoryview) -> bool:
+        while not self._ended and self._start + BLOCK <= len(content):
+            try:
+                size = self._next_size(content[self._start :])
+            except DataError:
+                self._ended = True
+                break
+            if not size:
+                break
+            self._start += size
+        return self._start > MAX_FITS_BYTES or len(content) - self._start > _MOST_FILLER_BYTES
+
+    @staticmethod
+    def _next_size(rest: memoryview) -> int:
+        """The bytes of the HDU that begins here, or 0 if its header is not all there yet."""
+        if not bytes(rest[:9]).startswith((SIGNATURE, b"XTENSION")):
+            raise DataError("no header")
+        for end in range(0, len(rest) - BLOCK + 1, BLOCK):
+            block = bytes(rest[end : end + BLOCK])
+            if any(block.startswith(_END, at) for at in range(0, BLOCK, _CARD)):
+                header, after = _read_header(bytes(rest[: end + BLOCK]), 0, 0)
+                return after + -(-header.data_size // BLOCK) * BLOCK
+            if end > _MOST_CARDS * _CARD:
+                raise DataError("no end")
+        return 0
+
+
+def unpack_fits(content: bytes) -> bytes:
+    """A FITS file without its compression. One past the size limit is refused at its header."""
+    return decompress(content, expected=SIGNATURE, too_large=_SizeForecast())
+
+
 def parse_fits(content: bytes) -> list[Hdu]:
     """Split a file, compressed or not, into HDUs. No data are copied."""
-    content = decompress(content, expected=SIGNATURE)
+    content = unpack_fits(content)
     if not content.startswith(SIGNATURE):
         raise DataError("not a FITS file" if content else "not a FITS file: it is empty")
     hdus: list[Hdu] = []

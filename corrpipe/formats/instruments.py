@@ -17,6 +17,8 @@ class Product(enum.Enum):
     CALIBRATED = "calibrated"
     TRANSFER_FUNCTION = "a transfer function"
     INTERMEDIATE = "an intermediate product of its pipeline"
+    NO_FRINGES = "a foreground or background exposure, which has no fringes"
+    CORRELATED_FLUX = "a reduction to correlated fluxes (corrFlux=true), whose VIS2DATA are no V²"
 
     @property
     def is_observation(self) -> bool:
@@ -39,6 +41,7 @@ class InstrumentProfile:
     category_keyword: str = "ESO PRO CATG"
     categories: tuple[tuple[str, Product], ...] = ()  # each matches the whole value
     file_names: tuple[tuple[str, Product], ...] = ()  # each is found in the file's name
+    instead: str = ""  # what to give in place of its frames and its intermediate products
 
 
 # pndrsGetSetup, but for the container of observing blocks, which is no setting of the instrument.
@@ -74,6 +77,7 @@ _PIONIER = InstrumentProfile(
         (r"_OIDATACALIB", Product.CALIBRATED),
         (r"_OIDATA\.", Product.UNCALIBRATED),
     ),
+    instead="the raw files, under the kind 'raw', or pndrs's _oidata.fits",
 )
 
 # gravi_calib_setupstring, and the categories of gravi_dfs.h with their spellings of early 2016.
@@ -95,6 +99,10 @@ _GRAVITY = InstrumentProfile(
         # Here CAL says that the star is a calibrator.
         (r"(SINGLE|DUAL)_(SCI|CAL)_VIS|VIS_(SINGLE|DUAL)_(SCI|CAL)(_RAW)?", Product.UNCALIBRATED),
         (r"\w*P2VMRED\w*|ASTROREDUCED|DISP_VIS|PREPROC|SPECTRUM", Product.INTERMEDIATE),
+    ),
+    instead=(
+        "the SCI_VIS and CAL_VIS files of gravity_vis; if it ran with --max-frame=1, "
+        "they keep the single frames, and their kind is 'scans'"
     ),
 )
 
@@ -123,7 +131,9 @@ _MATISSE = InstrumentProfile(
         (r"(TARGET|CALIB)_CAL_INT", Product.CALIBRATED),
         (r"(TARGET|CALIB)_RAW_INT", Product.UNCALIBRATED),
         (r"RAW_(VIS2|CPHASE|DPHASE|SPECTRUM)", Product.INTERMEDIATE),
+        (r"OBJ_CORR_FLUX|PHOT_BEAMS|OI_OPDWVPO", Product.INTERMEDIATE),
     ),
+    instead="the TARGET_RAW_INT and CALIB_RAW_INT files of mat_raw_estimates, with corrFlux=false",
 )
 
 
@@ -138,15 +148,20 @@ def _mirc_pipeline(family: str, band_um: tuple[float, float]) -> InstrumentProfi
             *("FILTER1", "FILTER2", "CONF_NA", "MIRC PRO NCOHER", "MIRC PRO NFRAME_COHER"),
             *(f"MIRC QC WIN FRINGE {edge}" for edge in ("STARTX", "NX", "STARTY", "NY")),
             *(f"BEAMORD{beam}" for beam in range(6)),
-            *(f"CHARA {telescope}_POP" for telescope in ("S1", "S2", "E1", "E2", "W1", "W2")),
         ),
         category_keyword="FILETYPE",
         categories=(
             (r"OIFITS_(CAL|SCI)_TF", Product.TRANSFER_FUNCTION),
             (r"OIFITS_CALIBRATED", Product.CALIBRATED),
             (r"OIFITS(_CAL|_SCI)?", Product.UNCALIBRATED),
+            (r"\w*(FORE|BACK)GROUND\w*", Product.NO_FRINGES),
+            (r"(\w+_)?(RTS|PREPROC)", Product.INTERMEDIATE),
         ),
-        file_names=((r"_VISCAL\.", Product.CALIBRATED),),
+        file_names=(
+            (r"(FORE|BACK)GROUND_?OIFITS", Product.NO_FRINGES),
+            (r"_VISCAL\.", Product.CALIBRATED),
+        ),
+        instead="the _oifits.fits files that mircx_reduce.py makes of the DATA exposures",
     )
 
 
@@ -200,6 +215,18 @@ def identify(
     if "NPOI" in array.upper() and "VISION" not in f"{insname} {instrume}".upper():
         family = "NPOI"
     return InstrumentProfile(family, "", (0, 0), settings=_ANY_SETTINGS, ignored_if=_ANY_IGNORED)
+
+
+def what_to_give(instrume: str, category: str) -> str:
+    """Advice for a file of frames, or an intermediate product; '' if its instrument is unknown."""
+    named = (known for known in INSTRUMENTS if re.search(known.called, instrume.upper()))
+    marked = (
+        known
+        for known in INSTRUMENTS
+        if any(re.fullmatch(pattern, category.upper()) for pattern, _ in known.categories)
+    )
+    instead = next((known.instead for known in (*named, *marked)), "")
+    return f"; give instead {instead}" if instead else ""
 
 
 def product_named(file_name: str) -> Product | None:

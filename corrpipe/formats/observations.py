@@ -9,7 +9,7 @@ import numpy as np
 from corrpipe.core.keys import content_key
 from corrpipe.data.names import name_key
 from corrpipe.data.observation import Measurements, Mode, Observation, ObservationInfo, Row
-from corrpipe.data.sky import DAY_S
+from corrpipe.data.sky import DAY_S, Site
 
 
 def _rows(v2: Measurements) -> tuple[Row, ...]:
@@ -43,6 +43,10 @@ def make_observation(
     array: str = "",
     ra_deg: float = math.nan,
     dec_deg: float = math.nan,
+    site: Site | None = None,
+    stated_xyz_m: tuple[float, float, float] | None = None,
+    seeing_arcsec: float = math.nan,
+    tau0_ms: float = math.nan,
 ) -> Observation:
     """`linked` says that OI_CORR may tie it to other observations of its file."""
     v2, closure = (
@@ -76,5 +80,9 @@ def make_observation(
         array=array,
         ra_deg=ra_deg,
         dec_deg=dec_deg,
+        site=site,
+        stated_xyz_m=stated_xyz_m,
+        seeing_arcsec=seeing_arcsec,
+        tau0_ms=tau0_ms,
     )
     return Observation(info, stream, v2, closure)

@@ -7,7 +7,15 @@ from typing import Literal, NamedTuple, Protocol
 
 from corrpipe.core.errors import DataError
 from corrpipe.data.names import clean_name
-from corrpipe.data.sky import PARANAL, night_of
+from corrpipe.data.sky import (
+    PARANAL,
+    SAME_STAR_DEG,
+    Position,
+    distance_text,
+    is_known,
+    night_of,
+    separation_deg,
+)
 from corrpipe.pionier.combiner import N_BEAMS, OUTPUTS
 
 # Dates on which the headers changed their conventions.
@@ -16,6 +24,8 @@ _DISPERSER_MOVED_MJD = 57263
 _WAVE_TYPE_MJD = 57280.5
 _GEOMETRY = re.compile(r"(\d+)x(\d+)\+(\d+)\+(\d+)")
 _LEAST_READS = 64
+# Beyond this, pndrs takes the light for another star's. A few stars have moved further since 2000.
+_WELL_POINTED_DEG = 2 / 60
 
 Kind = Literal["dark", "kappa", "spectral", "fringes", "other"]
 
@@ -169,6 +179,31 @@ def _is_calibrator(header: Keywords, mjd: float) -> bool:
     if mjd < _CATEGORY_TRUSTED_MJD and block.startswith(("CAL_", "SCI_")):
         return block.startswith("CAL_")
     return _word(header, "DPR CATG").startswith("CALIB")
+
+
+def _unpacked(value: float) -> float:
+    """Hours or degrees, from ESO's hhmmss.s or ±ddmmss.s."""
+    minutes, seconds = divmod(abs(value), 100)
+    return math.copysign(minutes // 100 + minutes % 100 / 60 + seconds / 3600, value)
+
+
+def pointing_doubts(header: Keywords, target: str) -> list[str]:
+    """Compare where the telescopes pointed with where the named star is; refuse another star."""
+    pointed = Position(header.number("RA"), header.number("DEC"))
+    hours, degrees = (_unpacked(header.number(f"ESO ISS REF {axis}")) for axis in ("RA", "DEC"))
+    named = Position(15 * hours, degrees)
+    if not (is_known(pointed) and is_known(named)):
+        return []
+    apart_deg = separation_deg(pointed, named)
+    fault = (
+        f"the telescopes pointed {distance_text(pointed, named)} from {target} "
+        "(RA and DEC, against ISS REF RA and DEC)"
+    )
+    if apart_deg > SAME_STAR_DEG:
+        raise DataError(f"{fault}, so the light is another star's; remove it, or mend its header")
+    if apart_deg > _WELL_POINTED_DEG:
+        return [f"{fault}; unless that is its proper motion, exclude the file"]
+    return []
 
 
 def uncovered_mode(what: str) -> DataError:

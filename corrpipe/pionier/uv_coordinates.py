@@ -7,7 +7,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
-from corrpipe.data.sky import DAY_S, PARANAL, sidereal_deg
+from corrpipe.data.sky import DAY_S, PARANAL, Position, sidereal_deg
 from corrpipe.pionier.exposure import Keywords, telescopes
 
 LATITUDE_RAD = math.radians(-24.62743941)
@@ -25,6 +25,14 @@ def project(baseline_m: Array, hour_deg: Array, dec_deg: float) -> Array:
     return u + 1j * v
 
 
+def place_of_date(position: Position, mjd: float) -> Position:
+    """A J2000 position with precession, nutation and aberration, from the equinox of the date."""
+    import erfa
+
+    ra, dec, origins = erfa.atci13(*np.radians(position), 0, 0, 0, 0, erfa.DJM0, mjd)
+    return Position(math.degrees(ra - origins), math.degrees(dec))
+
+
 def _stated(header: Keywords, first: int, second: int) -> complex:
     """u + iv between two telescopes from ISS PBL and PBLA, averaged over start and end."""
     pair = f"{min(first, second)}{max(first, second)}"
@@ -37,11 +45,14 @@ def _stated(header: Keywords, first: int, second: int) -> complex:
     return sum(ends) / len(ends) * (1 if first < second else -1) if ends else complex(math.nan)
 
 
-def uv_m(header: Keywords, beams: tuple[int, int], elapsed_s: Array) -> Array:
+def uv_m(
+    header: Keywords, beams: tuple[int, int], elapsed_s: Array, precession: bool = True
+) -> Array:
     """u + iv from the first beam's station to the second's, at times since the file's start.
 
     The stations' coordinates and LST serve first, then the stated projected baseline, and last
-    a sidereal time worked out from the MJD.
+    a sidereal time worked out from the MJD. Sidereal time is of the date, so the star's place must
+    be too. Without `precession` it stays that of J2000, as in pndrs.
     """
     first, second = (telescopes(header)[beam] for beam in beams)
     start, end = (
@@ -49,9 +60,13 @@ def uv_m(header: Keywords, beams: tuple[int, int], elapsed_s: Array) -> Array:
         for t in (first, second)
     )
 
+    star = Position(header.number("RA"), header.number("DEC"))
+    if precession and math.isfinite(sum(star)):
+        star = place_of_date(star, header.number("MJD-OBS"))
+
     def at(lst_deg: float) -> Array:
-        hour_deg = lst_deg - header.number("RA") + elapsed_s * _TURN_DEG_PER_S
-        return project(end - start, hour_deg, header.number("DEC"))
+        hour_deg = lst_deg - star.ra_deg + elapsed_s * _TURN_DEG_PER_S
+        return project(end - start, hour_deg, star.dec_deg)
 
     for uv in (
         at(header.number("LST") / 240),

@@ -11,9 +11,9 @@ from scipy import special
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.keys import random_stream
-from corrpipe.data.sky import DAY_S, MAS_RAD, PARANAL, date_of, mjd_of, sidereal_deg
+from corrpipe.data.sky import DAY_S, MAS_RAD, PARANAL, Position, date_of, mjd_of, sidereal_deg
 from corrpipe.pionier.combiner import N_BEAMS, PAIRS
-from corrpipe.pionier.uv_coordinates import project
+from corrpipe.pionier.uv_coordinates import place_of_date, project
 from corrpipe.simulation.raw_design import RAW_SETUPS, RawDesign, RawSetup
 from corrpipe.simulation.raw_instrument import (
     BAND_NODES,
@@ -115,8 +115,9 @@ def _sky_keywords(star: RawStar, tau0_s: float) -> dict[str, Any]:
 def baselines_m(star: RawStar, mjd: float) -> Array:
     """u + iv of each of PAIRS."""
     places = np.array(list(STATIONS.values()))
-    hour_deg = sidereal_deg(mjd, PARANAL.longitude_deg) - star.ra_deg
-    return np.array([project(places[j] - places[i], hour_deg, star.dec_deg) for i, j in PAIRS])
+    ra_deg, dec_deg = place_of_date(Position(star.ra_deg, star.dec_deg), mjd)
+    hour_deg = sidereal_deg(mjd, PARANAL.longitude_deg) - ra_deg
+    return np.array([project(places[j] - places[i], hour_deg, dec_deg) for i, j in PAIRS])
 
 
 class RawNights:

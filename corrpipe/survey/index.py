@@ -39,6 +39,7 @@ class FileRecord:
     stored: str = ""  # the artefact that holds a raw file's observations
     notes: tuple[str, ...] = ()
     calibrated_with: tuple[StatedDiameter, ...] = ()
+    science: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, sha256: str, found: FileContent) -> FileRecord:
@@ -46,7 +47,10 @@ class FileRecord:
         warnings, diameters = tuple(found.warnings), tuple(found.diameters)
         record = cls(sha256, infos, diameters, warnings, found.n_flagged, found.limb_darkening)
         return replace(
-            record, notes=tuple(found.notes), calibrated_with=tuple(found.calibrated_with)
+            record,
+            notes=tuple(found.notes),
+            calibrated_with=tuple(found.calibrated_with),
+            science=tuple(found.science),
         )
 
     @classmethod
@@ -58,6 +62,7 @@ class FileRecord:
             warnings=tuple(data["warnings"]),
             notes=tuple(data.get("notes", ())),
             calibrated_with=tuple(StatedDiameter(*c) for c in data.get("calibrated_with", ())),
+            science=tuple(data.get("science", ())),
             raw=RawRecord.from_json(data["raw"]) if data.get("raw") else None,
         )
 

@@ -14,6 +14,19 @@ from corrpipe.survey.roles import Roles
 
 # Headers give coordinates at different epochs, and bright stars move by up to an arcsecond a year.
 _RADIUS_ARCSEC = 10.0
+_AT_ONCE_DAYS = 2 / 1440
+
+
+def _are_dual_field(first: Sequence[ObservationInfo], second: Sequence[ObservationInfo]) -> bool:
+    """Whether the fringe tracker was on one while the science channel was on the other."""
+    ones, others = (
+        [info for info in infos if info.mode.arm[:2] in ("FT", "SC")] for infos in (first, second)
+    )
+    return any(
+        one.mode.arm[:2] != other.mode.arm[:2] and abs(one.mjd - other.mjd) < _AT_ONCE_DAYS
+        for one in ones
+        for other in others
+    )
 
 
 def find_namesakes(
@@ -21,7 +34,8 @@ def find_namesakes(
 ) -> list[Notice]:
     """Warnings for stars that lie where another star of the data, or of a calibrator table, does.
 
-    Two stars that the catalogue both lists are taken at its word.
+    Two stars that the catalogue both lists are taken at its word, and so are two that GRAVITY
+    saw at once.
     """
     places = {}
     for star, infos in observed.items():
@@ -40,6 +54,7 @@ def find_namesakes(
             other
             for other in (stars[number + 1 + k] for k in near)
             if not ({star, other} <= listed or are_components(star, other) or other in told)
+            and not _are_dual_field(observed[star], observed[other])
         ]
         if others:
             told |= set(others)

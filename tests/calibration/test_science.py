@@ -90,7 +90,7 @@ def test_weighted_and_flagged_scans(tmp_path):
     draws = draw_scans(content.observations[0].stream, 40, Resampling(0, 200))
     power, flux = (np.where(np.isnan(v2), 0, a)[draws].sum(axis=1) for a in (v2 * norm, norm))
     np.testing.assert_allclose(sample.cube, (power / flux)[:, 0, :2].T, rtol=1e-6)
-    assert content.warnings == ["left out 1 V² points that have under 10 good scans"]
+    assert content.warnings == ["left out 1 V² point that has under 10 good scans"]
 
 
 def test_closure_phase_across_180_degrees(tmp_path):

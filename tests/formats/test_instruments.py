@@ -63,7 +63,7 @@ def test_family_and_smearing(insname, instrume, wavelength_um, family, smearing)
         ("GRAVITY_SC", {}, "ESO DET2 SEQ1 DIT,ESO FT RATE,ESO FT POLA MODE", "ESO DET1 SEQ1 DIT"),
         ("MATISSE", {"ESO DET NAME": "MATISSE-LM"}, "ESO INS DIL NAME", "ESO INS DIN NAME"),
         ("MATISSE", {"ESO DET NAME": "MATISSE-N"}, "ESO INS DIN NAME", "ESO FT RATE"),
-        ("MIRCX", {}, "MIRC PRO NCOHER,GAIN,BEAMORD2,CHARA W1_POP", "MJD-OBS"),
+        ("MIRCX", {}, "MIRC PRO NCOHER,GAIN,BEAMORD2", "CHARA W1_POP"),
         ("UNNAMED", {}, "ESO DET POLAR,ESO FT RATE,ESO INS BCD1 NAME", "GAIN"),
     ],
 )

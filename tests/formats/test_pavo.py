@@ -54,7 +54,7 @@ def night(tmp_path):
 def test_baselines_agree_with_astropy_in_the_horizontal_frame(star):
     """There, v lies along the sky towards the Earth's axis."""
     mjd = 59501.3 + np.linspace(0, 0.1, 3)
-    site = EarthLocation.from_geodetic(*CHARA, 1740)
+    site = EarthLocation.from_geodetic(*CHARA)
     with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
         frame = AltAz(obstime=Time(mjd, format="mjd"), location=site)
         seen = SkyCoord(*position(star).values(), unit=units.deg).transform_to(frame)

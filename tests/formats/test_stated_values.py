@@ -82,7 +82,7 @@ def test_undefined_integers_are_no_values():
         content = content.replace(fits.Card(f"SPARE{k}", 0).image.encode(), card.image.encode())
     found = read_oifits(content, "calibrated")
     np.testing.assert_allclose(column(found, "value"), stored.ravel()[1:] / 1e4)
-    assert "left out 1 V² points that have no finite value" in found.warnings[0]
+    assert "left out 1 V² point that has no finite value" in found.warnings[0]
 
 
 def test_units_that_columns_state():
@@ -179,4 +179,4 @@ def test_single_bootstraps_that_pboot_flagged(value, flag):
     assert len(observation.v2.points) == 17
     assert observation.closure.bootstraps.max() < 10
     assert "left out 60 single bootstraps of V² points" in "".join(found.warnings)
-    assert "left out 1 single bootstraps of closure phases" in "".join(found.notes)
+    assert "left out 1 single bootstrap of a closure phase" in "".join(found.notes)

@@ -12,11 +12,12 @@ import numpy as np
 from corrpipe.core.arrays import Array, members
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MIN_SCANS
+from corrpipe.core.notice import counted
 from corrpipe.data.exposures import LONGEST_EXPOSURE_S, exposures_of
-from corrpipe.data.names import name_key
+from corrpipe.data.names import differ_by_case, name_key
 from corrpipe.data.observation import Measurements
 from corrpipe.data.points import NO_POINTS, Points
-from corrpipe.data.sky import DAY_S
+from corrpipe.data.sky import DAY_S, may_be_one_star
 from corrpipe.formats.oifits.headers import EXPOSURE_ROWS_KEYWORD
 from corrpipe.formats.oifits.rows import OifitsTable, Target
 from corrpipe.formats.units import is_error, is_impossible, is_placeholder
@@ -43,6 +44,27 @@ FEW_SCANS = f"have under {MIN_SCANS} good scans"
 NO_SCATTER = "do not vary from scan to scan"
 REPEATED = "repeat other rows of the file"
 UNMATCHED = "belong to no V² observation"
+_WHAT = {
+    "OI_VIS2": ("V² point", "V² points"),
+    "OI_T3": ("closure phase", "closure phases"),
+    "OI_VIS2 scan": ("V² value of a single scan", "V² values of single scans"),
+    "OI_T3 scan": ("closure phase of a single scan", "closure phases of single scans"),
+    "OI_VIS2 bootstrap": ("single bootstrap of a V² point", "single bootstraps of V² points"),
+    "OI_T3 bootstrap": (
+        "single bootstrap of a closure phase",
+        "single bootstraps of closure phases",
+    ),
+}
+_SINGULAR = {"are": "is", "have": "has", "were": "was", "do": "does"}
+
+
+def left_out(count: int, what: str, reason: str) -> str:
+    """The message for one entry of `Losses`."""
+    if count == 1:
+        verb, rest = reason.split(" ", 1)
+        rest = rest.replace("their", "its").replace("them", "it")
+        reason = f"{_SINGULAR.get(verb, verb + 's')} {rest}"
+    return f"left out {counted(count, *_WHAT[what])} that {reason}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +128,22 @@ def _defects(table: OifitsTable) -> list[tuple[str, Array]]:
     ]
 
 
+def _is_one_star(first: Target, second: Target) -> bool:
+    return (
+        name_key(first.name) == name_key(second.name)
+        and not differ_by_case(first.name, second.name)
+        and may_be_one_star(first.position, second.position)
+    )
+
+
 def _by_star(table: OifitsTable) -> Iterator[tuple[Target, Array]]:
     """Each star's dated rows in time order, even if it has several IDs."""
-    keys = [name_key(target.name) for target in table.targets]
-    firsts = [keys.index(key) for key in keys]
+    firsts, by_name = [], defaultdict[str, list[int]](list)
+    for number, target in enumerate(table.targets):
+        alike = by_name[name_key(target.name)]
+        first = next((k for k in alike if _is_one_star(table.targets[k], target)), number)
+        firsts.append(first)
+        alike += [number] * (first == number)
     star = np.array(firsts)[table.target]
     for first in sorted(set(firsts)):
         (rows,) = ((star == first) & np.isfinite(table.mjd)).nonzero()

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -14,26 +15,22 @@ from corrpipe.formats.fits import Hdu, parse_fits
 from corrpipe.formats.instruments import Product, identify
 from corrpipe.formats.observations import make_observation
 from corrpipe.formats.oifits import headers
+from corrpipe.formats.oifits.completeness import signs_of_a_cut
 from corrpipe.formats.oifits.grouping import (
     FLAGGED,
     Group,
     Losses,
     group_exposures,
     group_scans,
+    left_out,
     looks_like_scans,
     most_scans,
 )
 from corrpipe.formats.oifits.rows import OifitsTable, Resolver
 from corrpipe.formats.units import looks_like_percent
 
-_WHAT = {
-    "OI_VIS2": "V² points",
-    "OI_T3": "closure phases",
-    "OI_VIS2 scan": "V² values of single scans",
-    "OI_T3 scan": "closure phases of single scans",
-    "OI_VIS2 bootstrap": "single bootstraps of V² points",
-    "OI_T3 bootstrap": "single bootstraps of closure phases",
-}
+_FLUX_UNIT = re.compile(r"jy|adu|photon|count", re.IGNORECASE)
+_LARGEST_V2 = 1.5  # of a table's median
 
 
 def _correlations(table: Hdu) -> Correlations:
@@ -97,6 +94,48 @@ def _check_scale(v2: Sequence[OifitsTable]) -> None:
         raise DataError(
             f"its VIS2DATA reach {np.nanmax(values):.4g}, so they are no calibrated V²; "
             "if they are in per cent, give the column the TUNIT '%'"
+        )
+
+
+def _lack_of_v2(hdus: Sequence[Hdu]) -> Iterator[str]:
+    """Why a file has no V², and what to give in its place."""
+    names, advice = {hdu.name for hdu in hdus}, headers.advice_for_frames(hdus[0])
+    if any(name.startswith("IMAGING_DATA") for name in names):
+        if advice and not hdus[0].text("INSTRUME").upper().startswith("PIONI"):
+            raise DataError(f"it holds raw frames, and only PIONIER's can be reduced{advice}")
+        raise DataError("it holds raw frames; list it in a catalogue, under the kind 'raw'")
+    if not any(name.startswith("OI") for name in names):
+        raise DataError(
+            f"not OIFITS, or truncated after its first HDU: it has no OI_ table{advice}"
+        )
+    if "OIU_DIAM" not in names:
+        yield f"nothing to fit: it has no OI_VIS2 table with data{advice}"
+
+
+def _flux_doubts(hdus: Sequence[Hdu], v2: Sequence[OifitsTable]) -> Iterator[str]:
+    """Refuse squared correlated fluxes in a file that has lost the header that says so."""
+    fluxes = {
+        hdu.text("INSNAME")
+        for hdu in hdus
+        if hdu.name == "OI_VIS" and hdu.text("AMPTYP").lower() == "correlated flux"
+    }
+    for table in v2:
+        unit = table.hdu.column("VIS2DATA").unit
+        if _FLUX_UNIT.search(unit):
+            raise DataError(f"{table.hdu}: VIS2DATA is in '{unit}': a correlated flux, and no V²")
+        if table.insname not in fluxes:
+            continue
+        values = table.value[~table.flagged & np.isfinite(table.value)]
+        if len(values) and np.median(values) > _LARGEST_V2:
+            raise DataError(
+                f"{table.hdu}: VIS2DATA is about {np.median(values):.3g}, and OI_VIS holds "
+                f"correlated fluxes, so these are no V²{headers.advice_for_frames(hdus[0])}"
+            )
+    is_matisse = any("MATISSE" in name.upper() for name in fluxes)
+    if is_matisse and not headers.correlated_flux_settings(hdus[0]):
+        yield (
+            "its OI_VIS holds correlated fluxes; if it was reduced with corrFlux=true, its "
+            "VIS2DATA are no V², and the diameters are wrong"
         )
 
 
@@ -165,6 +204,10 @@ def _observation(
         array=table.array,
         ra_deg=ra,
         dec_deg=dec,
+        site=table.site,
+        stated_xyz_m=table.stated_xyz_m,
+        seeing_arcsec=headers.ambient(primary, "FWHM"),
+        tau0_ms=1e3 * headers.ambient(primary, "TAU0"),
     )
 
 
@@ -174,21 +217,25 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
     result = FileContent(limb_darkening=hdus[0].text(headers.SOURCE_MODEL_KEYWORD))
     product = headers.stated_product(hdus[0])
     if product and not product.is_observation:
-        result.warnings.append(f"not used: its header says that it is {product.value}")
+        advice = "" if product is Product.TRANSFER_FUNCTION else headers.advice_for_frames(hdus[0])
+        result.warnings.append(f"not used: its header says that it is {product.value}{advice}")
         return result
     v2, closure = Resolver(hdus, result, kind == "pboot").all_rows()
     observed = sorted({target.name for table in v2 for target in table.targets})
     result.diameters = headers.stated_diameters(hdus, observed)
+    result.science = headers.stated_science(hdus)
     if kind in ("calibrated", "pboot"):
         result.calibrated_with = headers.stated_calibrators(hdus[0], result.warnings)
     if not v2:
-        if any(hdu.name == "IMAGING_DATA" for hdu in hdus):
-            raise DataError("it holds raw frames; list it in a catalogue, under the kind 'raw'")
-        if not any(hdu.name.startswith("OI") for hdu in hdus):
-            raise DataError("not OIFITS, or truncated after its first HDU: it has no OI_ table")
-        if not any(hdu.name == "OIU_DIAM" for hdu in hdus):
-            result.warnings.append("nothing to fit: it has no OI_VIS2 table with data")
+        result.warnings += _lack_of_v2(hdus)
         return result
+    result.warnings += _flux_doubts(hdus, v2)
+    signs_of_a_cut(hdus, v2, result)
+    if kind != "calibrated" and not all(table.is_timed for table in v2):
+        result.warnings.append(
+            "neither MJD, TIME nor MJD-OBS gives the time of each exposure, so calibrators "
+            "cannot be weighed by how near in time they are; fill in the column MJD"
+        )
     if kind == "pboot":
         _check_pboot(v2 + closure)
     else:
@@ -209,7 +256,7 @@ def read_oifits(content: bytes, kind: str, setup_keywords: Sequence[str] = ()) -
         if count and reason != FLAGGED:
             # No diameter rests on closure phases.
             told = result.notes if table.startswith("OI_T3") else result.warnings
-            told.append(f"left out {count} {_WHAT[table]} that {reason}")
+            told.append(left_out(count, table, reason))
     result.n_flagged = losses["OI_VIS2", FLAGGED]
     if not groups:
         result.warnings.append("nothing to fit: every V² is flagged or unusable")

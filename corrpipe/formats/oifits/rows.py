@@ -1,6 +1,5 @@
 """OI_VIS2 and OI_T3 tables with their cross-references resolved and their dialects undone."""
 
-import contextlib
 import functools
 import itertools
 import math
@@ -16,11 +15,12 @@ from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_HDUS
 from corrpipe.data.names import clean_name, name_key, without_counter
 from corrpipe.data.observation import SAME_CHANNELS, FileContent
-from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
+from corrpipe.data.sky import Position, Site
 from corrpipe.formats import units
 from corrpipe.formats.fits import Hdu
 from corrpipe.formats.oifits import pboot
-from corrpipe.formats.oifits.headers import arm_of, site_of
+from corrpipe.formats.oifits.headers import arm_of, site_of, stated_xyz_m
+from corrpipe.formats.oifits.times import missing_days, row_times
 
 # The values, their errors and their weights.
 _COLUMNS = {
@@ -33,6 +33,10 @@ class Target(NamedTuple):
     name: str
     ra_deg: float
     dec_deg: float
+
+    @property
+    def position(self) -> Position:
+        return Position(self.ra_deg, self.dec_deg)
 
 
 class _Stations(NamedTuple):
@@ -56,6 +60,7 @@ class OifitsTable:
     arm: str
     array: str
     site: Site | None
+    stated_xyz_m: tuple[float, float, float] | None
     wavelength_m: Array
     bandwidth_m: Array
     targets: list[Target]
@@ -63,6 +68,7 @@ class OifitsTable:
     labels: list[str]
     label: Array  # index into `labels`, which are sorted
     mjd: Array
+    is_timed: bool  # whether the file gives each exposure's time of day
     sides_m: Array  # (row, 1 or 2): u + iv
     value: Array  # V², or degrees
     flagged: Array
@@ -155,27 +161,6 @@ def _twins(tables: Sequence[OifitsTable]) -> set[str]:
     return twins
 
 
-def _times(table: Hdu) -> Array:
-    """MJD per row, wherever the file put it."""
-    mjd = table.scalars("MJD", math.nan)
-    if 1000 < mjd.min() < mjd.max() < 1e6:
-        return mjd
-    mjd = np.where(mjd > JD_MINUS_MJD, mjd - JD_MINUS_MJD, mjd)
-    if not (mjd > 1000).any():
-        mjd = np.nan_to_num(mjd)
-        with contextlib.suppress(ValueError):
-            mjd = mjd + mjd_of(table.text("DATE-OBS")[:10])
-    days = table.scalars("TIME", 0) / DAY_S
-    if np.ptp(mjd) == 0 and np.isfinite(days).all():
-        if mjd[0] % 1 == 0:
-            mjd = mjd + days
-        elif np.ptp(days) > 0:
-            of_day = np.round(mjd - days.mean()) + days
-            agree = of_day.min() - 1 / 24 < mjd[0] < of_day.max() + 1 / 24
-            mjd = of_day if agree else mjd + days - days.min()
-    return np.where((mjd >= 0) & (mjd < 1e6), mjd, np.nan)
-
-
 @functools.lru_cache(maxsize=16)
 def _station_names(indices: bytes, names: tuple[tuple[float, str], ...], count: int) -> _Stations:
     """Cached, because a night's files repeat their stations. Later `names` win."""
@@ -228,7 +213,8 @@ class Resolver:
 
     def __init__(self, hdus: Sequence[Hdu], content: FileContent, is_pboot: bool = False) -> None:
         self._hdus, self._is_pboot = hdus, is_pboot
-        self._warnings, self._notes = content.warnings, content.notes
+        self._content, self._warnings, self._notes = content, content.warnings, content.notes
+        self._missing_days: float | None = None
         if len(hdus) > MAX_FITS_HDUS:
             raise DataError(f"it has over the limit of {MAX_FITS_HDUS} HDUs; split it")
         self._by_name: dict[str, list[Hdu]] = defaultdict(list)
@@ -356,6 +342,11 @@ class Resolver:
             )
         name = table.text("ARRNAME") or (array.text("ARRNAME") if array else "")
         targets, target = self._targets(table)
+        site = site_of(self._hdus[0], array, name)
+        if self._missing_days is None:
+            v2 = [hdu for hdu in self._by_name["OI_VIS2"] if hdu.rows] or [table]
+            self._missing_days = missing_days(v2, self._hdus[0], site, self._content)
+        times = row_times(table, self._hdus[0], self._missing_days, self._notes)
         return OifitsTable(
             hdu=table,
             channels=channels,
@@ -363,14 +354,16 @@ class Resolver:
             insname=table.text("INSNAME"),
             arm=arm_of(table.text("INSNAME")),
             array=name,
-            site=site_of(self._hdus[0], array, name),
+            site=site,
+            stated_xyz_m=stated_xyz_m(array, site),
             wavelength_m=wavelength[channels],
             bandwidth_m=bandwidth[channels],
             targets=targets,
             target=target,
             labels=labels,
             label=label,
-            mjd=_times(table),
+            mjd=times.mjd,
+            is_timed=times.are_known,
             sides_m=corners[:, 1:] - corners[:, :-1],
             value=value.take(channels, axis=1),
             flagged=_per_channel(table, "FLAG", channels, 0) != 0,

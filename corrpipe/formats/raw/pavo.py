@@ -15,6 +15,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.keys import content_key
 from corrpipe.core.limits import MIN_SCANS
+from corrpipe.core.notice import counted
 from corrpipe.core.threads import warnings_ignored
 from corrpipe.data.names import clean_name
 from corrpipe.data.observation import FileContent, Measurements, Mode
@@ -23,11 +24,11 @@ from corrpipe.data.sky import DAY_S, Position, Site, altitude_azimuth_deg, night
 from corrpipe.formats.compression import decompress
 from corrpipe.formats.fits import read_bytes
 from corrpipe.formats.observations import make_observation
-from corrpipe.formats.oifits.grouping import FEW_SCANS, NO_SCATTER
+from corrpipe.formats.oifits.grouping import FEW_SCANS, NO_SCATTER, left_out
 
 FAMILY = "PAVO"
 IDL_SIGNATURES = (b"SR\0\4", b"SR\0\6")
-CHARA = Site(-118.0570, 34.2244)
+CHARA = Site(-118.0570, 34.2244, 1740)
 # East, north and up, in metres from S1.
 TELESCOPES_M = {
     "S1": (0.0, 0.0, 0.0),
@@ -206,11 +207,11 @@ def _scans(frames: PavoFrames, position: Position, warnings: list[str]) -> Measu
     enough = n_scans >= MIN_SCANS
     kept = enough & (good & (np.abs(v2 - mean) > 1e-12 * np.abs(mean))).any(axis=0)
     losses = {
-        f"V² points that {FEW_SCANS}": (~enough).sum(),
-        f"V² points that {NO_SCATTER}": (enough & ~kept).sum(),
-        "V² values of single scans that are not finite": (~good[:, kept]).sum(),
+        ("OI_VIS2", FEW_SCANS): (~enough).sum(),
+        ("OI_VIS2", NO_SCATTER): (enough & ~kept).sum(),
+        ("OI_VIS2 scan", "are not finite"): (~good[:, kept]).sum(),
     }
-    warnings += [f"left out {count} {what}" for what, count in losses.items() if count]
+    warnings += [left_out(count, *what) for what, count in losses.items() if count]
     first, second = frames.stations
     baseline_m = projected_baseline_m(first, second, position, frames.mjd).mean()
     points = Points.build(
@@ -263,7 +264,9 @@ def read_pavo(content: bytes, options: PavoOptions) -> FileContent:
             f"and there are {len(frames.mjd)}"
         )
     if len(kept) < MIN_SCANS:
-        note = f"not used: its .ind file keeps {len(kept)} frames, and it needs {MIN_SCANS}"
+        note = (
+            f"not used: its .ind file keeps {counted(len(kept), 'frame')}, and it needs {MIN_SCANS}"
+        )
         return FileContent(warnings=[note])
     if position is None:
         raise DataError(
@@ -293,6 +296,7 @@ def read_pavo(content: bytes, options: PavoOptions) -> FileContent:
             array="CHARA",
             ra_deg=position.ra_deg,
             dec_deg=position.dec_deg,
+            site=CHARA,
         )
         result.observations.append(observation)
     return result

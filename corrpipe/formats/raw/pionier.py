@@ -8,8 +8,9 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
-from corrpipe.formats.compression import decompress, read_start
-from corrpipe.formats.fits import BLOCK, Hdu, parse_fits
+from corrpipe.formats.compression import read_start
+from corrpipe.formats.fits import BLOCK, Hdu, parse_fits, unpack_fits
+from corrpipe.formats.oifits.headers import advice_for_frames
 from corrpipe.pionier.combiner import N_BEAMS
 from corrpipe.pionier.detector import CONVERTER_LIMIT_ADU, Frames
 from corrpipe.pionier.exposure import Exposure
@@ -83,7 +84,7 @@ def add_eso_keywords(header: bytes, content: bytes) -> bytes:
 def open_raw(content: bytes) -> tuple[bytes, Hdu, Hdu]:
     """A file's primary header as written, the same parsed, and its table of frames."""
     try:
-        content = decompress(content, expected=b"SIMPLE  =")
+        content = unpack_fits(content)
         hdus = parse_fits(content)
     except DataError as error:
         raise _again(error) from None
@@ -93,6 +94,13 @@ def open_raw(content: bytes) -> tuple[bytes, Hdu, Hdu]:
     if hdus[0].text("ESO PRO CATG") or any(hdu.name == "OI_VIS2" for hdu in hdus):
         raise DataError("it is a pipeline's product, but its kind is 'raw'; list it elsewhere")
     raise _again(DataError(f"truncated, or not a raw file: it has no table {_TABLE}"))
+
+
+def check_instrument(primary: Hdu) -> None:
+    """Refuse the frames of another known instrument."""
+    named, advice = primary.text("INSTRUME"), advice_for_frames(primary)
+    if named and advice and not named.upper().startswith("PIONI"):
+        raise DataError(f"it is {named}'s, and only PIONIER's raw files can be reduced{advice}")
 
 
 def _pixels(table: Hdu, windows: int) -> tuple[Array, float]:
@@ -131,9 +139,19 @@ def _path_m(table: Hdu, mjd: float) -> Array:
     return np.zeros((table.rows, N_BEAMS))
 
 
+def start_mjd(table: Hdu, exposure: Exposure) -> float:
+    """The time of the first read: the table's own MJD-OBS, or else the file's."""
+    own = table.number("MJD-OBS")
+    if not own > 0:
+        return exposure.mjd
+    if abs(own - exposure.mjd) >= 1:
+        raise DataError(f"{table} has MJD-OBS = {own:.5f}, but the file's is {exposure.mjd:.5f}")
+    return own
+
+
 def read_frames(table: Hdu, exposure: Exposure) -> Frames:
     """The table's reads. TDIM is not needed: the header's geometry gives the shape."""
     pixels, limit_adu = _pixels(table, exposure.setup.windows)
     days = table.scalars("TIME")
-    start = table.number("MJD-OBS", exposure.mjd)
+    start = start_mjd(table, exposure)
     return Frames(pixels, _path_m(table, exposure.mjd), start + (days - days[:1]), limit_adu)

@@ -15,7 +15,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MIN_SCANS
-from corrpipe.core.notice import Notice
+from corrpipe.core.notice import Notice, counted
 from corrpipe.data.names import short_list
 from corrpipe.data.scans import Scans
 from corrpipe.data.sky import DAY_S
@@ -24,7 +24,7 @@ from corrpipe.formats.raw import pionier as raw_pionier
 from corrpipe.pionier import bands, uv_coordinates
 from corrpipe.pionier.combiner import PAIRS, TRIANGLES
 from corrpipe.pionier.detector import Counts, full_well_caution, mean_level, to_counts
-from corrpipe.pionier.exposure import Exposure, Setup, classify, stations
+from corrpipe.pionier.exposure import Exposure, Setup, classify, pointing_doubts, stations
 from corrpipe.pionier.packet_search import selects_on_noise
 from corrpipe.pionier.reduction import Reduction, Turbulence, reduce_fringes
 from corrpipe.pionier.wavelengths import measure_wavelengths, nominal_channels
@@ -65,7 +65,9 @@ def _counts(table: Hdu, exposure: Exposure, notes: list[str], binning: int = 0) 
     counts = to_counts(frames, setup, shortest_um, binning)
     spare = len(frames.mjd) % setup.reads
     if spare:
-        notes.append(f"truncated: its last {spare} reads make no whole scan, and are left out")
+        notes.append(
+            f"truncated: the {counted(spare, 'read')} after its last whole scan cannot be used"
+        )
     lost = int((~counts.usable).sum())
     if lost:
         notes.append(
@@ -75,9 +77,18 @@ def _counts(table: Hdu, exposure: Exposure, notes: list[str], binning: int = 0) 
     return counts
 
 
+def _check_instrument(start: bytes) -> None:
+    try:
+        primary = raw_pionier.primary_header(start)
+    except DataError:
+        return  # reading the whole file names the fault
+    raw_pionier.check_instrument(primary)
+
+
 def inspect_raw(content: bytes) -> RawRecord:
     """Classify a file. Of fringes only the header is read; calibrations are measured."""
     start = raw_pionier.start_of(io.BytesIO(content))
+    _check_instrument(start)
     if raw_pionier.has_frames(start):
         exposure = classify(raw_pionier.primary_header(start))
         if exposure.kind == "fringes":
@@ -107,7 +118,8 @@ def needs_dark_frames(setup: Setup) -> bool:
 def reduce_raw(content: bytes, dark: bytes | Array, kappa: Array) -> ReducedFile:
     """Reduce a fringe file, with its dark's file or mean level as `needs_dark_frames` says."""
     header, primary, table = raw_pionier.open_raw(content)
-    exposure, notes = classify(primary), list[str]()
+    exposure = classify(primary)
+    notes = pointing_doubts(primary, exposure.target)
     counts = _counts(table, exposure, notes)
     if len(counts.adu) < MIN_SCANS:
         cause = (
@@ -116,7 +128,7 @@ def reduce_raw(content: bytes, dark: bytes | Array, kappa: Array) -> ReducedFile
             else "truncated to"
         )
         raise DataError(
-            f"{cause} {len(counts.usable)} scans, and {MIN_SCANS} are needed; remove it"
+            f"{cause} {counted(len(counts.usable), 'scan')}, and {MIN_SCANS} are needed; remove it"
         )
     if not (np.diff(counts.mjd) > 0).all() or not abs(counts.mjd[-1] - exposure.mjd) < 1:
         raise DataError(f"{table}: its column TIME does not give the scans' times in days")
@@ -138,17 +150,19 @@ def reduce_raw(content: bytes, dark: bytes | Array, kappa: Array) -> ReducedFile
             f"the fringes of {exposure.target} are so faint that keeping the best scans raises V² "
             "by 2-20%, which brighter calibrators do not share; exclude what you can spare"
         )
-    elapsed_s = (counts.mjd - table.number("MJD-OBS", exposure.mjd)) * DAY_S
+    elapsed_s = (counts.mjd - raw_pionier.start_mjd(table, exposure)) * DAY_S
     return ReducedFile(header, counts.mjd, elapsed_s, scans, tuple(notes))
 
 
-def as_scans(reduced: ReducedFile, wavelength_um: Array) -> Scans:
+def as_scans(reduced: ReducedFile, wavelength_um: Array, precession: bool = True) -> Scans:
     """V² = P/N with the weight N, so that the bootstrap takes a ratio of sums; NaN if rejected."""
     header, found = raw_pionier.primary_header(reduced.header), reduced.scans
     exposure, station = classify(header), stations(header)
     pairs = [k for k, beams in enumerate(PAIRS) if set(beams) <= set(exposure.beams)]
     triangles = [k for k, beams in enumerate(TRIANGLES) if set(beams) <= set(exposure.beams)]
-    uv = np.column_stack([uv_coordinates.uv_m(header, PAIRS[k], reduced.elapsed_s) for k in pairs])
+    uv = np.column_stack(
+        [uv_coordinates.uv_m(header, PAIRS[k], reduced.elapsed_s, precession) for k in pairs]
+    )
     norm = np.where(found.norm != 0, found.norm, np.nan)[:, pairs]
     bispectrum = np.where(found.bispectrum != 0, found.bispectrum, np.nan)[:, triangles]
     role = "CALIB" if exposure.is_calibrator else "TARGET"
@@ -174,12 +188,12 @@ def as_scans(reduced: ReducedFile, wavelength_um: Array) -> Scans:
     )
 
 
-def scans_oifits(reduced: ReducedFile, wavelength_um: Array) -> bytes:
+def scans_oifits(reduced: ReducedFile, wavelength_um: Array, precession: bool = True) -> bytes:
     """The per-scan OIFITS file. It keeps the raw header's ESO keywords, which define set-ups."""
     from corrpipe.formats.oifits.writer import encode_scans  # astropy is slow to import
 
     return raw_pionier.add_eso_keywords(
-        reduced.header, encode_scans(as_scans(reduced, wavelength_um))
+        reduced.header, encode_scans(as_scans(reduced, wavelength_um, precession))
     )
 
 

@@ -1,0 +1,179 @@
+"""Two stars under one name, as their coordinates or the case of their letters show."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from corrpipe.catalog.catalog import Catalog
+from corrpipe.core.errors import UsageError
+from corrpipe.core.notice import Note, Notice, counted
+from corrpipe.data.names import cased_key, differ_by_case, short_list, uncased
+from corrpipe.data.observation import ObservationInfo
+from corrpipe.data.sky import Position, distance_text, is_known, may_be_one_star
+from corrpipe.survey.entry import Entry
+
+
+def _listed_name(catalog: Catalog, star: str) -> str:
+    stated = catalog.calibrators.get(star)
+    return catalog.targets.get(star) or (stated.name if stated else "")
+
+
+def _placed(infos: Iterable[ObservationInfo]) -> Position | None:
+    return min((info.position for info in infos if is_known(info.position)), default=None)
+
+
+def tell_apart(catalog: Catalog, infos: Iterable[ObservationInfo]) -> tuple[Catalog, list[Notice]]:
+    """A catalogue in which u Car and U Car are two stars, if the data hold both.
+
+    The one that the catalogue means keeps its key, and so its entries and rules.
+    """
+    spelled: dict[str, dict[str, list[ObservationInfo]]] = defaultdict(lambda: defaultdict(list))
+    for info in infos:
+        cased = cased_key(info.target)
+        if cased != uncased(cased):
+            spelled[uncased(cased)][cased].append(info)
+    aliases, notices = {}, []
+    for forms in spelled.values():
+        if len(forms) < 2 or forms.keys() & catalog.aliases.keys():
+            continue
+        lower, upper = (forms[key] for key in sorted(forms))
+        here, there = _placed(lower), _placed(upper)
+        if here and there and may_be_one_star(here, there):
+            continue
+        star = catalog.star_key(upper[0].target)
+        listed, stated = _listed_name(catalog, star), catalog.positions.get(star)
+        means_lower = differ_by_case(listed, upper[0].target) or not may_be_one_star(stated, there)
+        kept, other = (own[0].target for own in ((lower, upper) if means_lower else (upper, lower)))
+        aliases[cased_key(other)] = cased_key(other)
+        if here and there:
+            message = f"lies {distance_text(here, there)} from {kept}, and is another star"
+            notices.append(Note(other, message))
+        else:
+            message = f"differs from {kept} only in case, and is reduced as another star"
+            advice = f"If they are one, give {kept} 'aliases: [{other}]'; if not, list both."
+            notices.append(Notice(other, message, advice))
+    return replace(catalog, aliases=catalog.aliases | aliases) if aliases else catalog, notices
+
+
+class _Place(NamedTuple):
+    position: Position
+    entries: list[Entry]
+
+
+def _places(entries: Sequence[Entry]) -> list[_Place]:
+    """One star's observations that have a position, gathered by it."""
+    alike = defaultdict(list)
+    for entry in entries:
+        if is_known(entry.info.position):
+            alike[round(entry.info.ra_deg, 2), round(entry.info.dec_deg, 2)].append(entry)
+    places: list[_Place] = []
+    # A right ascension in hours comes after the same one in degrees.
+    for _, own in sorted(alike.items(), reverse=True):
+        position = own[0].info.position
+        near = next((place for place in places if may_be_one_star(place.position, position)), None)
+        if near:
+            near.entries.extend(own)
+        else:
+            places.append(_Place(position, own))
+    return places
+
+
+def is_excluded(catalog: Catalog, entry: Entry) -> bool:
+    """Whether a rule leaves out the whole observation, for every star."""
+    return any(
+        all(catalog.star_key(name) == entry.star for name in (rule.star, rule.calibrator) if name)
+        and not (rule.baseline or rule.telescope or rule.wavelength_um or rule.v2_error_above)
+        and rule.scope.covers(entry.info.mode, entry.setup.key)
+        and rule.matches_file(entry.file.label)
+        and rule.matches_time(entry.info.mjd)
+        for rule in catalog.exclusions
+    )
+
+
+@dataclass
+class SkyCheck:
+    """What comparing names with positions showed."""
+
+    strays: set[Entry] = field(default_factory=set)  # at another star's place, and not to be used
+    doubtful: set[str] = field(default_factory=set)  # stars that may still be two
+    warnings: list[Notice] = field(default_factory=list)
+
+
+def _files(place: _Place) -> str:
+    labels = short_list(sorted({entry.file.label for entry in place.entries}), 3)
+    return f"{counted(len(place.entries), 'observation')} ({labels})"
+
+
+def _check_star(
+    catalog: Catalog, star: str, places: Mapping[str, list[_Place]], found: SkyCheck
+) -> None:
+    """Its own place is the one that the catalogue or a table gives, else where most data lie."""
+    name, stated = min(e.info.target for place in places[star] for e in place.entries), None
+    with contextlib.suppress(UsageError):
+        stated = catalog.position_of(name)
+
+    def others_at(place: _Place) -> list[Entry]:
+        return [
+            other.entries[0]
+            for key, own in places.items()
+            for other in own
+            if key != star and may_be_one_star(place.position, other.position)
+        ]
+
+    home = max(
+        places[star],
+        key=lambda p: (may_be_one_star(stated, p.position), len(p.entries), not others_at(p)),
+    )
+    for place in (place for place in places[star] if place is not home):
+        others, apart = others_at(place), distance_text(place.position, home.position)
+        message = f"has {_files(place)} {apart} from the rest"
+        twin = next((other for other in others if uncased(other.star) == uncased(star)), None)
+        if twin:
+            # U_CAR may be either star.
+            for entry in place.entries:
+                entry.star = twin.star
+            found.warnings.append(Note(name, f"{message}, taken as {twin.info.target}'s"))
+        elif others and not others_at(home):
+            found.strays.update(place.entries)
+            message += f", at the place of {others[0].info.target}: left out"
+            advice = "Mend the name or the coordinates in OI_TARGET, or exclude the files."
+            found.warnings.append(Notice(name, message, advice))
+        else:
+            found.doubtful.add(star)
+            advice = "If they are of another star, rename it in the files, or exclude them."
+            found.warnings.append(Notice(name, f"{message}; all are taken as one star's", advice))
+
+
+def _check_listing(catalog: Catalog, star: str, entries: Sequence[Entry], found: SkyCheck) -> None:
+    """The catalogue's entry against the data: its position, or else the case of its name."""
+    listed, stated = _listed_name(catalog, star), catalog.positions.get(star)
+    places = _places(entries) if stated else []
+    if stated and places:
+        if not any(may_be_one_star(stated, place.position) for place in places):
+            found.doubtful.add(star)
+            apart = distance_text(stated, places[0].position)
+            message = f"the catalogue puts it {apart} from where {entries[0].file.label} does"
+            advice = "Check its ra_deg and dec_deg, and that the entry is of this star."
+            found.warnings.append(Notice(listed or entries[0].info.target, message, advice))
+    elif listed and cased_key(listed) != uncased(star):
+        names = {e.info.target for e in entries if cased_key(e.info.target) not in catalog.aliases}
+        if names and all(differ_by_case(listed, name) for name in names):
+            message = f"is taken to be the files' {min(names)}, though case makes them two stars"
+            advice = "If they are one, spell it as the files do."
+            found.warnings.append(Notice(listed, message, advice))
+
+
+def check_places(catalog: Catalog, stars: Mapping[str, Sequence[Entry]]) -> SkyCheck:
+    """Check each name against the sky. An entry of an ambiguous name may be given another star."""
+    found = SkyCheck()
+    places = {star: _places(entries) for star, entries in stars.items()}
+    for star, entries in stars.items():
+        if len(places[star]) > 1:
+            places[star] = _places([e for e in entries if not is_excluded(catalog, e)])
+    for star, entries in stars.items():
+        if len(places[star]) > 1:
+            _check_star(catalog, star, places, found)
+        _check_listing(catalog, star, entries, found)
+    return found
