@@ -59,6 +59,7 @@ def plan_subjects(catalog: Catalog, files: Sequence[DataFile], index: Index) -> 
 def plan_of_records(catalog: Catalog, usable: Files) -> Plan:
     """The stars and calibrators of some files that have been read."""
     survey = assemble_survey(catalog, usable, BOOTSTRAP.settings_key(catalog.resampling))
+    catalog = survey.catalog  # it tells apart stars like u Car and U Car, if the data hold both
     plan, selector = Plan(survey, usable, list(survey.warnings)), Selector(catalog, survey)
     laws, groups = {file.label: record.limb_darkening for file, record in usable}, defaultdict(list)
     for entry in survey.entries:

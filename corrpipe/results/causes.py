@@ -10,7 +10,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.rules import Exclusion, Scope
 from corrpipe.core.code import code_key
 from corrpipe.core.keys import content_key
@@ -55,9 +54,9 @@ def _diameters(values: Sequence[Sequence[float]]) -> str:
 class Causes:
     """Compares a plan with the `last` run."""
 
-    def __init__(self, catalog: Catalog, plan: Plan, last: LastRun) -> None:
-        self._catalog, self._plan, self._last = catalog, plan, last
-        self._settings = settings_of(catalog)
+    def __init__(self, plan: Plan, last: LastRun) -> None:
+        self._catalog, self._plan, self._last = plan.survey.catalog, plan, last
+        self._settings = settings_of(self._catalog)
         self._contents = {file.label: record.sha256 for file, record in plan.files}
         self._bases: dict[int, Basis] = {}
         self._reading_key = functools.cache(_short)

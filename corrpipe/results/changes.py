@@ -65,19 +65,20 @@ def _changes(plan: Plan, rows: Sequence[Row], last: LastRun, causes: Causes) -> 
     results, entries = last.results(), last.entries("stars")
     if results is None:
         return
-    before = {row["target"]: row for row in results}
-    unknown = [] if last.state else ["not known: the last run's current.json was lost"]
+    if last.state:
+        before, unknown = dict(zip(entries, results, strict=True)), []
+    else:
+        keys = {subject.name: key for key, subject in plan.stars.items()}
+        before = {keys.get(row["target"], row["target"]): row for row in results}
+        unknown = ["not known: the last run's current.json was lost"]
     for (key, subject), new in zip(plan.stars.items(), rows, strict=True):
-        entry = entries.get(key)
-        old = before.pop(entry["name"] if entry else subject.name, _ABSENT)
+        old = before.pop(key, _ABSENT)
         if _has_moved(old, new):
-            found = unknown or causes.of(subject, entry) or causes.of_other_work(subject)
+            found = unknown or causes.of(subject, entries.get(key)) or causes.of_other_work(subject)
             other = "no input changed: it was computed anew, or by other code"
             yield _change(subject.name, old, new, found or [other])
-    keys = {entry["name"]: key for key, entry in entries.items()}
-    for name, old in before.items():
-        found = unknown or causes.of_a_loss(keys[name], entries[keys[name]])
-        yield _change(name, old, _ABSENT, found)
+    for key, old in before.items():
+        yield _change(old["target"], old, _ABSENT, unknown or causes.of_a_loss(key, entries[key]))
 
 
 def changes_of(plan: Plan, rows: Sequence[Row], last: LastRun, causes: Causes) -> list[Change]:

@@ -18,7 +18,7 @@ from corrpipe.results.run_result import RunResult
 
 def _star_lines(driver: Driver, plan: Plan, last: LastRun) -> Iterator[str]:
     """A line for each star or calibrator that has work to do, or whose result may move."""
-    causes = Causes(driver.catalog, plan, last)
+    causes = Causes(plan, last)
     for group, subjects in (("stars", plan.stars), ("calibrators", plan.calibrators)):
         entries = last.entries(group)
         for key, subject in subjects.items():
@@ -39,7 +39,7 @@ def _star_lines(driver: Driver, plan: Plan, last: LastRun) -> Iterator[str]:
 def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult:
     root, catalog, failures, todo = (
         driver.root,
-        driver.catalog,
+        plan.survey.catalog,
         driver.index.failures,
         driver.log.missing,
     )

@@ -12,10 +12,20 @@ from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.formats.tables.ecsv import EcsvRows
+from corrpipe.stages.subject import Subject
 from corrpipe.store.publication import Publication
 from corrpipe.store.runs import run_number
 
 VANISHED, FAILED, UNLISTED = "vanished", "failed", "no longer listed"
+
+
+def _by_present_key(entries: dict[str, Any], subjects: dict[str, Subject]) -> dict[str, Any]:
+    """A star keeps its name when an alias or a release gives it another key."""
+    keys = {subject.name: key for key, subject in subjects.items() if key not in entries}
+    return {
+        key if key in subjects else keys.pop(entry["name"], key): entry
+        for key, entry in entries.items()
+    }
 
 
 class LastRun:
@@ -28,6 +38,10 @@ class LastRun:
         with contextlib.suppress(StoreError):
             self.state = self.published.state
         self.fates = self._fates(driver, plan)
+        self._entries = {
+            group: _by_present_key(self.state.get(group, {}), subjects)
+            for group, subjects in (("stars", plan.stars), ("calibrators", plan.calibrators))
+        }
 
     @property
     def number(self) -> int:
@@ -41,8 +55,8 @@ class LastRun:
         return str(self.state.get("version", ""))
 
     def entries(self, group: str) -> dict[str, Any]:
-        """Of its `stars` or its `calibrators`, by key."""
-        return self.state.get(group, {})
+        """Of its `stars` or its `calibrators`, by key, in the order of its tables."""
+        return self._entries[group]
 
     def results(self) -> list[dict[str, Any]] | None:
         """A row for each star's default model. None if no run, or none that can be read."""

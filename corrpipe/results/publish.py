@@ -3,6 +3,7 @@
 import datetime
 import json
 import math
+import operator
 import time
 from collections import Counter
 from importlib import metadata
@@ -16,12 +17,14 @@ from corrpipe.engine.driver import Driver
 from corrpipe.engine.graph import STAGES
 from corrpipe.engine.plan import Plan
 from corrpipe.engine.worker import software_versions
+from corrpipe.formats.tables.ecsv import ecsv_pieces
 from corrpipe.results.causes import Causes
 from corrpipe.results.changes import changes_of, changes_text, dropped_by_fit
 from corrpipe.results.kept_catalog import catalog_heading
 from corrpipe.results.last_run import LastRun
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.run_result import RunResult
+from corrpipe.results.schema import Row
 from corrpipe.results.self_test import judge_self_test
 from corrpipe.results.settings import settings_of, strict_json
 from corrpipe.results.site.staleness import mark_report
@@ -90,8 +93,14 @@ def _describe(finished: Finished, causes: Causes) -> dict[str, Any]:
     }
 
 
-def _tables(rows: dict[str, list[dict[str, Any]]]) -> dict[str, bytes]:
-    return {f"{name}.ecsv": _encoded(table.text(rows[name])) for name, table in _TABLES.items()}
+def _tables(records: Records, catalog: Catalog, made: dict[str, list[Row]]) -> dict[str, bytes]:
+    """Rows that are not `made` already are never all held, as there may be millions."""
+    tables = {}
+    for name, table in _TABLES.items():
+        rows = made[name] if name in made else table.rows(records, catalog)
+        cells = map(operator.itemgetter(*table.schema), rows)
+        tables[f"{name}.ecsv"] = b"".join(map(_encoded, ecsv_pieces(table.schema, cells)))
+    return tables
 
 
 def _encoded(text: str) -> bytes:
@@ -107,11 +116,11 @@ def _identifier(state: dict[str, Any], tables: dict[str, bytes]) -> str:
 
 def publish(driver: Driver, plan: Plan, kept: str) -> RunResult:
     """`kept` is the catalogue to keep."""
-    started, root, catalog, log = time.perf_counter(), driver.root, driver.catalog, driver.log
+    started, root, catalog, log = time.perf_counter(), driver.root, plan.survey.catalog, driver.log
     records, file_failures = Records(driver, plan), driver.index.failures
     self_test, last = judge_self_test(records), LastRun(driver, plan)
-    causes = Causes(catalog, plan, last)
-    rows = {name: list(table.rows(records, catalog)) for name, table in _TABLES.items()}
+    causes = Causes(plan, last)
+    rows = {n: list(_TABLES[n].rows(records, catalog)) for n in ("results", "stars", LOADINGS)}
     changes = changes_of(plan, rows["stars"], last, causes)
     warnings = last.warnings() + (
         [] if "data" in catalog.written else dropped_by_fit(changes, last)
@@ -158,7 +167,7 @@ def publish(driver: Driver, plan: Plan, kept: str) -> RunResult:
         "folder": str(catalog.folder),
         "inputs": [str(path) for path in (*catalog.inputs, *(f.path for f in catalog.files))],
     }
-    tables = _tables(rows)
+    tables = _tables(records, catalog, rows)
     identifier = _identifier(state, tables)
     files: dict[str, Content] = {
         **tables,

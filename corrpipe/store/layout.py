@@ -72,6 +72,11 @@ def _unmarked_version(root: Path) -> int | None:
     return None
 
 
+def _is_empty(root: Path) -> bool:
+    """But for a marker."""
+    return all(any(map(entry.match, (MARKER, *_LITTER))) for entry in root.iterdir())
+
+
 def is_store(root: Path) -> bool:
     """False for an absent or empty folder; anything else that is not a store is refused."""
     try:
@@ -81,7 +86,7 @@ def is_store(root: Path) -> bool:
             raise UsageError(f"{root} is a file, not a store")
         version = _marked_version(root) or _unmarked_version(root)
         if version is None:
-            if all(any(map(entry.match, (MARKER, *_LITTER))) for entry in root.iterdir()):
+            if _is_empty(root):
                 return False
             raise UsageError(f"{root} is not empty and is not a corrpipe store")
     except OSError as error:
@@ -117,7 +122,7 @@ def remove_if_unused(root: Path) -> None:
         for name in (LOCKS, SCRATCH):
             with contextlib.suppress(FileNotFoundError):
                 (root / name).rmdir()
-        if [entry.name for entry in root.iterdir()] == [MARKER]:
+        if _is_empty(root):
             (root / MARKER).unlink()
 
 

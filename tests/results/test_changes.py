@@ -129,6 +129,13 @@ def test_several_causes_at_once(small, monkeypatch):
     assert changes[0].shift_sigma != 0 == changes[1].shift_sigma
 
 
+def test_a_lost_record_costs_the_causes_alone(small):
+    (small.store_path / "runs/current/current.json").unlink()
+    (change,) = small.edit(exclude=[{"star": "SCI 02"}]).run().changes
+    assert str(change).endswith("→ absent: not known: the last run's current.json was lost")
+    assert (change.target, corrpipe.verify(small.store_path)) == ("SCI 02", [])
+
+
 def test_the_kept_catalogue_repeats_a_run_after_its_inputs_have_drifted(small, tmp_path):
     priors = small.folder / "priors.yaml"
     priors.write_text("systematics: {PIONIER: {baseline: 0.03}}\n")

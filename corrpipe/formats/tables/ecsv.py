@@ -9,7 +9,7 @@ import functools
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 Schema = dict[str, tuple[type, str]]  # each column's type and unit
@@ -47,9 +47,16 @@ def ecsv_lines(schema: Schema, columns: Sequence[Sequence[Any]]) -> str:
     return "\n".join([*map(" ".join, zip(*cells, strict=True)), ""])
 
 
+def ecsv_pieces(schema: Schema, rows: Iterable[tuple[Any, ...]]) -> Iterator[str]:
+    """The text of a table, some hundreds of rows at a time."""
+    yield ecsv_header(schema)
+    rows = iter(rows)
+    while columns := list(zip(*itertools.islice(rows, 500), strict=True)):
+        yield ecsv_lines(schema, columns)
+
+
 def ecsv_text(schema: Schema, rows: Iterable[tuple[Any, ...]]) -> str:
-    columns = list(zip(*rows, strict=True))
-    return ecsv_header(schema) + (ecsv_lines(schema, columns) if columns else "")
+    return "".join(ecsv_pieces(schema, rows))
 
 
 class EcsvRows:
