@@ -1,6 +1,6 @@
 """A run with nothing changed, among thousands of stars.
 
-Such a run only plans, looks at each artefact's manifest and writes the tables. So the store is built
+Such a run only plans, reads each artefact's manifest and writes the tables. So the store is built
 cheaply: every file is really indexed and bootstrapped, but only the first star and the first
 calibrator are reduced, and the others get links to their artefacts. Its numbers mean nothing.
 """

@@ -211,7 +211,7 @@ class Causes:
         was = self._last.version
         if was in ("", __version__):
             return ["new code, in corrpipe or its libraries"]
-        return [f"new code (corrpipe {was} to {__version__})"]
+        return [f"new code, from corrpipe {was} to {__version__}"]
 
     def _of_a_newcomer(self, star: str, subject: Subject) -> list[str]:
         new, files = self.basis(subject), {entry.file.label for entry in subject.own}
