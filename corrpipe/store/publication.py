@@ -210,6 +210,9 @@ def _switch(root: Path, folder: Path, names: Iterable[str]) -> None:
     """Show a folder's files at the top of the store."""
     latest, names = root / RUNS / _LATEST, [name for name in names if (folder / name).exists()]
     try:
+        for name in names:  # a new name leads nowhere until the switch, which then shows them all
+            if not os.path.lexists(root / name):
+                _link(root / name, f"{RUNS}/{_LATEST}/{name}")
         _link(latest, folder.name)
         for name in names:
             if not _is_linked(root / name):

@@ -1,5 +1,6 @@
 """A reader sees one run, whole, wherever the next one stops."""
 
+import contextlib
 import errno
 import itertools
 import os
@@ -79,6 +80,19 @@ def test_a_stop_at_any_step_leaves_one_run(tmp_path, monkeypatch, copy):
         assert len(os.listdir(root / "runs")) == len(kept) + 1
     assert found == [{1}] * found.count({1}) + [{2}] * found.count({2})
     assert found[0] != found[-1]
+
+
+def test_a_new_file_appears_with_its_run(tmp_path, monkeypatch):
+    for count in itertools.count():
+        (root := tmp_path / str(count)).mkdir()
+        publish_files(root, {"run": 1}, {})
+        with contextlib.suppress(Stop), monkeypatch.context() as patch:
+            stop_at(count, patch)
+            publish_files(root, {"run": 2}, {"new.ecsv": b""})
+        is_published = Publication(root).state["run"] == 2
+        assert (root / "new.ecsv").exists() == is_published
+        if is_published:
+            break
 
 
 def test_without_links_a_mixture_is_refused(tmp_path, monkeypatch):
