@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-slurm test-slurm-slow validate bench dist test-dist
+.PHONY: demo test lint test-slurm test-slurm-slow validate bench docs dist test-dist
 
 demo: $(VENV)/installed
 	rm -rf demo
@@ -40,6 +40,9 @@ validate: $(VENV)/installed
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(ONLY)
+
+docs: $(VENV)/installed-docs
+	$(BIN)/sphinx-build -W --keep-going -b html docs build/docs
 
 dist: $(VENV)/installed-dist
 	rm -rf build dist
