@@ -34,7 +34,8 @@ def tell_apart(catalog: Catalog, infos: Iterable[ObservationInfo]) -> tuple[Cata
         cased = cased_key(info.target)
         if cased != uncased(cased):
             spelled[uncased(cased)][cased].append(info)
-    aliases, notices = {}, []
+    aliases = {}
+    notices: list[Notice] = []
     for forms in spelled.values():
         if len(forms) < 2 or forms.keys() & catalog.aliases.keys():
             continue
