@@ -53,10 +53,13 @@ if __name__ == "__main__":
     parser.add_argument(
         "--cpu", action="store_true", help="count CPU time, not elapsed time, on a busy machine"
     )
+    parser.add_argument("--tiny", action="store_true", help="only see that the parts run")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - PARTS.keys():
         parser.error(f"no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     harness.OPTIONS.rounds, harness.OPTIONS.cpu = max(arguments.rounds, 1), arguments.cpu
+    if arguments.tiny:
+        harness.OPTIONS.tiny, harness.OPTIONS.rounds = True, 1
     os.sched_setaffinity(0, harness.CORES)
     harness.SCRATCH.mkdir(exist_ok=True)
     print("| work | corrpipe | against | ratio |\n|---|---|---|---|")

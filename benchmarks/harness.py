@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -28,9 +28,27 @@ CORES = sorted(os.sched_getaffinity(0))[:2]
 class Options:
     rounds: int = 3
     cpu: bool = False
+    tiny: bool = False  # only to see that the parts run: the figures then mean nothing
 
 
 OPTIONS = Options()
+RELEASE, _RELEASE_COMMIT = "1.1.0", "486a81d"
+
+
+def sized(full: T, tiny: T) -> T:
+    return tiny if OPTIONS.tiny else full
+
+
+@contextlib.contextmanager
+def last_release() -> Iterator[None]:
+    """Within it, `command` runs the release: `python -m` prefers the folder that it starts in."""
+    folder = SCRATCH / f"release-{RELEASE}"
+    if not (folder / "corrpipe").exists():
+        folder.mkdir(exist_ok=True)
+        archive = subprocess.check_output(["git", "archive", _RELEASE_COMMIT, "corrpipe"], cwd=ROOT)
+        subprocess.run(["tar", "x", "-C", os.fspath(folder)], input=archive, check=True)
+    with contextlib.chdir(folder):
+        yield
 
 
 class Run(NamedTuple):

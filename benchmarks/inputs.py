@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import corrpipe
-from benchmarks.harness import SCRATCH
+from benchmarks.harness import OPTIONS, SCRATCH
 from corrpipe.fitting.problem import Problem
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.formats.oifits.writer import OifitsBuilder
@@ -20,10 +20,20 @@ from tests.reference.direct import disc
 
 DIAMETER_MAS = 1.5
 _STATIONS_M = {"A0": 0, "G1": 40 + 20j, "J2": -30 + 70j, "K0": 90 - 35j}
+_TINY = {"stars": 1, "nights": 2, "pointings": 2, "observations": 1, "scans": 20, "channels": 2}
 
 
 def survey(name: str, settings: str = "", **design: Any) -> Path:
-    """The catalogue of a paper-size survey changed by `design`, with `settings` appended."""
+    """The catalogue of a paper-size survey changed by `design`, with `settings` appended.
+
+    With --tiny, each size in the design is cut to that of `_TINY`, other than the stars asked for.
+    """
+    if OPTIONS.tiny:
+        design |= _TINY | {"stars": min(design.get("stars", 1), 2)}
+        name, settings = (
+            f"tiny-{name}",
+            settings + "bootstraps: 100\n" * ("bootstraps" not in settings),
+        )
     folder = SCRATCH / name
     if not (folder / "data_catalog.yaml").exists():
         shutil.rmtree(folder, ignore_errors=True)

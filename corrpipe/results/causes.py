@@ -113,7 +113,8 @@ class Causes:
 
     def basis(self, subject: Subject) -> Basis:
         if id(subject) not in self._bases:
-            job, catalog, diameters = subject.job, self._catalog, defaultdict(set)
+            job, catalog = subject.job, self._catalog
+            diameters: dict[str, set[tuple[float, float]]] = defaultdict(set)
             for used in {*job.calibrators, *(c for m in job.members for c in m.calibrated_with)}:
                 diameters[used.key].update(used.by_setup or [(used.diameter_mas, used.error_mas)])
             settings: dict[str, Any] = {}
