@@ -36,7 +36,6 @@ class Survey:
     roles: Roles = field(default_factory=Roles)
     setups: dict[str, dict[str, Any]] = field(default_factory=dict)  # descriptions, by key
     warnings: list[Notice] = field(default_factory=list)
-    misplaced: set[str] = field(default_factory=set)  # stars whose data may be of two
 
 
 def _tracked_twice(catalog: Catalog, infos: Sequence[ObservationInfo]) -> set[int]:
@@ -149,7 +148,6 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     selected, spare = _selected(catalog, files, settings_key, survey.warnings)
     sky = check_places(catalog, _by_star(selected))
     survey.entries = [entry for entry in selected if entry not in sky.strays]
-    survey.misplaced = sky.doubtful
     survey.warnings += sky.warnings + keep_nights_whole(survey.entries + spare)
     stars = _by_star(survey.entries)
     for entries in stars.values():
@@ -176,6 +174,7 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     survey.warnings += warnings + absent_stars(catalog, survey.roles)
     for entry in survey.entries:
         entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated
+        entry.two_places = entry.star in sky.doubtful
     survey.setups, warnings = assign_setups(catalog, survey.entries)
     survey.warnings += warnings + out_of_reach(catalog, survey.entries, survey.roles.names)
     blind = {

@@ -17,6 +17,7 @@ class Entry:
     place: int  # among its file's observations
     setup: SetUp = field(default_factory=lambda: SetUp("", ""))
     is_calibrator: bool = False
+    two_places: bool = False  # whether its star's name is given to two places on the sky
     repeated: set[str] = field(default_factory=set)  # pairs that another file also holds
     calibrated_with: tuple[Calibrator, ...] = ()  # if it came calibrated; sorted by key
 
