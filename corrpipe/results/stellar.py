@@ -1,36 +1,28 @@
-"""From the fit to the star: the tables and warnings of limb darkening, radii and nights."""
+"""From the fit to the star: the tables and warnings of its limb darkening, radius and Teff."""
 
 import math
 from collections.abc import Iterator
 
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.core.notice import exclusion_advice
 from corrpipe.data.measured import Measured
-from corrpipe.data.names import short_list
 from corrpipe.fitting.models import DEFAULT_MODEL
+from corrpipe.fitting.result import Fit
 from corrpipe.results.records import Finished, Records
-from corrpipe.results.schema import (
-    COUNT,
-    DIAMETER,
-    FLAG,
-    MAS,
-    NUMBER,
-    SQUARED,
-    TEXT,
-    ResultTable,
-    Row,
-    fit_cells,
-)
+from corrpipe.results.schema import DIAMETER, FLAG, MAS, NUMBER, TEXT, ResultTable, Row
+from corrpipe.results.splits import split_warnings
 from corrpipe.results.star_cautions import cautions_of
 from corrpipe.sources.fundamental import QUANTITIES, derive
 from corrpipe.sources.laws import LAWS, impossibility
 from corrpipe.stages.fit import FIT
-from corrpipe.stages.nights import NIGHTS
 
 Warnings = Iterator[tuple[str, str]]
 _MISSING = Measured(math.nan, math.nan)
 # A flux in the wrong unit moves Teff far more than this, and no spectroscopist errs by so much.
 _TEFF_APART = 0.15
+# Beyond this relative error of the parallax, the two sides of a radius's error differ by over 20%.
+_POOR_PARALLAX = 0.1
+_EXPECTED_SIGMAS = 3.0
+_ROUGH_EXPECTATION = 0.05  # the relative error of an expected diameter that is given without one
 
 
 def _derived(star: Finished, name: str, catalog: Catalog) -> Measured:
@@ -39,18 +31,52 @@ def _derived(star: Finished, name: str, catalog: Catalog) -> Measured:
     return derive(name, diameter, properties)
 
 
+def _has_poor_parallax(star: Finished, catalog: Catalog) -> bool:
+    """Whether a radius or a luminosity rests on a parallax too poor for first-order errors."""
+    parallax = catalog.properties_of(star.subject.job.star).parallax_mas
+    if parallax is None or parallax.error <= _POOR_PARALLAX * parallax.value:
+        return False
+    names = "radius_rsun", "luminosity_lsun"
+    return any(math.isfinite(_derived(star, name, catalog).value) for name in names)
+
+
+def _expected_pull(fit: Fit, expected: Measured) -> float:
+    """The measured diameter less the expected one, in σ; NaN if nothing was measured."""
+    error = expected.error or _ROUGH_EXPECTATION * expected.value
+    if fit.status == "ok":
+        return (fit.diameter_mas - expected.value) / math.hypot(fit.diameter_err_mas, error)
+    if fit.status == "unresolved":
+        # Its θ² is what was measured, and the error of θ that matters is the one at the limit.
+        measured = math.sqrt(max(fit.squared_mas2, 0))
+        own = fit.squared_err_mas2 / (measured + expected.value)
+        return (measured - expected.value) / math.hypot(own, error)
+    return math.nan
+
+
 def _stars(records: Records, catalog: Catalog) -> Iterator[Row]:
     for key, star in records.stars.items():
         properties, coefficients = catalog.properties_of(key), star.coefficients()
         darkening = Measured(0.0) if star.subject.source.is_uniform else _MISSING
         if len(coefficients) == len(star.subject.source.bands) == 1:
             darkening = Measured(coefficients[0].value, coefficients[0].error)
+        fit, record = star.fit(DEFAULT_MODEL), star.record(FIT)
+        uniform = record.uniform_disc if record and record.uniform_disc else Fit()
+        cautions = cautions_of(star, DEFAULT_MODEL).split()
+        if _has_poor_parallax(star, catalog):
+            cautions.append("poor_parallax")
+        expected = properties.expected_diameter_mas or _MISSING
         row: Row = {
             "target": star.name,
             "system": properties.system or "",
             "source_model": star.source_model(DEFAULT_MODEL),
-            "status": star.fit(DEFAULT_MODEL).status,
-            "cautions": cautions_of(star, DEFAULT_MODEL),
+            "status": fit.status,
+            "cautions": " ".join(cautions),
+            "upper_limit_mas": fit.upper_limit_mas,
+            "uniform_disc_mas": uniform.diameter_mas,
+            "uniform_disc_err_mas": uniform.diameter_err_mas,
+            "expected_diameter_mas": expected.value,
+            "expected_diameter_err_mas": expected.error,
+            "expected_pull": _expected_pull(fit, expected),
         }
         row["limb_darkening"], row["limb_darkening_err"] = darkening
         for name, quantity in QUANTITIES.items():
@@ -81,6 +107,12 @@ STARS = ResultTable(
         "source_model": TEXT,
         "status": TEXT,
         "cautions": TEXT,
+        "upper_limit_mas": MAS,
+        "uniform_disc_mas": MAS,
+        "uniform_disc_err_mas": MAS,
+        "expected_diameter_mas": MAS,
+        "expected_diameter_err_mas": MAS,
+        "expected_pull": NUMBER,
     },
 )
 
@@ -114,40 +146,6 @@ LIMB_DARKENING = ResultTable(
         "error": NUMBER,
         "fitted": FLAG,
         "diameter_correlation": NUMBER,
-    },
-)
-
-
-def _nights(records: Records, _: Catalog) -> Iterator[Row]:
-    for star in records.stars.values():
-        record = star.record(NIGHTS)
-        for night in record.nights if record else ():
-            yield {
-                "target": star.name,
-                "night": night.night,
-                "pull": night.pull,
-                "flagged": night.flagged,
-                "instrument": "+".join(night.instruments),
-                **fit_cells(night.fit),
-                "cautions": " ".join(night.fit.cautions),
-            }
-
-
-NIGHT_FITS = ResultTable(
-    _nights,
-    {
-        "target": TEXT,
-        "night": TEXT,
-        **DIAMETER,
-        "pull": NUMBER,
-        "flagged": FLAG,
-        "instrument": TEXT,
-        "n_points": COUNT,
-        "chi2_r": NUMBER,
-        "status": TEXT,
-        "upper_limit_mas": MAS,
-        **SQUARED,
-        "cautions": TEXT,
     },
 )
 
@@ -188,28 +186,33 @@ def _temperature_warnings(star: Finished, catalog: Catalog) -> Warnings:
         )
 
 
-def _night_warnings(star: Finished) -> Warnings:
-    record = star.record(NIGHTS)
-    nights = record.nights if record else []
-    flagged = sorted((n for n in nights if n.flagged), key=lambda n: -abs(n.pull))
-    if flagged:
-        listed = short_list(f"{night.night} ({night.pull:+.1f}σ)" for night in flagged)
+def _parallax_warnings(star: Finished, catalog: Catalog) -> Warnings:
+    parallax = catalog.properties_of(star.subject.job.star).parallax_mas
+    if parallax and _has_poor_parallax(star, catalog):
         yield (
-            f"its nights disagree, so its error may be too small: {listed}",
-            exclusion_advice(
-                "See nights.ecsv. If the star does not vary and a night's log or calibrators "
-                "show a fault, leave that night out",
-                star=star.name,
-                night=flagged[0].night,
-            ),
+            f"its parallax is uncertain by {parallax.error / parallax.value:.0%}, so the "
+            "first-order errors of its radius and luminosity do not hold",
+            "Give a better parallax, or derive them from a distance with its own interval.",
         )
-    if record and record.flagged_instruments:
-        listed = short_list(
-            f"{name} ({pull:+.1f}σ)" for name, pull in record.flagged_instruments.items()
-        )
+
+
+def _expectation_warnings(star: Finished, catalog: Catalog) -> Warnings:
+    expected = catalog.properties_of(star.subject.job.star).expected_diameter_mas
+    fit = star.fit(DEFAULT_MODEL)
+    if expected is None:
+        return
+    pull = _expected_pull(fit, expected)
+    if abs(pull) > _EXPECTED_SIGMAS:
+        found = f"{fit.diameter_mas:.3f} ± {fit.diameter_err_mas:.3f}"
+        if fit.status == "unresolved":
+            found = f"under {fit.upper_limit_mas:.3f}"
+        error = f"± {expected.error:g} mas"
+        if not expected.error:
+            error = f"mas (taken as good to {_ROUGH_EXPECTATION:.0%})"
         yield (
-            f"its instruments disagree, so its error may be too small: {listed}",
-            "See nights.ecsv. Check each one's wavelength scale, calibrators and limb darkening.",
+            f"its diameter, {found} mas, is {pull:+.1f}σ from the expected "
+            f"{expected.value:g} {error}",
+            "Check that both have the same limb darkening; then its calibrators and its name.",
         )
 
 
@@ -218,5 +221,7 @@ def stellar_warnings(star: Finished, catalog: Catalog) -> list[tuple[str, str]]:
     return [
         *_darkening_warnings(star),
         *_temperature_warnings(star, catalog),
-        *_night_warnings(star),
+        *_parallax_warnings(star, catalog),
+        *_expectation_warnings(star, catalog),
+        *split_warnings(star),
     ]
