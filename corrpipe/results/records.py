@@ -1,7 +1,7 @@
 """The stored records of a finished run, by star and by calibrator."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class StarRecords:
     records: dict[str, Any]
     failure: str
     lost_files: list[str]  # that failed, and may hold data of its own or of its calibrators
+    # Which of `companion`, `not_round` and `binary_calibrator` apply. They rest on other stars.
+    shape_cautions: tuple[str, ...] = field(default=(), kw_only=True)
 
     def record(self, stage: Stage[Any, Record]) -> Record | None:
         return self.records.get(stage.name)
