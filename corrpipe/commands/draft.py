@@ -3,21 +3,28 @@
 import glob
 import os
 import re
+import shlex
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from corrpipe.catalog.yaml_nodes import PLACEHOLDER
-from corrpipe.commands.inventory import FolderContents, take_inventory
+from corrpipe.commands.inventory import FolderContents, FoundStar, take_inventory
 from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
-from corrpipe.core.notice import quoted
-from corrpipe.data.names import clean_name, name_key
+from corrpipe.core.notice import counted, quoted
+from corrpipe.data.names import clean_name, short_list
+from corrpipe.data.sky import UNDATED
 from corrpipe.formats.files import write_atomically
-from corrpipe.formats.readers import star_named_by
 
 CATALOG_NAME = "data_catalog.yaml"
+
+
+class Draft(NamedTuple):
+    path: Path
+    account: str  # what was found, and what to do next
 
 
 def _globs(labels: list[str], base: Path) -> list[str]:
@@ -55,9 +62,9 @@ def _summary_lines(inventory: FolderContents, base: Path) -> Iterator[str]:
     raw = Counter((h.exposure.night, h.exposure.kind) for h in inventory.holdings if h.exposure)
     yield "# Nights and set-ups:"
     for (night, kind), count in sorted(raw.items()):
-        yield f"# {night}: {count} raw files ({kind})"
+        yield f"# {night}: {counted(count, 'raw file')} ({kind})"
     for (night, setup), count in sorted(setups.items()):
-        yield _comment(f"{night}: {count} observations; {setup}")
+        yield _comment(f"{night}: {counted(count, 'observation')}; {setup}")
     by_reason = defaultdict(list)
     for label, reason in inventory.skipped.items():
         by_reason[reason[:160]].append(label)
@@ -81,55 +88,155 @@ def _data_lines(inventory: FolderContents, base: Path) -> Iterator[str]:
     for table in (holding for holding in inventory.holdings if holding.kind == "table"):
         yield f"  - files: {quoted(table.label)}"
         yield "    kind: table"
-        star = star_named_by(Path(table.label))
-        yield f"    target: {quoted(star)}  # the star, if no column names it"
+        if table.target == PLACEHOLDER:
+            yield f"    target: {PLACEHOLDER}  # the star's name, which no column gives"
+        elif table.target:
+            yield f"    target: {quoted(table.target)}  # from the file's name"
         if table.remark:
             yield f"    columns: {PLACEHOLDER}  {_comment(table.remark)}"
 
 
-def _star_lines(inventory: FolderContents) -> Iterator[str]:
-    names: dict[str, str] = {}
-    uncalibrated, marked, roles = set[str](), set[str](), dict[str, str]()
-    for holding in inventory.holdings:
-        stars = {name_key(visit.star): visit.star for visit in holding.visits}
-        names = stars | names
-        uncalibrated |= set() if holding.is_calibrated else stars.keys()
-        marked |= holding.marked | {name_key(stated.name) for stated in holding.diameters}
-        for stated in (stated for stated in holding.diameters if stated.error_mas > 0):
-            roles[name_key(stated.name)] = f"{stated.diameter_mas:.4g} mas in {stated.source}"
-    unplaced = {name_key(h.pavo.visit.star) for h in inventory.holdings if h.pavo}
-    position = f"ra_deg: {PLACEHOLDER}, dec_deg: {PLACEHOLDER}"
-    if unplaced:
-        yield "# PAVO's files give no positions. Fill in each star once, as a calibrator or as a"
-        yield "# target, with its J2000 coordinates in degrees, unless a table has them."
-    yield "calibrators:  # uniform-disc diameters; every other star is fitted"
-    for key, name in sorted(names.items()):
-        for label, table in inventory.calibrator_tables.items():
-            if table.lists(key):
-                roles.setdefault(key, f"it is in {label}")
-        values = f"diameter_mas: {PLACEHOLDER}, error_mas: {PLACEHOLDER}"
-        if key in unplaced:
-            values += f", {position}"
-        blank = f"{quoted(name)}: {{{values}}}"
-        if key not in uncalibrated:
-            yield f"  {_comment(f'{name}: science, as its data are calibrated')}"
-        elif key in roles:
-            yield f"  {_comment(f'{name}: calibrator ({roles[key]})')}"
-            if key in unplaced:
-                yield f"  # {quoted(name)}: {{{position}}}  # if that table has no position"
-        elif key in marked:
-            yield f"  {blank}  # its header marks it as a calibrator"
+def _blank(star: FoundStar, keys: Sequence[str], value: str = "") -> str:
+    """A star's entry without its numbers. Only one that is surely needed has the placeholder."""
+    keys = [*keys, "ra_deg", "dec_deg"] if star.needs_position else keys
+    return f"{quoted(star.name)}: {{{', '.join(f'{key}: {value}' for key in keys)}}}"
+
+
+def _star_lines(stars: Sequence[FoundStar]) -> Iterator[str]:
+    size = "diameter_mas", "error_mas"
+    yield "calibrators:  # with their uniform-disc diameters; every other star is fitted"
+    for star in (star for star in stars if star.role):
+        if star.role == "science":
+            yield f"  {_comment(f'{star.name}: science, as its data are calibrated')}"
+        elif star.diameter:
+            yield f"  {_comment(f'{star.name}: calibrator ({star.diameter})')}"
+            if star.needs_position:
+                yield f"  # {_blank(star, ())}  # if that table has no position"
         else:
-            yield f"  # {blank}  # science, unless you fill this in"
+            yield f"  {_blank(star, size, PLACEHOLDER)}  # its header marks it as a calibrator"
+    unknown = [star for star in stars if not star.role]
+    if unknown:
+        yield "  # The files do not say which of these stars are calibrators. For each calibrator,"
+        yield "  # remove the # and give its numbers. Leave the science stars as they are."
+    for star in unknown:
+        yield f"  # {_blank(star, size)}  # {counted(star.observations, 'observation')}"
+    unplaced = [star for star in unknown if star.needs_position]
     if unplaced:
         yield from ("", "targets:")
-        yield from (f"  # {quoted(names[key])}: {{{position}}}" for key in sorted(unplaced))
+        yield "  # PAVO's files hold no positions. For each science star, remove the # and give its"
+        yield "  # J2000 coordinates in degrees."
+        yield from (f"  # {_blank(star, ())}" for star in unplaced)
+
+
+def _setting_lines(inventory: FolderContents) -> Iterator[str]:
+    yield "outputs: lean  # 'full' also keeps the bootstraps of every fit"
+    yield "bootstraps: 5000"
+    yield "transfer_function:"
+    yield "  time_scale_h: 0.8  # shorter on unstable nights"
+    if all(holding.pavo for holding in inventory.holdings):
+        yield "wavelength_error: 0.005  # PAVO's"
+    else:
+        yield "wavelength_error: 0.0035  # PIONIER's; set your instrument's"
+
+
+def _draft_lines(
+    inventory: FolderContents, stars: Sequence[FoundStar], base: Path
+) -> Iterator[str]:
+    yield "# A draft. Check the kind of each group of files, and the role of each star."
+    yield "#"
+    yield from _summary_lines(inventory, base)
+    yield from ("", *_data_lines(inventory, base), "", *_star_lines(stars), "")
+    if inventory.calibrator_tables:
+        yield "calibrator_tables:"
+        yield from (f"  - {quoted(label)}" for label in inventory.calibrator_tables)
+        yield ""
+    yield from _setting_lines(inventory)
+
+
+def _findings(inventory: FolderContents, stars: Sequence[FoundStar]) -> Iterator[str]:
+    holdings = inventory.holdings
+    kinds = Counter(holding.kind or "unknown" for holding in holdings)
+    found = ", ".join(f"{counted(count, 'file')} of kind {kind}" for kind, count in kinds.items())
+    nights = {night for holding in holdings for night in holding.nights} - {UNDATED}
+    yield f"Found {found}" + (f", from {counted(len(nights), 'night')}." if nights else ".")
+    titles = {"science": "science stars", "calibrator": "calibrators", "": "stars of unknown role"}
+    for role, title in titles.items():
+        names = [star.name for star in stars if star.role == role]
+        if names:
+            yield f"  {title}: {short_list(names, 12)}"
+    named = [holding.label for holding in holdings if holding.target not in ("", PLACEHOLDER)]
+    if named:
+        yield f"  tables whose star is taken from the file's name: {short_list(named)}"
+    if inventory.calibrator_tables:
+        yield f"  tables of calibrators: {short_list(inventory.calibrator_tables)}"
+    if inventory.skipped:
+        yield f"  not used: {counted(len(inventory.skipped), 'file')}; the draft says why"
+
+
+def _edits(inventory: FolderContents, stars: Sequence[FoundStar]) -> Iterator[str]:
+    """What only the user can add to the draft."""
+    files = {
+        "Give the 'kind' of {}: averaged if it still needs calibrating, else calibrated.": [
+            holding.label for holding in inventory.holdings if not holding.kind
+        ],
+        "Name the star of {}, under 'target'.": [
+            holding.label for holding in inventory.holdings if holding.target == PLACEHOLDER
+        ],
+        "Name the 'columns' of {}.": [
+            h.label for h in inventory.holdings if h.kind == "table" and h.remark
+        ],
+        "Give the diameter of {}, under 'calibrators'.": [
+            star.name for star in stars if star.role == "calibrator" and not star.diameter
+        ],
+    }
+    yield from (step.format(short_list(names)) for step, names in files.items() if names)
+    if not all(star.role for star in stars):
+        yield "Under 'calibrators', fill in the line of each star that you know to be a calibrator."
+    if any(star.needs_position and not star.role for star in stars):
+        yield "Under 'targets', give the position of each science star."
+
+
+def _account(inventory: FolderContents, stars: Sequence[FoundStar], path: Path) -> str:
+    edits = [f"  - {edit}" for edit in _edits(inventory, stars)]
+    command = shlex.join(["corrpipe", "run", str(path), "--store", "store"])
+    return "\n".join(
+        [
+            *_findings(inventory, stars),
+            f"Wrote {path}. " + ("Edit it next:" if edits else "It needs no more values."),
+            *edits,
+            "Then check the roles with a dry run, and run it:",
+            f"  {command} --dry-run",
+            f"  {command}",
+        ]
+    )
+
+
+def write_draft(folder: PathLike, *, output: PathLike | None = None) -> Draft:
+    """`init`, with the account that the command prints."""
+    root = arguments.path("folder", folder)
+    path = arguments.path("output", output) if output else root / CATALOG_NAME
+    if not root.is_dir():
+        raise UsageError(f"{root} is not a folder")
+    if path.exists():
+        raise UsageError(f"{path} exists and is left as it is; choose another output")
+    base = path.resolve().parent
+    inventory = take_inventory(root.resolve(), base)
+    if not inventory.holdings:
+        causes = "".join(
+            f"\n  {label}: {why}" for label, why in list(inventory.skipped.items())[:10]
+        )
+        raise UsageError(f"{root} holds no raw file, OIFITS file or table of V²{causes}")
+    stars = inventory.stars()
+    text = "\n".join(_draft_lines(inventory, stars, base)) + "\n"
+    write_atomically(path, text.encode(errors="backslashreplace"))
+    return Draft(path, _account(inventory, stars, path))
 
 
 def init(folder: PathLike, *, output: PathLike | None = None) -> Path:
     """Draft a commented catalogue from a folder of files.
 
-    What the headers do not say is marked FILL_IN, and `run` refuses the draft until that is done.
+    A value that is needed, and that the files do not give, is marked FILL_IN, and `run` refuses
+    the draft until it is given. Stars that may be calibrators are listed in comments.
 
     Parameters
     ----------
@@ -154,41 +261,4 @@ def init(folder: PathLike, *, output: PathLike | None = None) -> Path:
     >>> "kind: scans" in draft.read_text(encoding="utf-8")
     True
     """
-    root = arguments.path("folder", folder)
-    path = arguments.path("output", output) if output else root / CATALOG_NAME
-    if not root.is_dir():
-        raise UsageError(f"{root} is not a folder")
-    if path.exists():
-        raise UsageError(f"{path} exists and is left as it is; choose another output")
-    base = path.resolve().parent
-    inventory = take_inventory(root.resolve(), base)
-    if not inventory.holdings:
-        causes = "".join(
-            f"\n  {label}: {why}" for label, why in list(inventory.skipped.items())[:10]
-        )
-        raise UsageError(f"{root} holds no raw file, OIFITS file or table of V²{causes}")
-
-    lines = [
-        f"# A draft. Replace every {PLACEHOLDER}, and check each kind and each star's role.",
-        "#",
-    ]
-    lines += _summary_lines(inventory, base)
-    lines += ["", *_data_lines(inventory, base), "", *_star_lines(inventory)]
-    if inventory.calibrator_tables:
-        lines += [
-            "",
-            "calibrator_tables:",
-            *(f"  - {quoted(label)}" for label in inventory.calibrator_tables),
-        ]
-    lines += [
-        "",
-        "bootstraps: 5000",
-        "transfer_function:",
-        "  time_scale_h: 0.8  # shorter on unstable nights",
-    ]
-    if all(holding.pavo for holding in inventory.holdings):
-        lines.append("wavelength_error: 0.005  # PAVO's")
-    else:
-        lines.append("wavelength_error: 0.0035  # PIONIER's; set your instrument's")
-    write_atomically(path, ("\n".join(lines) + "\n").encode(errors="backslashreplace"))
-    return path
+    return write_draft(folder, output=output).path

@@ -3,14 +3,15 @@
 import bisect
 import os
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from corrpipe.catalog.yaml_nodes import PLACEHOLDER
 from corrpipe.core.errors import DataError
-from corrpipe.data.names import name_key
+from corrpipe.data.names import is_designation, name_key
 from corrpipe.data.observation import ObservationInfo, StatedDiameter
 from corrpipe.data.sky import night_of
 from corrpipe.formats import readers
@@ -63,6 +64,7 @@ class Holding:
     marked: set[str] = field(default_factory=set)  # stars that its header calls calibrators
     exposure: Exposure | None = None  # of a raw file
     pavo: PavoExposure | None = None
+    target: str = ""  # for a table whose rows name no star: its file's name, or the placeholder
 
     @property
     def visits(self) -> list[Visit]:
@@ -70,11 +72,34 @@ class Holding:
             return [Visit(self.exposure.target, "H", self.exposure.mjd)]
         if self.pavo is not None:
             return [self.pavo.visit]
-        return [Visit.of(info) for info in self.observations]
+        return [Visit.of(info) for info in self.observations if info.target != PLACEHOLDER]
+
+    @property
+    def nights(self) -> set[str]:
+        if self.exposure is not None:
+            return {self.exposure.night} if self.exposure.kind == "fringes" else set()
+        return {self.pavo.night} if self.pavo else {info.mode.night for info in self.observations}
 
     @property
     def is_calibrated(self) -> bool:
         return self.kind in ("calibrated", "table")
+
+
+@dataclass
+class FoundStar:
+    name: str
+    observations: int = 0
+    is_calibrated: bool = True  # in all its files
+    is_marked: bool = False  # as a calibrator, by a header
+    diameter: str = ""  # where one is given, with its error
+    needs_position: bool = False
+
+    @property
+    def role(self) -> str:
+        """'science', 'calibrator', or '' if nothing says."""
+        if self.is_calibrated:
+            return "science"
+        return "calibrator" if self.diameter or self.is_marked else ""
 
 
 @dataclass
@@ -84,6 +109,28 @@ class FolderContents:
     holdings: list[Holding] = field(default_factory=list)
     calibrator_tables: dict[str, CalibratorTable] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)  # with the reason
+
+    def stars(self) -> list[FoundStar]:
+        """Each star of the files, with what they and the tables say of its role."""
+        stars: dict[str, FoundStar] = {}
+        for holding in self.holdings:
+            for visit in holding.visits:
+                star = stars.setdefault(name_key(visit.star), FoundStar(visit.star))
+                star.observations += 1
+                star.is_calibrated &= holding.is_calibrated
+                star.needs_position |= holding.pavo is not None
+        for holding in self.holdings:
+            for key in holding.marked & stars.keys():
+                stars[key].is_marked = True
+            for stated in holding.diameters:
+                star = stars.get(name_key(stated.name), FoundStar(stated.name))
+                star.is_marked = True
+                if stated.error_mas > 0:
+                    star.diameter = f"{stated.diameter_mas:.4g} mas in {stated.source}"
+        for key, star in stars.items():
+            tables = (label for label, table in self.calibrator_tables.items() if table.lists(key))
+            star.diameter = star.diameter or next((f"it is in {label}" for label in tables), "")
+        return [stars[key] for key in sorted(stars)]
 
     def knows_calibrator(self, holding: Holding) -> bool:
         stars = {name_key(visit.star) for visit in holding.visits}
@@ -109,12 +156,18 @@ def _files(folder: Path) -> list[Path]:
 
 
 def _table(path: Path, label: str) -> Holding:
-    options = readers.ReadOptions("table", (), TableOptions(readers.star_named_by(path)))
+    stem = readers.star_named_by(path)
+    target = stem if is_designation(name_key(stem)) else PLACEHOLDER
+    options = readers.ReadOptions("table", (), TableOptions(PLACEHOLDER))
     try:
         found = readers.parse(readers.load(path, options), options)
     except UnnamedColumnsError as error:
-        return Holding(label, "table", str(error))
-    return Holding(label, "table", "", [observation.info for observation in found.observations])
+        return Holding(label, "table", str(error), target=target)
+    infos = [observation.info for observation in found.observations]
+    if all(info.target != PLACEHOLDER for info in infos):
+        return Holding(label, "table", "", infos)
+    infos = [replace(i, target=target) if i.target == PLACEHOLDER else i for i in infos]
+    return Holding(label, "table", "", infos, target=target)
 
 
 def _raw(path: Path, label: str) -> Holding:

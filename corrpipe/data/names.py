@@ -51,10 +51,11 @@ def without_counter(name: str) -> str:
     """HD 222107 for "HD 222107(2)": merged files may number the copies of a name."""
     counted = re.fullmatch(r"(.+)\(\d{1,3}\)\s*", name)
     key = spelling_key(counted[1]) if counted else ""
-    return counted[1].strip() if counted and _is_designation(key) else name
+    return counted[1].strip() if counted and is_designation(key) else name
 
 
-def _is_designation(key: str) -> bool:
+def is_designation(key: str) -> bool:
+    """Whether a name key is a catalogue number, or a Greek letter with a constellation."""
     return bool(_NUMBERED.fullmatch(key) or _BAYER.fullmatch(key))
 
 
@@ -124,7 +125,7 @@ def _are_other_stars(first: str, second: str) -> bool:
     letters = difflib.SequenceMatcher(None, re.sub(r"\d", "", first), re.sub(r"\d", "", second))
     return (
         (all(numbers) and (numbers[0] != numbers[1] or letters.quick_ratio() < 0.5))
-        or (_is_designation(first) and _is_designation(second))
+        or (is_designation(first) and is_designation(second))
         or are_components(first, second)
     )
 

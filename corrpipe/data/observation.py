@@ -148,3 +148,4 @@ class FileContent:
     n_flagged: int = 0  # V² points that the file itself marks as bad
     warnings: list[str] = field(default_factory=list)  # the user should act on these
     notes: list[str] = field(default_factory=list)  # these call for no action
+    columns: list[str] = field(default_factory=list)  # of a text table: what was read from which

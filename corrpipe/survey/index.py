@@ -40,6 +40,7 @@ class FileRecord:
     notes: tuple[str, ...] = ()
     calibrated_with: tuple[StatedDiameter, ...] = ()
     science: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, sha256: str, found: FileContent) -> FileRecord:
@@ -51,6 +52,7 @@ class FileRecord:
             notes=tuple(found.notes),
             calibrated_with=tuple(found.calibrated_with),
             science=tuple(found.science),
+            columns=tuple(found.columns),
         )
 
     @classmethod
@@ -63,6 +65,7 @@ class FileRecord:
             notes=tuple(data.get("notes", ())),
             calibrated_with=tuple(StatedDiameter(*c) for c in data.get("calibrated_with", ())),
             science=tuple(data.get("science", ())),
+            columns=tuple(data.get("columns", ())),
             raw=RawRecord.from_json(data["raw"]) if data.get("raw") else None,
         )
 

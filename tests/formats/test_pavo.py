@@ -206,7 +206,7 @@ def test_real_folders_go_from_init_to_a_diameter(real_data, tmp_path, name, expo
     draft = corrpipe.init(frames, output=tmp_path / "data_catalog.yaml").read_text()
     stars, survey = star_entries(frames), Survey(tmp_path)
     for star in (*stars["calibrators"], *stars["targets"]):
-        assert f'"{star}": {{ra_deg: FILL_IN, dec_deg: FILL_IN}}' in draft
+        assert f'"{star}": {{ra_deg: , dec_deg: }}' in draft
     assert [entry["kind"] for entry in survey.settings["data"]] == ["pavo"]
     run = survey.edit(**stars, **QUICK).run()
     row = result(run.store)

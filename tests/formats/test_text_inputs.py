@@ -276,7 +276,7 @@ def test_init_marks_what_is_missing(survey, tmp_path):
         survey.run()
 
     for name, values in given.items():
-        blank = f'# "{name}": {{diameter_mas: FILL_IN, error_mas: FILL_IN}}'
+        blank = f'# "{name}": {{diameter_mas: , error_mas: }}'
         draft = draft.replace(blank, f"{name}: {values}")
     survey.catalog.write_text(
         draft.replace("kind: FILL_IN", "kind: calibrated").replace("5000", "400")
