@@ -16,6 +16,8 @@ from corrpipe.stages.stage import Output, SplitStage, Task
 if TYPE_CHECKING:
     from corrpipe.stages.subject import Subject
 
+_OF_THE_FIGURE = ("VAR", "COV/BL", "SYS", DEFAULT_MODEL)  # all that a lean store keeps
+
 
 @dataclass(frozen=True)
 class BaselineJackknifeRecord:
@@ -28,11 +30,17 @@ class BaselineJackknife(SplitStage[FitJob, BaselineJackknifeRecord]):
     name, task_name, priority = "jackknife", "baseline_jackknife", 3
     record_type = BaselineJackknifeRecord
 
-    def plan(self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob]) -> None:
-        size, names = star.size, (*fitted.job.error_models, DEFAULT_MODEL)
+    def plan(
+        self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob], outputs: str = "full"
+    ) -> None:
+        job = fitted.job
+        drawn = tuple(name for name in job.error_models if name in _OF_THE_FIGURE)
+        if outputs == "lean" and drawn:
+            job = replace(job, error_models=drawn)
+        size, names = star.size, (*job.error_models, DEFAULT_MODEL)
         parts = {f: 2 * fit_cost_s(f, size) + 1e-3 * size.baselines for f in families(names)}
         parts[DEFAULT_MODEL] /= 4  # it keeps the fit's hidden variances
-        star.add(self.task(fitted.job, [calibrated, fitted], parts=parts))
+        star.add(self.task(job, [calibrated, fitted], parts=parts))
 
     def run_part(self, task: Task[FitJob], part: str, cache: Cache) -> BaselineJackknifeRecord:
         problem = star_problem(task, task.job, cache)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from corrpipe.fitting.models import jackknife_calibrator
+from corrpipe.fitting.models import DEFAULT_MODEL, jackknife_calibrator
 from corrpipe.fitting.result import Fit
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.calibrate import CALIBRATE, star_calibrator
-from corrpipe.stages.fit import FIT, FitJob, star_problem
+from corrpipe.stages.fit import FIT, FitJob, fit_cost_s, star_problem
 from corrpipe.stages.stage import Output, SplitStage, Task
 from corrpipe.survey.star_job import StarJob
 
@@ -33,11 +33,20 @@ class CalibratorJackknife(SplitStage[CalibratorJackknifeJob, CalibratorJackknife
     name, record_type, priority = "calibrator_jackknife", CalibratorJackknifeRecord, 4
 
     def plan(
-        self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob], packs: list[str]
+        self,
+        star: Subject,
+        calibrated: Task[Any],
+        fitted: Task[FitJob],
+        packs: list[str],
+        outputs: str = "full",
     ) -> None:
-        cost_s = 0.15 * calibrated.cost_s + 0.45 * fitted.cost_s
+        fit, cost_s = fitted.job, 0.15 * calibrated.cost_s + 0.45 * fitted.cost_s
+        if outputs == "lean" and DEFAULT_MODEL in fit.error_models:
+            fit = replace(fit, error_models=(DEFAULT_MODEL,))
+        if fit.error_models == (DEFAULT_MODEL,):  # it needs no bootstraps, and no Σ
+            cost_s = 0.3 * fit_cost_s(DEFAULT_MODEL, star.size)
         if parts := {calibrator.key: cost_s for calibrator in star.job.calibrators}:
-            job = CalibratorJackknifeJob(star.job, fitted.job)
+            job = CalibratorJackknifeJob(star.job, fit)
             star.add(self.task(job, [calibrated, fitted], packs, parts=parts))
 
     def run_part(
