@@ -7,6 +7,7 @@ MEANINGS = {
     "asymmetric": "its closure phases rule out a centred disc",
     "companion": "a companion is detected, and its light biases the diameter of a single disc",
     "not_round": "the star is flattened, so one diameter does not describe it",
+    "binary_calibrator": "one of its calibrators has a companion, which biases its calibration",
     "limb_darkened": "the data need another limb darkening than was used, so the diameter is off",
     "barely_resolved": "the squared diameter is under 3 sigma above zero; quote an upper limit",
     "other_lobe": "a diameter on another lobe of the visibility fits about as well, or better",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.fitting.models import DEFAULT_MODEL
-from corrpipe.results.records import StarRecords
+from corrpipe.results.records import CLOSURE_CHANCE, StarRecords
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.nights import NIGHTS
 
@@ -15,6 +15,11 @@ def _on_another_lobe(star: StarRecords, model: str) -> bool:
     record, fits = star.record(CALIBRATE), (star.fit(model), star.fit(DEFAULT_MODEL))
     own, default = (math.sqrt(max(fit.squared_mas2, 0)) for fit in fits)
     return record is not None and abs(own - default) * MAS_RAD * record.longest_frequency > 0.5
+
+
+def _is_asymmetric(star: StarRecords) -> bool:
+    record = star.record(CALIBRATE)
+    return record is not None and record.closure_chance < CLOSURE_CHANCE
 
 
 def _nights_disagree(star: StarRecords) -> bool:
@@ -40,6 +45,10 @@ def _lacks_baselines(star: StarRecords) -> bool:
 # Each word, and the test of whether it applies to a star under an error model.
 CAUTIONS: dict[str, Callable[[StarRecords, str], bool]] = {
     "not_a_disc": lambda star, _: "not_a_disc" in star.fit(DEFAULT_MODEL).cautions,
+    "asymmetric": lambda star, _: _is_asymmetric(star),
+    "companion": lambda star, _: "companion" in star.shape_cautions,
+    "not_round": lambda star, _: "not_round" in star.shape_cautions,
+    "binary_calibrator": lambda star, _: "binary_calibrator" in star.shape_cautions,
     "other_lobe": lambda star, model: (
         "other_lobe" in star.fit(DEFAULT_MODEL).cautions or _on_another_lobe(star, model)
     ),

@@ -9,7 +9,6 @@ from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.schema import DIAMETER, FLAG, MAS, NUMBER, TEXT, ResultTable, Row
-from corrpipe.results.splits import split_warnings
 from corrpipe.results.star_cautions import cautions_of
 from corrpipe.sources.fundamental import QUANTITIES, derive
 from corrpipe.sources.laws import LAWS, impossibility
@@ -223,5 +222,4 @@ def stellar_warnings(star: Finished, catalog: Catalog) -> list[tuple[str, str]]:
         *_temperature_warnings(star, catalog),
         *_parallax_warnings(star, catalog),
         *_expectation_warnings(star, catalog),
-        *split_warnings(star),
     ]

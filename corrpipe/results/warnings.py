@@ -15,6 +15,7 @@ from corrpipe.fitting.result import UNRESOLVED_SIGMAS, Fit
 from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.learning import contradictions
 from corrpipe.fitting.sysml.priors import BY_INSTRUMENT, EVERY_INSTRUMENT
+from corrpipe.results.checks import check_warnings
 from corrpipe.results.exposure_warnings import outlier_warnings, suspect_warnings
 from corrpipe.results.records import CLOSURE_CHANCE, Finished, Records
 from corrpipe.results.stellar import stellar_warnings
@@ -286,7 +287,7 @@ def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
 
 def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     """The warnings, and among them the notes."""
-    notices = list(suspect_warnings(records))
+    notices = [*check_warnings(records), *suspect_warnings(records)]
     notices += [item for star in records.stars.values() for item in _star(star, records, catalog)]
     for key, calibrator in records.calibrators.items():
         check = calibrator.record(CHECK)

@@ -143,5 +143,13 @@ def _per_side(group: str) -> Callable[[Sharing], Modes]:
 # "baseline" is then a triangle, and what the telescopes share, the triangles' sides do.
 CLOSURE_MODES = {
     name: TERMS[INDEX[name]].modes
-    for name in ("baseline", "baseline_tilt", "pair", "pair_tilt", "point", "point_additive")
+    for name in (
+        "baseline",
+        "baseline_tilt",
+        "drift",
+        "pair",
+        "pair_tilt",
+        "point",
+        "point_additive",
+    )
 } | {"telescope_night": _per_side("night"), "telescope_observation": _per_side("observation")}
