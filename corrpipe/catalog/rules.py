@@ -4,8 +4,8 @@ import datetime
 import fnmatch
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from pathlib import PurePosixPath
 
 from corrpipe.catalog.options import read_range_um
 from corrpipe.catalog.yaml_nodes import Node
@@ -103,9 +103,9 @@ class Scope:
 
     def covers(self, mode: Mode, setup_key: str) -> bool:
         return (
-            (not self.nights or any(first <= mode.night <= last for first, last in self.nights))
-            and setup_key.startswith(self.setup)
-            and instrument_matches(self.instrument, mode)
+            setup_key.startswith(self.setup)
+            and (not self.nights or any(first <= mode.night <= last for first, last in self.nights))
+            and (not self.instrument or instrument_matches(self.instrument, mode))
             and all(setting in mode.settings for setting in self.settings)
         )
 
@@ -215,7 +215,7 @@ class Exclusion:
     def matches_file(self, label: str) -> bool:
         return not self.file or any(
             name == self.file or fnmatch.fnmatchcase(name, self.file)
-            for name in (label, PurePosixPath(label).name)
+            for name in (label, label.rpartition("/")[2])
         )
 
     def matches_pair(self, stations: str) -> bool:
@@ -228,3 +228,15 @@ class Exclusion:
     def overlaps(self, mode: Mode, scale: float) -> bool:
         shortest, longest = self.wavelength_um or (-math.inf, math.inf)
         return not (longest < scale * mode.shortest_um or shortest > scale * mode.longest_um)
+
+
+class FileRules:
+    """Rules that name files. Matching a pattern is slow, so its plain text is sought first."""
+
+    def __init__(self, rules: Iterable[Exclusion]) -> None:
+        self._rules = [
+            (max(re.split(r"[*?]", rule.file.partition("[")[0]), key=len), rule) for rule in rules
+        ]
+
+    def matching(self, label: str) -> list[Exclusion]:
+        return [rule for text, rule in self._rules if text in label and rule.matches_file(label)]

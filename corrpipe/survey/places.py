@@ -13,6 +13,7 @@ from corrpipe.data.names import cased_key, differ_by_case, short_list, uncased
 from corrpipe.data.observation import ObservationInfo
 from corrpipe.data.sky import Position, distance_text, is_known, may_be_one_star
 from corrpipe.survey.entry import Entry
+from corrpipe.survey.exclusions import Exclusions
 
 
 def _listed_name(catalog: Catalog, star: str) -> str:
@@ -79,18 +80,6 @@ def _places(entries: Sequence[Entry]) -> list[_Place]:
         else:
             places.append(_Place(position, own))
     return places
-
-
-def is_excluded(catalog: Catalog, entry: Entry) -> bool:
-    """Whether a rule leaves out the whole observation, for every star."""
-    return any(
-        all(catalog.star_key(name) == entry.star for name in (rule.star, rule.calibrator) if name)
-        and not (rule.baseline or rule.telescope or rule.wavelength_um or rule.v2_error_above)
-        and rule.scope.covers(entry.info.mode, entry.setup.key)
-        and rule.matches_file(entry.file.label)
-        and rule.matches_time(entry.info.mjd)
-        for rule in catalog.exclusions
-    )
 
 
 @dataclass
@@ -168,11 +157,11 @@ def _check_listing(catalog: Catalog, star: str, entries: Sequence[Entry], found:
 
 def check_places(catalog: Catalog, stars: Mapping[str, Sequence[Entry]]) -> SkyCheck:
     """Check each name against the sky. An entry of an ambiguous name may be given another star."""
-    found = SkyCheck()
+    found, exclusions = SkyCheck(), Exclusions(catalog)
     places = {star: _places(entries) for star, entries in stars.items()}
     for star, entries in stars.items():
         if len(places[star]) > 1:
-            places[star] = _places([e for e in entries if not is_excluded(catalog, e)])
+            places[star] = _places([e for e in entries if not exclusions.leave_nothing(e)])
     for star, entries in stars.items():
         if len(places[star]) > 1:
             _check_star(catalog, star, places, found)

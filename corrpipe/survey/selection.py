@@ -9,26 +9,18 @@ import numpy as np
 
 from corrpipe.calibration.transfer import log_closeness
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.catalog.rules import Exclusion
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.observation import Mode
 from corrpipe.survey.assembly import Survey
 from corrpipe.survey.entry import Entry
+from corrpipe.survey.exclusions import Cuts, Exclusions
 from corrpipe.survey.star_job import Member, StarJob
 
 # A calibrator observation with under a millionth of the nearest one's weight is not used, so
 # that a change at one end of a night does not redo the stars at the other.
 _NEGLIGIBLE_LOG_WEIGHT = math.log(1e-6)
-
-
-class Cuts(NamedTuple):
-    """What a star must not use of an observation."""
-
-    pairs: tuple[str, ...]
-    ranges_um: tuple[tuple[float, float], ...]
-    largest_v2_error: float | None
 
 
 class _Offer(NamedTuple):
@@ -50,62 +42,21 @@ class Selector:
 
     def __init__(self, catalog: Catalog, survey: Survey) -> None:
         self._catalog, self._survey = catalog, survey
-        self._unused = {
-            rule
-            for rule in catalog.exclusions
-            if not (rule.is_whole_file and any(rule.matches_file(f.label) for f in catalog.files))
-        }
-        self._rules: dict[str, list[Exclusion]] = defaultdict(list)
-        for rule in catalog.exclusions:
-            if not rule.is_whole_file:
-                self._rules[catalog.star_key(rule.star)].append(rule)
+        self._exclusions = Exclusions(catalog)
         self._offers: dict[tuple[str, str], _Offer] = {}
         self._calibrators: dict[str, list[Entry]] = defaultdict(list)
         for entry in survey.entries:
             if entry.is_calibrator:
                 self._calibrators[entry.setup.key].append(entry)
 
-    def _applies(self, rule: Exclusion, entry: Entry) -> bool:
-        calibrator = self._catalog.star_key(rule.calibrator)
-        outright = rule.whole_star or entry.is_calibrator
-        return (
-            (not calibrator or bool(outright and entry.star == calibrator))
-            and rule.scope.covers(entry.info.mode, entry.setup.key)
-            and rule.matches_file(entry.file.label)
-            and rule.matches_time(entry.info.mjd)
-            and rule.overlaps(entry.info.mode, entry.file.selection.wavelength_scale)
-        )
-
-    def _cuts(self, entry: Entry, star: str) -> Cuts | None:
-        """None if `star` must use nothing of the observation."""
-        pairs, ranges, errors = set(entry.repeated), set(), []
-        window = entry.file.selection.wavelength_range_um
-        if window:
-            ranges = {(0.0, window[0]), (window[1], math.inf)}
-        for scope in {"", star, entry.star}:
-            for rule in self._rules.get(scope, ()):
-                hit = {p for p in entry.pairs if rule.matches_pair(p)}
-                if not (hit and self._applies(rule, entry)):
-                    continue
-                self._unused.discard(rule)
-                if rule.wavelength_um:
-                    ranges.add(rule.wavelength_um)
-                elif rule.v2_error_above:
-                    errors.append(rule.v2_error_above)
-                else:
-                    pairs |= hit
-        if len(pairs) == len(entry.info.rows):
-            return None
-        return Cuts(tuple(sorted(pairs)), tuple(sorted(ranges)), min(errors, default=None))
-
     def _kept(self, entries: Sequence[Entry], star: str) -> list[tuple[Entry, Cuts]]:
-        found = ((entry, self._cuts(entry, star)) for entry in entries)
+        found = ((entry, self._exclusions.cuts(entry, star)) for entry in entries)
         return [(entry, cuts) for entry, cuts in found if cuts is not None]
 
     def _offer(self, setup: str, star: str) -> _Offer:
         """It is the same for all the stars that have no rules of their own."""
         allowed = self._catalog.calibrators_of(star)
-        scope = star if allowed or self._rules.get(star) else ""
+        scope = star if allowed or self._exclusions.has_own_rules(star) else ""
         if (setup, scope) not in self._offers:
             observed = self._calibrators.get(setup, ())
             kept = self._kept([e for e in observed if not allowed or e.star in allowed], scope)
@@ -179,8 +130,4 @@ class Selector:
         return job, [entry for _, entry, _ in used]
 
     def unused_rules(self) -> list[Notice]:
-        return [
-            Notice(rule.place, "matches no data", "Check its spelling.")
-            for rule in self._catalog.exclusions
-            if rule in self._unused
-        ]
+        return self._exclusions.unused_rules()

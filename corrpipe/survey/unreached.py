@@ -8,7 +8,7 @@ from corrpipe.core.notice import Notice
 from corrpipe.data.names import short_list
 from corrpipe.data.observation import Mode
 from corrpipe.survey.entry import Entry
-from corrpipe.survey.places import is_excluded
+from corrpipe.survey.exclusions import Exclusions
 
 
 def _channels(mode: Mode) -> str:
@@ -35,7 +35,7 @@ def out_of_reach(
     catalog: Catalog, entries: Sequence[Entry], names: Mapping[str, str]
 ) -> list[Notice]:
     """For each star and set-up without a calibrator, what keeps the night's nearest one away."""
-    calibrators = defaultdict(list)
+    calibrators, exclusions = defaultdict(list), Exclusions(catalog)
     for entry in entries:
         if entry.is_calibrator:
             calibrators[entry.setup.night].append(entry)
@@ -43,7 +43,8 @@ def out_of_reach(
     alone = {
         (entry.star, entry.setup.key): entry
         for entry in entries
-        if not (entry.info.calibrated or entry.setup.key in served or is_excluded(catalog, entry))
+        if not (entry.info.calibrated or entry.setup.key in served)
+        and not exclusions.leave_nothing(entry)
     }
     warnings = []
     for (star, _), entry in sorted(alone.items()):
