@@ -35,6 +35,7 @@ class StarRecords:
     records: dict[str, Any]
     failure: str
     lost_files: list[str]  # that failed, and may hold data of its own or of its calibrators
+    two_places: bool = field(default=False, kw_only=True)  # it, or a calibrator, may be two stars
     # Which of `companion`, `not_round` and `binary_calibrator` apply. They rest on other stars.
     shape_cautions: tuple[str, ...] = field(default=(), kw_only=True)
 
@@ -110,7 +111,9 @@ class Records:
                     records[stage] = task.stage.read(
                         artefact or Artefact(driver.root, stage, task.key)
                     )
-            return Finished(records, failure, lost.get(subject.job.star, []), subject)
+            files = lost.get(subject.job.star, [])
+            two_places = any(entry.two_places for entry in subject.entries)
+            return Finished(records, failure, files, subject, two_places=two_places)
 
         self.names = plan.survey.roles.names
         self.diameters = plan.survey.roles.diameters

@@ -93,7 +93,9 @@ def _jackknife(records: Records, catalog: Catalog) -> Iterator[Row]:
         by_calibrator = star.record(CALIBRATOR_JACKKNIFE)
         for key, fits in by_calibrator.fits.items() if by_calibrator else ():
             flagged = records.verdicts.get(key, Verdict()).flagged
-            cases.append(("calibrator", records.names[key], fits[model], flagged))
+            if model in fits:  # a lean run leaves out most of the published models
+                cases.append(("calibrator", records.names[key], fits[model], flagged))
+        cautions = cautions_of(star, model)
         for kind, left_out, fit, flagged in cases:
             yield {
                 "target": star.name,
@@ -102,6 +104,7 @@ def _jackknife(records: Records, catalog: Catalog) -> Iterator[Row]:
                 "left_out": left_out,
                 "flagged": flagged,
                 **fit_cells(fit),
+                "cautions": cautions,
             }
 
 
@@ -117,6 +120,7 @@ _JACKKNIFE = ResultTable(
         "status": TEXT,
         "n_points": COUNT,
         **SQUARED,
+        "cautions": TEXT,
     },
 )
 
