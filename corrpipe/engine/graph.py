@@ -50,9 +50,9 @@ def plan_survey(driver: Driver) -> Plan:
         fitted = FIT.plan(star, catalog, calibrated)
         NIGHTS.plan(star, calibrated, fitted)
         if "baseline" in catalog.jackknives:
-            BASELINE_JACKKNIFE.plan(star, calibrated, fitted)
+            BASELINE_JACKKNIFE.plan(star, calibrated, fitted, catalog.outputs)
         if "calibrator" in catalog.jackknives:
-            CALIBRATOR_JACKKNIFE.plan(star, calibrated, fitted, packs)
+            CALIBRATOR_JACKKNIFE.plan(star, calibrated, fitted, packs, catalog.outputs)
     for calibrator in plan.calibrators.values():
         CHECK.plan(calibrator, catalog, plan.packs_of(calibrator))
     return plan

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 
 from corrpipe.catalog.catalog import Catalog
@@ -15,7 +14,6 @@ from corrpipe.results.schema import (
     DIAMETER,
     FLAG,
     MAS,
-    MAS2,
     NUMBER,
     SQUARED,
     TEXT,
@@ -172,53 +170,6 @@ _HIDDEN_TERMS = ResultTable(
 )
 
 
-def _star_covariance(records: Records, _: Catalog) -> Iterator[Row]:
-    """Each shared cause moves two diameters together: cov = Σ (∂θ₁/∂cause)(∂θ₂/∂cause)."""
-    fits = {key: star.fit(DEFAULT_MODEL) for key, star in records.stars.items()}
-    shifts: dict[tuple[int, str], list[tuple[str, float]]] = defaultdict(list)
-    totals: dict[tuple[str, str], list[float]] = defaultdict(lambda: [0.0, 0.0])
-    for key, star in records.stars.items():
-        record, job = star.record(FIT), star.subject.job
-        budget = record.budget if record else None
-        if fits[key].status == "ok" and budget:
-            causes = [
-                ((0, shared.name), shift)
-                for shared, shift in zip(budget.shared, budget.mode_shifts, strict=True)
-                if shared.scope == "survey"
-            ]
-            causes += [((1, job.setups[k].key), s) for k, s in budget.wavelength_shifts.items()]
-            causes += [((1, f"all of {name}"), s) for name, s in budget.common_shifts.items()]
-            for cause, shift_mas2 in causes:
-                shifts[cause].append((key, shift_mas2 / (2 * fits[key].diameter_mas)))
-    for (kind, _name), moved in shifts.items():
-        for (first, a), (second, b) in itertools.combinations_with_replacement(moved, 2):
-            totals[first, second][kind] += a * b
-    for (first, second), parts in sorted(totals.items()):
-        scale = fits[first].diameter_err_mas * fits[second].diameter_err_mas
-        total = scale if first == second else sum(parts)
-        yield {
-            "target": records.names[first],
-            "other_target": records.names[second],
-            "covariance_mas2": total,
-            "correlation": total / scale,
-            "calibrators_mas2": parts[0],
-            "wavelength_mas2": parts[1],
-        }
-
-
-_STAR_COVARIANCE = ResultTable(
-    _star_covariance,
-    {
-        "target": TEXT,
-        "other_target": TEXT,
-        "covariance_mas2": MAS2,
-        "correlation": NUMBER,
-        "calibrators_mas2": MAS2,
-        "wavelength_mas2": MAS2,
-    },
-)
-
-
 def _calibrators(records: Records, _: Catalog) -> Iterator[Row]:
     for key, calibrator in records.calibrators.items():
         check = calibrator.record(CHECK) or CalibratorCheck(Fit(reason=calibrator.failure))
@@ -288,7 +239,6 @@ RESULT_TABLES = {
     "budget": _BUDGET,
     "hidden_terms": _HIDDEN_TERMS,
     "self_test": SELF_TEST,
-    "star_covariance": _STAR_COVARIANCE,
     "calibrators": _CALIBRATORS,
     "weights": _WEIGHTS,
     "stars": STARS,
