@@ -16,7 +16,7 @@ from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
 from corrpipe.formats.compression import read_start
 from corrpipe.formats.fits import parse_fits, read_bytes
-from corrpipe.formats.oifits.rows import Resolver
+from corrpipe.formats.oifits.references import Resolver
 from corrpipe.formats.oifits.times import date_span
 from corrpipe.formats.raw.pavo import read_frames
 from corrpipe.survey.entry import Entry

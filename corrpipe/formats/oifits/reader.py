@@ -16,17 +16,13 @@ from corrpipe.formats.instruments import Product, identify
 from corrpipe.formats.observations import make_observation
 from corrpipe.formats.oifits import headers
 from corrpipe.formats.oifits.completeness import signs_of_a_cut
-from corrpipe.formats.oifits.grouping import (
-    FLAGGED,
-    Group,
-    Losses,
-    group_exposures,
-    group_scans,
-    left_out,
-    looks_like_scans,
-    most_scans,
-)
-from corrpipe.formats.oifits.rows import OifitsTable, Resolver
+from corrpipe.formats.oifits.exposure_rows import group_exposures
+from corrpipe.formats.oifits.grouping import Group
+from corrpipe.formats.oifits.losses import FLAGGED, Losses, left_out
+from corrpipe.formats.oifits.references import Resolver
+from corrpipe.formats.oifits.rows import OifitsTable
+from corrpipe.formats.oifits.scan_gaps import looks_like_scans, most_scans
+from corrpipe.formats.oifits.scan_rows import group_scans
 from corrpipe.formats.units import looks_like_percent
 
 _FLUX_UNIT = re.compile(r"jy|adu|photon|count", re.IGNORECASE)

@@ -24,7 +24,7 @@ from corrpipe.data.sky import DAY_S, Position, Site, altitude_azimuth_deg, night
 from corrpipe.formats.compression import decompress
 from corrpipe.formats.fits import read_bytes
 from corrpipe.formats.observations import make_observation
-from corrpipe.formats.oifits.grouping import FEW_SCANS, NO_SCATTER, left_out
+from corrpipe.formats.oifits.losses import FEW_SCANS, NO_SCATTER, left_out
 
 FAMILY = "PAVO"
 IDL_SIGNATURES = (b"SR\0\4", b"SR\0\6")
