@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from corrpipe.commands.draft import init
     from corrpipe.commands.export import export
     from corrpipe.commands.learn_priors import systematics
-    from corrpipe.commands.paper_tables import write_table
     from corrpipe.commands.reduce import fit, run
     from corrpipe.commands.simulate import simulate
     from corrpipe.core.errors import CorrpipeError, StoreError, UsageError
@@ -25,15 +24,17 @@ if TYPE_CHECKING:
     from corrpipe.library.model_fit import ModelFit, fit_model
     from corrpipe.library.reading import read
     from corrpipe.library.star_fit import StarFit, fit_star
-    from corrpipe.results.run_result import RunResult
+    from corrpipe.paper.methods_text import methods
+    from corrpipe.paper.writing import write_table
+    from corrpipe.results.run_result import Change, RunResult
     from corrpipe.results.site.build import report
     from corrpipe.store.maintenance import Status, clean, status, verify
     from corrpipe.store.reader import Star, Store
+    from corrpipe.store.runs import Run
 
 _HOMES = {
     "commands.draft": ("init",),
     "commands.export": ("export",),
-    "commands.paper_tables": ("write_table",),
     "commands.reduce": ("fit", "run"),
     "commands.convert_raw": ("ScansResult", "scans"),
     "commands.simulate": ("simulate",),
@@ -46,16 +47,21 @@ _HOMES = {
     "library.model_fit": ("ModelFit", "fit_model"),
     "library.reading": ("read",),
     "library.star_fit": ("StarFit", "fit_star"),
-    "results.run_result": ("RunResult",),
+    "paper.methods_text": ("methods",),
+    "paper.writing": ("write_table",),
+    "results.run_result": ("Change", "RunResult"),
     "results.site.build": ("report",),
     "store.maintenance": ("Status", "clean", "status", "verify"),
     "store.reader": ("Star", "Store"),
+    "store.runs": ("Run",),
 }
 __all__ = [
+    "Change",
     "CorrpipeError",
     "Data",
     "ModelFit",
     "Notice",
+    "Run",
     "RunResult",
     "Scans",
     "ScansResult",
@@ -72,6 +78,7 @@ __all__ = [
     "fit_model",
     "fit_star",
     "init",
+    "methods",
     "read",
     "report",
     "run",

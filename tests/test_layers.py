@@ -5,20 +5,11 @@ import ast
 import corrpipe
 from tests.helpers import ROOT
 
-LAYERS = [[name] for name in ("version", "core", "data", "sources", "calibration", "pionier")]
-LAYERS += [
-    ["fitting"],
-    ["simulation"],
-    ["peelle"],
-    ["formats"],
-    ["catalog"],
-    ["store"],
-    ["figures"],
-]
-LAYERS += [
-    [name] for name in ("survey", "stages", "engine", "results", "library", "commands", "cli")
-]
-RANKS = {name: rank for rank, names in enumerate(LAYERS) for name in names}
+LAYERS = (
+    "version core data sources calibration pionier fitting simulation peelle formats catalog "
+    "store figures survey stages engine results paper library commands cli"
+)
+RANKS = {name: rank for rank, name in enumerate(LAYERS.split())}
 EDGE_LIBRARIES = {"dask", "distributed", "zarr", "astropy", "yaml", "matplotlib"}
 
 

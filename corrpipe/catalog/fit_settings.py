@@ -16,6 +16,7 @@ from corrpipe.catalog.systematics import read_systematics
 from corrpipe.catalog.yaml_nodes import Node
 from corrpipe.core import arguments
 from corrpipe.core.errors import DataError, UsageError
+from corrpipe.core.notice import Notice
 from corrpipe.data.names import short_list, star_suggestion
 from corrpipe.formats import readers
 
@@ -57,6 +58,20 @@ def _chosen(catalog: Catalog, stars: dict[str, str], wanted: tuple[str, ...]) ->
             raise UsageError(f"'{name}' is not in the files{hint or held}")
     keys = set(map(catalog.star_key, wanted))
     return {key: name for key, name in stars.items() if key in keys or not keys}
+
+
+def picked_by_target(catalog: Catalog, target: str | None) -> tuple[tuple[str, ...], list[Notice]]:
+    """The star that `target` picks, where it has no table to name and no aliases to gather.
+
+    A target that is not in the files only draws a warning, since earlier releases accepted it.
+    """
+    if not target or catalog.aliases or any(file.options.table for file in catalog.files):
+        return (), []
+    try:
+        _chosen(catalog, _stars_in(catalog), (target,))
+    except UsageError as error:
+        return (), [Notice("the target", f"{error}", "Every star was fitted. Check its spelling.")]
+    return (target,), []
 
 
 def _with_error(name: str, given: object) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from corrpipe.results.run_result import shown_rows
 from corrpipe.sources.darkening import readable
 
 if TYPE_CHECKING:
-    from corrpipe import RunResult, ScansResult, Status
+    from corrpipe import Change, RunResult, ScansResult, Status
 
 Row = dict[str, Any]  # of a result table
 _MOST_WARNINGS, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 60, 5, 20, 12
@@ -138,6 +138,13 @@ def _show_notices(result: "RunResult", reword: Callable[[Notice], Notice]) -> No
     show_notices("failed", [*map(reword, result.failures)])
 
 
+def _show_changes(changes: Sequence["Change"]) -> None:
+    for change in changes[:_MOST_CHANGES]:
+        print(f"changed: {change}")
+    if len(changes) > _MOST_CHANGES:
+        print(f"see changes.ecsv for {counted(len(changes) - _MOST_CHANGES, 'more star')}")
+
+
 def show_run(
     result: "RunResult", reword: Callable[[Notice], Notice] = lambda notice: notice
 ) -> None:
@@ -151,6 +158,7 @@ def show_run(
     for block in filter(None, [*_results(result), "\n".join(survey)]):
         print(block, end=gap, flush=True)
     _show_notices(result, reword)
+    _show_changes(result.changes)
     counts = (
         f"{stage} {counts['computed']} computed, {counts['reused']} reused"
         for stage, counts in result.stages.items()

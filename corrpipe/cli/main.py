@@ -58,6 +58,10 @@ def _dispatch(command: str, options: dict[str, Any]) -> int:
             print(corrpipe.export(**options))
         for warning in caught:
             print(f"warning: {warning.message}", file=sys.stderr)
+    elif command == "init":
+        from corrpipe.commands.draft import write_draft
+
+        print(write_draft(**options).account)
     elif command == "clean":
         print(f"freed {corrpipe.clean(**options) / 1e6:,.1f} MB")
     else:

@@ -189,16 +189,23 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--bin-channels", metavar="N", type=int, help="default: only as far as OI_CORR needs"
     )
-    table = command("table", "write a result table as CSV or LaTeX", on_store=True)
-    table.add_argument("--output", metavar="FILE", required=True, help="ends in .csv or .tex")
+    table = command("table", "write a result table for a paper", on_store=True)
+    table.add_argument(
+        "--output", metavar="FILE", required=True, help="ends in .tex, .csv, or .mrt for CDS"
+    )
     table.add_argument(
         "--name",
-        help="results (default), stars, nights, limb_darkening, weights, jackknife, budget, "
-        "calibrators or star_covariance",
+        help="results (default), stars, observations, calibrators or weights; as CSV or for CDS "
+        "also any other table of the store, such as budget, splits, shape or self_test",
     )
+    methods = command("methods", "write a paragraph on how the results were made", on_store=True)
+    methods.add_argument("--output", metavar="FILE", required=True, help="ends in .tex or .txt")
     learn = command("systematics", "learn the priors of SYS/ML from a store", on_store=True)
     learn.add_argument("--output", metavar="FILE", required=True, help="YAML, for a catalogue")
     command("status", "show a store's nights, stars, failures and disk use", on_store=True)
     command("verify", "check every stored byte", on_store=True)
-    command("clean", "remove what the current results do not use", on_store=True)
+    clean = command("clean", "remove what the current results do not use", on_store=True)
+    clean.add_argument(
+        "--earlier-runs", action="store_true", help="also drop the tables of all runs but the last"
+    )
     return parser

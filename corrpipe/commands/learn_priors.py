@@ -10,7 +10,6 @@ from typing import NamedTuple
 from corrpipe.calibration.band_means import BandMeans
 from corrpipe.calibration.noise_model import Visibilities
 from corrpipe.catalog.systematics import systematics_text
-from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
@@ -29,6 +28,7 @@ from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
 from corrpipe.store.artefact import Artefact
 from corrpipe.store.groups import GroupReader
+from corrpipe.store.outputs import output_path
 from corrpipe.store.reader import Store, setups_of, store_state
 from corrpipe.store.stars import read_interpolator, read_measured_calibrator, read_visibilities
 
@@ -165,7 +165,8 @@ def systematics(store: PathLike, output: PathLike) -> Path:
     ...systematics:
     ...
     """
-    path, opened = arguments.path("output", output), Store(store)
+    opened = Store(store)
+    path = output_path(opened, output)
     settings = store_state(opened)["settings"]
     if "systematics" not in settings:
         raise UsageError(f"{opened.path} was made by an earlier release; run its catalogue again")

@@ -1,11 +1,13 @@
 """`run` and `fit`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from corrpipe.calibration.resample import Resampling
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.catalog.data_entries import Selection
+from corrpipe.catalog.fit_settings import FitSettings, picked_by_target, with_settings
 from corrpipe.catalog.of_files import TableHints, catalog_of_files
 from corrpipe.commands.pipeline import reduce_survey
 from corrpipe.core import arguments
@@ -108,6 +110,13 @@ def fit(
     limb_darkening: str | None = None,
     target: str | None = None,
     aliases: str | Sequence[str] = (),
+    only: str | Sequence[str] = (),
+    parallax_mas: tuple[float, float] | None = None,
+    calibrators: Mapping[str, tuple[float, float]] | None = None,
+    exclude: Sequence[str | Mapping[str, Any]] | None = None,
+    wavelength_error: float | None = None,
+    systematics: PathLike | None = None,
+    outputs: str | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     wavelength_um: float | None = None,
     wavelength_scale: float = 1.0,
@@ -131,9 +140,24 @@ def fit(
         The law of every star, as in ``"power:0.1404"``, ``"power:fit"`` or, by band in µm,
         ``"linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4"``. By default, a uniform disc.
     target : str, optional
-        The star of tables that name none; by default, the file's name.
+        The star of tables that name none; by default, the file's name. If all the files are
+        OIFITS, and there are no `aliases`, it picks that star as `only` does.
     aliases : str or list of str, optional
         That star's other names in the files.
+    only : str or list of str, optional
+        Fit these stars alone.
+    parallax_mas : (float, float), optional
+        The star's parallax and its error, which give its radius.
+    calibrators : dict, optional
+        The diameter and its error, in mas, of each star that the files were calibrated with.
+    exclude : list, optional
+        Rules that leave data out, as in a catalogue: ``{"night": "2024-01-31"}``.
+    wavelength_error : float, default 0.0035
+        The relative error of the wavelength scale.
+    systematics : path, optional
+        Priors that `systematics` wrote.
+    outputs : {"full", "lean"}, default "full"
+        How much the store keeps. No number depends on it.
     columns : dict, optional
         Maps a catalogue's column keys to a title, or to several: each table takes those that it
         has.
@@ -183,6 +207,11 @@ def fit(
         TableHints(target, {} if columns is None else columns, wavelength_um),
         aliases,
     )
-    return reduce_survey(
-        catalog, root, ClusterChoice(_workers(workers)), dry_run=False, show_progress=progress
+    picked, warnings = picked_by_target(catalog, target)
+    chosen = arguments.texts("only", only) or picked
+    settings = FitSettings(
+        chosen, parallax_mas, calibrators, exclude, wavelength_error, systematics, outputs
     )
+    choice = ClusterChoice(_workers(workers))
+    result = reduce_survey(with_settings(catalog, settings), root, choice, False, progress)
+    return replace(result, warnings=[*warnings, *result.warnings])

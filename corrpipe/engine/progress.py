@@ -1,4 +1,4 @@
-"""Progress per stage: bars on a terminal, plain lines in a log."""
+"""Progress per stage: bars on a terminal, and plain lines in the log of a run that takes long."""
 
 import math
 import sys
@@ -38,6 +38,7 @@ class Progress:
         self._stages: dict[str, _Stage] = {}
         self._started = self._work_started = self._advanced = time.monotonic()
         self._waited_at = -math.inf
+        self._least_left_s = math.inf  # of the estimates that have been shown
         self._closed, self._lock = threading.Event(), threading.RLock()
         self._heartbeat = threading.Thread(target=self._beat, daemon=True)
         if shown and not sys.stderr.isatty():
@@ -55,6 +56,7 @@ class Progress:
         with self._lock:
             if not self._unfinished():
                 self._stages = {}
+                self._least_left_s = math.inf
                 self._work_started = self._advanced = time.monotonic()
             self._stages[stage] = _Stage(total, cost_s, unit)
         if not (self._shown and sys.stderr.isatty()):
@@ -69,6 +71,7 @@ class Progress:
                 "{task.fields[unit]}",
                 progress.TimeElapsedColumn(),
                 console=console.Console(stderr=True),
+                transient=True,
             )
             self._bars.start()
         if stage not in self._rows:
@@ -85,6 +88,8 @@ class Progress:
             finished = count and state.done == state.total
             if self._bars is not None:
                 self._bars.update(self._rows[stage], completed=state.done)
+            elif now - self._started < _STAGE_INTERVAL_S:
+                return
             elif finished or (state.done and now - state.logged_at >= _STAGE_INTERVAL_S):
                 state.logged_at = now
                 self.say(self._count(stage))
@@ -116,8 +121,17 @@ class Progress:
             return None
         pace = (self._advanced - self._work_started) / done if done else 1.0
         left_s, quiet_s = (total - done) * pace, now - self._advanced
-        # A task that has outlasted the estimate is taken to be two thirds done.
-        return max(left_s - quiet_s, quiet_s / 2)
+        return left_s - quiet_s
+
+    def _time_left(self, now: float) -> str:
+        """It never grows: a run that falls behind says so, until it has caught up."""
+        left_s = self._seconds_left(now)
+        if left_s is None:
+            return "time left not known yet"
+        if not 0 < left_s <= self._least_left_s:
+            return "slower than estimated"
+        self._least_left_s = left_s
+        return f"about {duration(left_s)} left"
 
     def summary(self) -> str:
         with self._lock:
@@ -126,8 +140,7 @@ class Progress:
             unfinished = self._unfinished()
             if not unfinished:
                 return f"{after}: checking files, planning or writing the tables"
-            left_s = self._seconds_left(now)
-            left = "time left not known yet" if left_s is None else f"about {duration(left_s)} left"
+            left = self._time_left(now)
             if now - self._waited_at < 2:
                 left += " once there are workers"
             return f"{after}, {left}; {', '.join(map(self._count, unfinished))}"

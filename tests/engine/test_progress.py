@@ -45,7 +45,21 @@ def test_the_time_left_follows_the_cost_and_the_pace(clock):
     clock.now += 30
     assert "about 60 s left" in log.summary()
     clock.now += 570
-    assert "about 5 min left" in log.summary()
+    assert "slower than estimated" in log.summary()
+    log.advance("fit", 1, cost_s=450)
+    assert "slower than estimated" in log.summary()
+    clock.now += 450
+    assert "about 49 s left" in log.summary()
+
+
+def test_a_short_run_logs_no_progress(clock, capsys):
+    with contextlib.closing(Progress(True)) as log:
+        log.expect("fit", 2)
+        clock.now = 3
+        log.advance("fit", 1)
+        clock.now = 30
+        log.advance("fit", 1)
+    assert capsys.readouterr().err == "fit: 2/2 stars\n"
 
 
 def test_time_in_the_queue_is_not_taken_for_slow_work(clock):

@@ -1,0 +1,1 @@
+"""What goes into a paper: its tables, and a paragraph on the methods."""
