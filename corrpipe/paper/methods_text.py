@@ -1,6 +1,7 @@
 """`methods`: a paragraph for a paper, from what a store's last run really did."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -37,7 +38,8 @@ def _listed(items: Iterable[str], between: str = ", ") -> str:
     if len(listed) > _MOST_LISTED:
         listed[_MOST_LISTED - 1 :] = [f"{len(listed) - _MOST_LISTED + 1} more"]
     *first, last = listed
-    return f"{between.join(first)} and {last}" if first else last
+    before_last = " and " if between == ", " else f"{between}and "
+    return f"{between.join(first)}{before_last}{last}" if first else last
 
 
 def _per_cent(setting: float | dict[str, float]) -> str:
@@ -68,7 +70,7 @@ def _calibration(store: Store, settings: dict[str, Any]) -> Iterator[str]:
     if "bootstrap" in kinds:
         length = settings["block_length"]
         blocks = f", in blocks of {length}" if length > 1 else ""
-        yield f"The scans of each exposure were bootstrapped {settings['bootstraps']} times{blocks}."
+        yield f"Each exposure's scans were bootstrapped {settings['bootstraps']} times{blocks}."
     yield from (text.format(**settings) for kind, text in _ERRORS_FROM.items() if kind in kinds)
     calibrators = {row["calibrator"] for row in rows_of(store, "weights")}
     if calibrators:
@@ -78,15 +80,17 @@ def _calibration(store: Store, settings: dict[str, Any]) -> Iterator[str]:
         unless = ", except where set for particular set-ups" if transfer["overrides"] else ""
         yield (
             f"The transfer function was interpolated from {counted(len(calibrators), 'calibrator')}"
-            f", with Gaussian weights on a scale of {transfer['time_scale_h']:g} h{on_sky}{unless}, "
-            "and every draw was carried through the calibration together with the errors of the "
-            "calibrators' diameters."
+            f", with Gaussian weights on a scale of {transfer['time_scale_h']:g} h{on_sky}"
+            f"{unless}, and every draw was carried through the calibration together with the "
+            "errors of the calibrators' diameters."
         )
 
 
 def _unknown_calibrators(store: Store) -> Iterator[str]:
     rows = rows_of(store, "observations")
-    stated = {r["target"] for r in rows_of(store, "results") if "stated" in r.get("errors_from", "")}
+    stated = {
+        r["target"] for r in rows_of(store, "results") if "stated" in r.get("errors_from", "")
+    }
     lacking = {row["target"] for row in rows if not row["calibrators"]} & stated
     if lacking:
         yield (
@@ -127,7 +131,7 @@ def _error_model(store: Store, settings: dict[str, Any]) -> Iterator[str]:
     # Release 1.0.0 took the most likely sizes, and had no priors.
     if "systematics" in settings:
         origin = "set for this survey" if settings["systematics"] else "corrpipe's defaults"
-        yield f"The fit is averaged over the unknown sizes of these errors; the priors are {origin}."
+        yield f"The fit is averaged over these errors' unknown sizes, whose priors are {origin}."
     if any(row["night"] for row in rows_of(store, "hidden_terms")):
         yield "The error of the transfer function was measured on each night's calibrators."
     terms = [f"a wavelength error of {wavelength} for each set-up"]
@@ -141,6 +145,12 @@ def _error_model(store: Store, settings: dict[str, Any]) -> Iterator[str]:
     yield f"We allowed for {_listed(terms)}."
 
 
+def _rule_text(rule: dict[str, Any]) -> str:
+    """'calibrator HD 190 (a binary)', for {calibrator: HD 190, reason: a binary}."""
+    conditions = re.sub(r"[{}\[\]]|:(?= )", "", rule["text"])
+    return f"{conditions} ({rule['reason']})" if rule["reason"] else conditions
+
+
 def _exclusions(settings: dict[str, Any]) -> Iterator[str]:
     rules = [rule for rule in settings["exclude"] if rule.get("reason") != NOT_CHOSEN]
     if not rules:
@@ -148,9 +158,7 @@ def _exclusions(settings: dict[str, Any]) -> Iterator[str]:
     elif not all(rule.get("text") for rule in rules):
         yield f"Data were excluded by {counted(len(rules), 'rule')}."
     else:
-        because = (f" ({rule['reason']})" if rule["reason"] else "" for rule in rules)
-        texts = (rule["text"].strip("{}") + why for rule, why in zip(rules, because, strict=True))
-        yield f"We excluded the data with {_listed(texts, '; ')}."
+        yield f"We excluded these data: {_listed(map(_rule_text, rules), '; ')}."
 
 
 def _checks(store: Store, settings: dict[str, Any]) -> Iterator[str]:

@@ -71,7 +71,7 @@ class Layout:
     def latex(self) -> str:
         first, *others = self.columns
         columns = [first, *(column for column in others if not column.is_empty)]
-        head = [" & ".join(column.title for column in columns)]
+        head = [" & ".join(column.title for column in columns) + " &"]
         if any(column.unit for column in columns):
             head.append(" & ".join(column.unit for column in columns))
         narrowest, widest = _NOTES_EM
@@ -109,8 +109,8 @@ class Marks:
 
 
 def in_brackets(value: float, error: float) -> str:
-    """0.794(12): the error in units of the last digit, with at least three decimals."""
-    decimals = max(3, 1 - math.floor(math.log10(error))) if error > 0 else 3
+    """0.794(12): two digits of the error, in units of the value's last digit."""
+    decimals = max(0, 1 - math.floor(math.log10(error))) if error > 0 else 3
     return f"{value:.{decimals}f}({round(error * 10**decimals):02d})"
 
 

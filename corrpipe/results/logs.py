@@ -42,6 +42,8 @@ def _observations(records: Records, _: Catalog) -> Iterator[Row]:
         for (night, instrument), entries in sorted(groups.items()):
             infos = [entry.info for entry in entries]
             stations = sorted(frozenset().union(*(info.stations for info in infos)))
+            # A station that its file does not name is known only as '#5', or as '?'.
+            all_named = all(name[:1].isalnum() for name in stations)
             seeing, seeing_scatter = _mean_and_scatter([info.seeing_arcsec for info in infos])
             tau0, tau0_scatter = _mean_and_scatter([info.tau0_ms for info in infos])
             names = sorted(records.names[key] for key in calibrators[night])
@@ -49,8 +51,7 @@ def _observations(records: Records, _: Catalog) -> Iterator[Row]:
                 "target": star.name,
                 "night": night,
                 "instrument": instrument,
-                # A station that its file does not name is known only by a number, or as '?'.
-                "stations": "-".join(name for name in stations if name[:1].isalnum()),
+                "stations": "-".join(stations) if all_named else "",
                 "n_observations": len(entries),
                 "seeing_arcsec": seeing,
                 "seeing_scatter_arcsec": seeing_scatter,
@@ -77,9 +78,16 @@ OBSERVATIONS = ResultTable(
 )
 
 
-def _diameters(records: Records) -> dict[str, Row]:
-    """Of all that could calibrate, and of those that files were calibrated with, by key."""
+def _diameters(records: Records, catalog: Catalog) -> dict[str, Row]:
+    """By key, of the observed calibrators and of those that files were calibrated with."""
     found = {}
+    for rule in catalog.exclusions:
+        key = catalog.star_key(rule.whole_star)
+        if rule.whole_star and rule.calibrator and key in records.names:
+            found[key] = math.nan, math.nan, ""
+    for key, stated in catalog.calibrators.items():
+        if key in records.names:
+            found[key] = stated.diameter_mas, stated.error_mas, stated.source
     for star in records.stars.values():
         for entry in star.subject.own:
             for used in entry.calibrated_with:
@@ -98,7 +106,7 @@ def _calibrator_use(records: Records, catalog: Catalog) -> Iterator[Row]:
     rules = {
         catalog.star_key(rule.whole_star): rule for rule in catalog.exclusions if rule.whole_star
     }
-    for key, diameter in _diameters(records).items():
+    for key, diameter in _diameters(records, catalog).items():
         verdict = records.verdicts.get(key, Verdict())
         use, remarks = "used" if served[key] else "unused", []
         if key not in records.calibrators and not served[key]:

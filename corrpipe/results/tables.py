@@ -8,6 +8,7 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.fitting.calibrator_check import CalibratorCheck
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.result import Fit
+from corrpipe.results.logs import CALIBRATOR_USE, OBSERVATIONS
 from corrpipe.results.records import Finished, Records, Verdict
 from corrpipe.results.schema import (
     COUNT,
@@ -241,6 +242,8 @@ RESULT_TABLES = {
     "self_test": SELF_TEST,
     "calibrators": _CALIBRATORS,
     "weights": _WEIGHTS,
+    "observations": OBSERVATIONS,
+    "calibrator_use": CALIBRATOR_USE,
     "stars": STARS,
     "limb_darkening": LIMB_DARKENING,
     "nights": NIGHT_FITS,

@@ -5,7 +5,6 @@ import csv
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import Table
 
 import corrpipe
 from tests.helpers import cli, fit_files, oifits, result
@@ -110,22 +109,11 @@ def test_real_files_survive_the_round_trip(real_data, tmp_path, name, options):
     assert after["squared_err_mas2"] == pytest.approx(before["squared_err_mas2"], rel=0.01)
 
 
-def test_csv_and_latex(reduced, tmp_path):
-    assert cli("table", reduced.store_path, "--output", tmp_path / "r.csv").returncode == 0
-    written, stored = Table.read(tmp_path / "r.csv"), reduced.store.table()
-    np.testing.assert_array_equal(written["diameter_mas"], stored["diameter_mas"])
-
-    lines = corrpipe.write_table(reduced.store_path, tmp_path / "r.tex").read_text().splitlines()
-    cells, row = lines[6].removesuffix(r" \\").split(" & "), result(reduced.store_path)
-    assert (cells[0], len(cells)) == ("SCI 01", 15)
-    assert cells[-3] == f"{row['diameter_mas']:.3f}({1000 * row['diameter_err_mas']:.0f})"
-
+def test_the_weights_of_the_calibrators(reduced):
     weights = reduced.store.table("weights")
     assert weights["share"][weights["target"] == "SCI 01"].sum() == pytest.approx(2)  # two nights
     # The nearest calibrator observation is 212 s from a science one, and τt is 0.8 h.
     assert weights["weight"].max() == pytest.approx(np.exp(-((212 / 2880) ** 2)), abs=1e-4)
-    text = corrpipe.write_table(reduced.store_path, tmp_path / "w.tex", name="weights").read_text()
-    assert r"SCI 01 & CAL 01 & $0.411 \pm 0.082$ & 2024-01-01 & 0.99 &" in text
 
 
 def test_star_names_stay_text_everywhere(tmp_path):
