@@ -8,7 +8,7 @@ _GREEK = (
 )
 _SMALL_GREEK = {chr(0x3B1 + k): name for k, name in enumerate(_GREEK.split())}
 _SMALL_GREEK |= {"µ": "mu", "ϑ": "theta", "ϕ": "phi", "ϵ": "epsilon"}
-_CAPITAL_GREEK = {chr(0x391 + k): name.capitalize() for k, name in enumerate(_GREEK.split())}
+_CAPITAL_GREEK = {letter.upper(): name.capitalize() for letter, name in _SMALL_GREEK.items()}
 # LaTeX has no command for a Greek letter that looks like a Latin one.
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307", "`'^~=u.", strict=True))
