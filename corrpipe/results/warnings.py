@@ -15,9 +15,9 @@ from corrpipe.fitting.result import UNRESOLVED_SIGMAS, Fit
 from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.learning import contradictions
 from corrpipe.fitting.sysml.priors import BY_INSTRUMENT, EVERY_INSTRUMENT
-from corrpipe.results.checks import check_warnings
 from corrpipe.results.exposure_warnings import outlier_warnings, suspect_warnings
 from corrpipe.results.records import CLOSURE_CHANCE, Finished, Records
+from corrpipe.results.splits import split_warnings
 from corrpipe.results.stellar import stellar_warnings
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE, BaselineJackknifeRecord
 from corrpipe.stages.calibrate import CALIBRATE, CalibrateRecord
@@ -266,6 +266,7 @@ def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
     fit = star.record(FIT)
     if fit and fit.details:
         warnings += _cautions(star.fit(DEFAULT_MODEL), fit.details)
+    warnings += split_warnings(star)
     warnings += stellar_warnings(star, catalog)
     jackknife = star.record(BASELINE_JACKKNIFE)
     if calibration and jackknife:
@@ -287,7 +288,7 @@ def _star(star: Finished, records: Records, catalog: Catalog) -> list[Notice]:
 
 def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
     """The warnings, and among them the notes."""
-    notices = [*check_warnings(records), *suspect_warnings(records)]
+    notices = list(suspect_warnings(records))
     notices += [item for star in records.stars.values() for item in _star(star, records, catalog)]
     for key, calibrator in records.calibrators.items():
         check = calibrator.record(CHECK)
