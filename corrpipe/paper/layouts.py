@@ -21,7 +21,7 @@ from corrpipe.sources.fundamental import QUANTITIES
 from corrpipe.store.reader import Store, rows_of
 
 Row = dict[str, Any]
-_PAPER_MODELS = (DEFAULT_MODEL, "VAR/PROP", "VAR", "COV", "COV/BL", "SYS")
+_PAPER_MODELS = (DEFAULT_MODEL, "VAR/PROP", "VAR", "COV", "SYS")  # no more fit a page
 _STELLAR_TITLES = {
     "radius_rsun": ("$R$", r"($R_\odot$)"),
     "teff_k": (r"$T_\mathrm{eff}$", "(K)"),
@@ -64,7 +64,8 @@ def _results(store: Store) -> Layout:
     """The diameters under the main error models, after Table 4 of Lachaume et al. 2019."""
     table = _rows(store, "results")
     present = list(dict.fromkeys(row["error_model"] for row in table))
-    models = [name for name in _PAPER_MODELS if name in present] or present
+    preferred = [name for name in _PAPER_MODELS if name in present]
+    models = list(dict.fromkeys(preferred + present))[: len(_PAPER_MODELS)]
     rows = {(r["target"], r["error_model"]): r for r in table if r["error_model"] in models}
     words = {key: set(row.get("cautions", "").split()) for key, row in rows.items()}
     marks = Marks(" ".join(own) for own in words.values())

@@ -42,7 +42,7 @@ def everything_in_latex(store, folder):
 def named(tmp_path_factory):
     """Calibrated stars with hard names: a darkened one with a radius, and an unresolved one."""
     folder = tmp_path_factory.mktemp("named")
-    oifits(["A", "B", "C", "D"], diameter=[2, 1.5, 1, 0.01]).writeto(folder / "a.fits")
+    oifits(["A", "B", "C", "D"], diameter=[1.2, 1.5, 2, 0.01]).writeto(folder / "a.fits")
     targets = {name: {"aliases": [alias]} for name, alias in zip(NAMES, "ABCD", strict=True)}
     targets[NAMES[0]] |= {
         "limb_darkening": "linear:0.4",
@@ -96,7 +96,7 @@ def test_the_two_diameters_stand_side_by_side_and_limits_are_kept(named, tmp_pat
     uniform, limb_darkened = (float(cell[1:].split()[0]) for cell in darkened[1:3])
     assert uniform == pytest.approx(stars[NAMES[0]]["uniform_disc_mas"], abs=1e-3)
     assert limb_darkened == pytest.approx(stars[NAMES[0]]["diameter_mas"], abs=1e-3)
-    # Hanbury Brown et al. 1974: θ_LD/θ_UD = √((1 − u/3)/(1 − 7u/15)).
+    # Hanbury Brown et al. 1974, well inside the first null: θ_LD/θ_UD = √((1 − u/3)/(1 − 7u/15)).
     assert limb_darkened / uniform == pytest.approx(1.032, abs=0.004)
     limit = result(named.path, target=NAMES[3])["upper_limit_mas"]
     assert rows["(U+5929)(U+72FC)"][1] == f"$<{limit:.3f}$"
