@@ -14,9 +14,13 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 # The folder must be on a file system that all the nodes share.
 private=$(mktemp -d "$PWD/corrpipe-tls-XXXXXX")
 trap 'kill $(jobs -p) 2>/dev/null || true; wait; rm -rf "$private"' EXIT
-openssl req -x509 -newkey rsa:2048 -nodes -days 30 -subj /CN=corrpipe \
-    -keyout "$private/key.pem" -out "$private/cert.pem" 2>/dev/null
-tls=(--tls-ca-file "$private/cert.pem" --tls-cert "$private/cert.pem" --tls-key "$private/key.pem")
+python -c 'import sys; from corrpipe.engine.clusters import tls; tls.write_certificate(sys.argv[1])' \
+    "$private"
+certificate=$private/certificate.pem
+# Under Python 3.13, one closed connection would break the others without the preloaded module.
+preload=corrpipe.engine.clusters.tls
+tls=(--tls-ca-file "$certificate" --tls-cert "$certificate" --tls-key "$private/key.pem"
+    --preload "$preload")
 shared=(--scheduler-file "$private/scheduler.json" --no-dashboard --dashboard-address 127.0.0.1:0)
 
 # Set SCHEDULER_HOST to this node's name on the network that the nodes should use.
@@ -24,10 +28,10 @@ dask scheduler --host "tls://${SCHEDULER_HOST:-$(hostname)}" --port 0 "${tls[@]}
 until grep -qs '"address"' "$private/scheduler.json"; do kill -0 $!; sleep 1; done
 address=$(python -c 'import json, sys; print(json.load(open(sys.argv[1]))["address"])' \
     "$private/scheduler.json")
-srun dask worker --nthreads 1 --memory-limit 0 "${tls[@]}" "${shared[@]}" &
+srun dask worker --nthreads 1 --memory-limit 0 --preload-nanny "$preload" "${tls[@]}" "${shared[@]}" &
 
 corrpipe run "$1" --store "$2" --scheduler "$address" \
-    --tls-files "$private/cert.pem" "$private/cert.pem" "$private/key.pem" &
+    --tls-files "$certificate" "$certificate" "$private/key.pem" &
 driver=$!
 
 # Without its scheduler or its workers, the driver would hold the nodes until the time limit.

@@ -9,41 +9,29 @@ from pathlib import Path
 from typing import Any
 
 from dask.utils import parse_bytes
-from distributed import Scheduler, Security, SpecCluster, Status
+from distributed import Scheduler, SpecCluster, Status
 
-from corrpipe.core.errors import ClusterError
+from corrpipe.core.errors import ClusterError, CorrpipeError
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.local import (
     IDLE_WORKER_BYTES,
+    dashboard_wanted,
     gib,
-    http_routes_restored,
+    http_routes,
     worker_need,
     workers_that_fit,
 )
+from corrpipe.engine.clusters.open_files import FILES_PER_BATCH_WORKER, room_for_open_files
 from corrpipe.engine.clusters.pool import JobPool, Load
 from corrpipe.engine.clusters.retirement import CUT_OFF, offer_results, recalling
 from corrpipe.engine.clusters.script import directives, job_script, site_setting
+from corrpipe.engine.clusters.tls import security_of, write_certificate
 from corrpipe.engine.progress import duration
 from corrpipe.formats.files import writing_to
-from corrpipe.store.layout import TLS_FILES
 
 _STEP_S = 0.5
 # A task is given up if it had this share of a worker's life, or was cut off this often.
 _FAIR_SHARE, _MOST_CUTS = 0.9, 3
-
-
-def _temporary_security(folder: Path) -> tuple[Security, list[str]]:
-    """A certificate for this run alone, in files that the jobs can read."""
-    made = Security.temporary()
-    paths = [str(folder / name) for name in TLS_FILES]
-    for path, text in zip(paths, (made.tls_worker_cert, made.tls_worker_key), strict=True):
-        Path(path).write_text(text)
-    roles = {
-        f"tls_{role}_{kind}": path
-        for role in ("client", "scheduler", "worker")
-        for kind, path in zip(("cert", "key"), paths, strict=True)
-    }
-    return Security(require_encryption=True, tls_ca_file=paths[0], **roles), paths
 
 
 def _workers_by_job(scheduler: Scheduler) -> dict[str, list[Any]]:
@@ -65,30 +53,32 @@ class BatchCluster(contextlib.ExitStack):
         self._tls_files: list[str] = []
         self._pool = JobPool(config, self._script, self._dismiss, say)
         self._stopped = threading.Event()
-        self._failure: ClusterError | None = None
+        self._failure: CorrpipeError | None = None
         self.cluster: Any = None
         self.results: dict[str, Any] = {}  # of the running graph, for workers that replace others
 
     def start(self, shared_folder: Path) -> None:
         config, security = self._config, None
+        workers = config.cores * config.least_jobs
+        self.enter_context(room_for_open_files(workers, FILES_PER_BATCH_WORKER))
         if config.tls:
             with writing_to(shared_folder):
                 # Only its owner can read this folder.
                 private = tempfile.TemporaryDirectory(prefix="tls-", dir=shared_folder)
-                security, (certificate, key) = _temporary_security(
-                    Path(self.enter_context(private))
-                )
+                certificate, key = write_certificate(self.enter_context(private))
+            security = security_of(certificate, key)
             self._tls_files = [certificate, certificate, key]
         options = {
             "protocol": "tls://" if config.tls else None,
             "security": security,
             "interface": config.interface or site_setting(config, "interface"),
             "dashboard_address": "127.0.0.1:0",
+            "dashboard": dashboard_wanted(),
         }
         try:
             if config.log_directory:
                 config.log_directory.mkdir(parents=True, exist_ok=True)
-            with http_routes_restored():
+            with http_routes():
                 cluster = SpecCluster(
                     scheduler={"cls": Scheduler, "options": options}, security=security
                 )
@@ -117,7 +107,7 @@ class BatchCluster(contextlib.ExitStack):
             hurry = True
             while not self._stopped.wait(0 if hurry else _STEP_S):
                 hurry = self._pool.step(self.cluster.sync(self._load), self._workers_per_job)
-        except ClusterError as error:
+        except CorrpipeError as error:
             self._failure = error
         except Exception as error:  # with this thread gone, the run would wait for ever
             self._failure = ClusterError(f"the batch jobs could not be managed: {error!r}")

@@ -46,9 +46,15 @@ class ClusterConfig:
     wait_minutes: float = float("inf")
 
 
+def _one_line(node: Node) -> str:
+    if re.search(r"[\x00-\x08\x0a-\x1f]", node.text()):
+        raise node.error(f"{node.text()!r} must be one line, with no control characters")
+    return node.text()
+
+
 def _matching(node: Node, pattern: str, example: str) -> str:
     """Values that go into a job script are checked, so that they stay values."""
-    if not re.fullmatch(pattern, node.text()):
+    if not re.fullmatch(pattern, _one_line(node)):
         raise node.error(f"'{node.text()}' should look like {example}")
     return node.text()
 
@@ -124,7 +130,7 @@ def read_cluster_config(path: Path) -> ClusterConfig:
     readers: dict[str, Any] = {
         "tls": Node.boolean,
         "disk": _size,
-        "python": Node.text,
+        "python": _one_line,
         "wait_minutes": lambda node: node.number(0, above=True),
         "prologue": lambda node: [item.text() for item in node.items()],
         "directives": lambda node: _directives(node, scheduler),

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.core.errors import ClusterError, CorrpipeError, UsageError
+from corrpipe.core.notice import counted
 from corrpipe.core.threads import shared_by_threads
 from corrpipe.engine.clusters.config import ClusterConfig
-from corrpipe.engine.clusters.local import local_cluster, local_workers
+from corrpipe.engine.clusters.local import dashboard_wanted, local_cluster, local_workers
 from corrpipe.engine.clusters.watch import Watch
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
@@ -60,18 +61,20 @@ def _join(address: str, tls_files: tuple[str, str, str] | None) -> Any:
     """A client of a running scheduler. Without `tls_files`, Dask's own configuration applies."""
     import asyncio
 
-    from distributed import Client, Security
+    from distributed import Client
     from distributed.comm import connect
+
+    from corrpipe.engine.clusters.tls import ClusterSecurity
 
     async def knock() -> None:
         comm = await connect(address, _JOIN_S, **security.get_connection_args("client"))
         await comm.close()
 
     try:
-        security = Security()
+        security = ClusterSecurity()
         if tls_files:
             authority, certificate, key = tls_files
-            security = Security(
+            security = ClusterSecurity(
                 True, tls_ca_file=authority, tls_client_cert=certificate, tls_client_key=key
             )
         # A Client that fails to connect hangs as it is collected, so try a bare connection first.
@@ -143,8 +146,8 @@ class Executor(contextlib.ExitStack):
         else:
             workers = local_workers(choice.workers, peak_bytes, self._say)
             cluster = self._local = self.enter_context(local_cluster(workers))
-            count = "1 worker" if workers == 1 else f"{workers} workers"
-            self._say(f"started {count}; dashboard at {cluster.dashboard_link}")
+            dashboard = f"; dashboard at {cluster.dashboard_link}" if dashboard_wanted() else ""
+            self._say(f"started {counted(workers, 'worker')}{dashboard}")
 
         def connect() -> Any:
             client = distributed.Client(cluster, set_as_default=False)

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterator, MutableMapping
 from multiprocessing import resource_tracker
 from typing import Any
 
+from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import shared_by_threads
+from corrpipe.engine.clusters.open_files import FILES_PER_LOCAL_WORKER, room_for_open_files
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # By default, freed arrays go back to the system at once, and each new one pays in page faults.
@@ -23,6 +25,7 @@ _DASK_SETTINGS = {
     "distributed.worker.multiprocessing-method": "spawn",
     "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
     "distributed.worker.profile.enabled": False,
+    "distributed.worker.http.routes": [],
     # At their usual pace, Dask's timers take a tenth of a core from the workers.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "3s",
@@ -113,13 +116,21 @@ def _worker_settings() -> Iterator[None]:
         yield
 
 
+def dashboard_wanted() -> bool:
+    """The scheduler's pages have no password, so every user of its machine can read them."""
+    setting = os.environ.get("CORRPIPE_DASHBOARD", "").lower() or "on"
+    if setting not in ("on", "off"):
+        raise UsageError(f"CORRPIPE_DASHBOARD must be 'on' or 'off', not '{setting}'")
+    return setting == "on"
+
+
 @shared_by_threads
-def http_routes_restored() -> contextlib.AbstractContextManager[object]:
-    """A new scheduler appends to this list of Dask's configuration, so it gets a copy."""
+def http_routes() -> contextlib.AbstractContextManager[object]:
+    """The pages that a new scheduler serves. It appends to this list, so it gets a copy."""
     import dask
 
     name = "distributed.scheduler.http.routes"
-    return dask.config.set({name: list(dask.config.get(name))})
+    return dask.config.set({name: list(dask.config.get(name)) if dashboard_wanted() else []})
 
 
 @contextlib.contextmanager
@@ -139,6 +150,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
     """On loopback only, and with TLS, since other users of a login node share its loopback."""
     from distributed import LocalCluster, Nanny
 
+    from corrpipe.engine.clusters.tls import new_certificate, security_of
+
     class RestartingNanny(Nanny):
         async def instantiate(self) -> Any:
             """A worker that replaces a dead one needs the settings too."""
@@ -146,7 +159,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
                 return await super().instantiate()
 
     with contextlib.ExitStack() as stack:
-        with _worker_settings(), http_routes_restored(), _interrupts_blocked():
+        stack.enter_context(room_for_open_files(workers, FILES_PER_LOCAL_WORKER))
+        with _worker_settings(), http_routes(), _interrupts_blocked():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -154,8 +168,8 @@ def local_cluster(workers: int) -> Iterator[Any]:
                 worker_class=RestartingNanny,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
-                security=True,
+                scheduler_kwargs={"dashboard": dashboard_wanted()},
+                security=security_of(*new_certificate()),
                 protocol="tls://",
                 # Dask would pause a worker that holds a large star, and never resume it.
                 memory_limit=0,

@@ -16,7 +16,7 @@ import dask
 from dask.utils import parse_bytes
 
 from corrpipe.core.errors import UsageError
-from corrpipe.engine.clusters import retirement
+from corrpipe.engine.clusters import retirement, tls
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.local import ONE_THREAD
 from corrpipe.engine.clusters.systems import SYSTEMS, kinds_of
@@ -130,9 +130,15 @@ def _worker_command(
     }
     words = [config.python or sys.executable, "-m", "distributed.cli.dask_worker", address]
     words += [str(word) for pair in options.items() if pair[1] is not None for word in pair]
+    if tls_files:
+        words += ["--preload", tls.__name__, "--preload-nanny", tls.__name__]
     # A site's folder is often a variable, for the job's shell to expand.
     scratch = site_setting(config, "local-directory")
     command = f"{shlex.join(words)} --no-dashboard"
+    for word in [*words, str(scratch)]:
+        # Quotes do not protect it: batch systems read a script line by line, before any shell.
+        if re.search(r"[\n\r]", word):
+            raise UsageError(f"a job script cannot hold {word!r}, which has a line break")
     return f"{command} --local-directory {scratch}" if scratch else command
 
 
