@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+CONDA ?= $(if $(shell command -v micromamba),micromamba,conda)
+CONDA_ENV ?= build/conda
 
-.PHONY: demo test lint test-slurm test-slurm-slow validate bench docs dist test-dist
+.PHONY: demo test lint test-slurm test-slurm-slow test-conda test-hosts validate bench docs dist test-dist
 
 demo: $(VENV)/installed
 	rm -rf demo
@@ -30,6 +32,15 @@ test-slurm: $(VENV)/installed-test
 test-slurm-slow: $(VENV)/installed-test
 	.ci/with-slurm $(BIN)/pytest -m slurm_slow
 
+# The cluster tests under conda-forge's Python, whose OpenSSL is newer than the system's.
+test-conda: $(CONDA_ENV)/installed
+	$(CONDA_ENV)/bin/pytest tests/engine/clusters
+	.ci/with-slurm $(CONDA_ENV)/bin/pytest -m slurm
+
+# Workers on two hosts, which are network namespaces. Needs root and iproute2.
+test-hosts: $(VENV)/installed-test
+	$(BIN)/pytest -m hosts
+
 validate: $(VENV)/installed
 	$(BIN)/python -m validation.real_nights
 	$(BIN)/python -m validation.real_calibrators
@@ -51,6 +62,14 @@ dist: $(VENV)/installed-dist
 # PYTHONS lists the interpreters to try; the first also gets the lowest dependency versions.
 test-dist: dist
 	.ci/installs $(or $(PYTHONS),$(PYTHON))
+
+# Made once; delete the folder after a change of the file.
+$(CONDA_ENV)/bin/python:
+	$(CONDA) env create --quiet --yes --prefix $(abspath $(CONDA_ENV)) --file deploy/environment.yml
+
+$(CONDA_ENV)/installed: $(CONDA_ENV)/bin/python pyproject.toml
+	$(CONDA_ENV)/bin/pip install --quiet --editable '.[test]'
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

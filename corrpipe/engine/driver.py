@@ -13,17 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from corrpipe.catalog.catalog import Catalog, DataFile
+from corrpipe.catalog.rules import FileRules
 from corrpipe.core.errors import StoreError
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
 from corrpipe.engine.partition import DaskTask, bundles, dask_graph, partition, share_s
 from corrpipe.engine.progress import Progress
-from corrpipe.engine.worker import Outcome
+from corrpipe.engine.same_data import confirm_failures, confirmed
+from corrpipe.engine.worker import Outcome, refresh_folders
 from corrpipe.stages.cache import CACHE_BYTES, clear_caches
 from corrpipe.stages.indexing import INDEX_CODE, INDEX_SOURCE, read_file, read_files, reading_cost_s
 from corrpipe.stages.stage import Failure, Task
 from corrpipe.store import layout
 from corrpipe.store.artefact import StoredArtefacts
-from corrpipe.survey.index import Index, Reading
+from corrpipe.survey.index import Index, Reading, stable_signature
 
 # Less work than this takes no longer than starting workers.
 _SMALL_INDEX_S, _SMALL_GRAPH_S = 2.0, 4.0
@@ -67,10 +69,8 @@ class Driver:
             Index(root, INDEX_CODE),
             StoredArtefacts(root),
         )
-        whole = [rule for rule in catalog.exclusions if rule.is_whole_file]
-        self.files = [
-            f for f in catalog.files if not any(rule.matches_file(f.label) for rule in whole)
-        ]
+        whole = FileRules(rule for rule in catalog.exclusions if rule.is_whole_file)
+        self.files = [file for file in catalog.files if not whole.matching(file.label)]
         self.executor = Executor(
             ClusterChoice(workers=0) if dry_run else choice,
             root / layout.SCRATCH,
@@ -110,13 +110,16 @@ class Driver:
         groups = bundles(files, (costs_s[file.label] for file in files), most_s)
         batches = {f"index-{run}{number:06d}": batch for number, batch in enumerate(groups)}
         root = None if self.dry_run else self.root
-        graph = {}
+        graph, signatures = {}, {}
         for key, batch in batches.items():
+            signatures[key] = [stable_signature(file.path) for file in batch]
             to_read = [(str(file.path), file.options) for file in batch]
             graph[key] = (partial(read_files, to_read, root, source=INDEX_SOURCE),)
 
         def learn(key: str, readings: list[Reading] | None) -> None:
             batch, killed = batches[key], Reading(failure=self._loss(key).cause, transient=True)
+            if readings and self.executor.may_be_elsewhere:
+                readings = list(map(confirmed, batch, readings, signatures[key]))
             self.index.learn(batch, readings or [killed] * len(batch))
             self.progress.advance("index", len(batch), sum(costs_s[file.label] for file in batch))
 
@@ -171,6 +174,7 @@ class Driver:
     def _after_kill(self, key: str, node: DaskTask) -> list[Outcome]:
         """The outcomes of a node that Dask gave up. Only what was running is to blame."""
         outcomes = []
+        refresh_folders(self.root, [node.tasks[0].stage.name])
         for task, step in zip(node.tasks, node.steps, strict=True):
             self._bystanders[step.parts, task.name] += 1
             if self.artefacts.find(task.stage.name, task.key):
@@ -224,6 +228,7 @@ class Driver:
             )
         finally:
             self.executor.run_everywhere(clear_caches)
+        refresh_folders(self.root, by_stage)
         return outcomes
 
     def _account_for(self, tasks: Sequence[Task[Any]], outcomes: dict[str, Outcome]) -> bool:
@@ -252,6 +257,8 @@ class Driver:
                 log.failures[task.name] = outcome.failure.cause
             else:
                 finished = False
+        if blamed and self.executor.may_be_elsewhere:
+            confirm_failures(self.executor, [file for file in self.files if file.label in blamed])
         for label, failure in blamed.items():
             self.index.note_failure(label, *failure)
         return finished and not blamed

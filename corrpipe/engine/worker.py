@@ -1,9 +1,10 @@
 """The function that the graph's tasks run on a worker, and what it returns."""
 
 import contextlib
+import os
 import platform
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,6 +73,16 @@ def _marked(path: Path) -> Iterator[None]:
             path.unlink()
 
 
+def refresh_folders(root: Path, stages: Iterable[str]) -> None:
+    """Let this machine see the artefacts that others have added to the folders of these stages.
+
+    NFS remembers for up to a minute that a name was absent, unless its folder is opened.
+    """
+    for folder in (root, *(root / stage for stage in stages)):
+        with contextlib.suppress(OSError):
+            os.scandir(folder).close()
+
+
 def software_versions() -> dict[str, str]:
     return {
         "corrpipe": __version__,
@@ -118,6 +129,7 @@ def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Out
             return failed
         if any(not outcome.done and outcome.name in task.needs for outcome in needed):
             return Outcome(name, skipped=True)
+        refresh_folders(root, {need.split("/")[0] for need in task.needs})
         with (
             _marked(step.marker(root)),
             borrowed_cache(root, run, task.star, task.memory_bytes) as cache,

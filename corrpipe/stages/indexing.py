@@ -36,6 +36,7 @@ def reading_cost_s(path: Path) -> float:
 def read_file(
     path: Path, options: readers.ReadOptions, parse: bool = True
 ) -> tuple[Reading, FileContent | None]:
+    sha256 = ""
     try:
         signature = stable_signature(path)
         content = readers.load(path, options)
@@ -49,7 +50,7 @@ def read_file(
                 return Reading(signature, sha256, record), None
             found = readers.parse(content, options)
     except DataError as error:
-        return Reading(failure=str(error)), None
+        return Reading(sha256=sha256, failure=str(error)), None
     except Exception as error:  # one odd file must not stop a survey
         return Reading(failure=explain(error), transient=True), None
     return Reading(signature, sha256, FileRecord.of(sha256, found)), found

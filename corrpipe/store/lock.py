@@ -85,7 +85,22 @@ def _holder(path: Path, now: float) -> str | None:
         return who if alive else None
     if age_s > LEASE_S:
         return None
+    if age_s < -HEARTBEAT_S:
+        return (
+            f"{who}, whose claim is dated {-age_s:.0f} s in the future; if that run has died, "
+            f"check the clocks and delete {path}"
+        )
     return f"{who}; if that run has died, its claim lapses in {LEASE_S - age_s:.0f} s"
+
+
+def _bring_back(path: Path, now: float) -> None:
+    """Give a claim that is dated in the future the present time, from which its lease runs.
+
+    If its owner lives, the next heartbeat renews it as usual.
+    """
+    with contextlib.suppress(OSError):
+        if path.stat().st_mtime > now + HEARTBEAT_S:
+            os.utime(path)
 
 
 def active_writer(root: Path) -> str | None:
@@ -110,6 +125,7 @@ class WriterLock:
         now = self._path.stat().st_mtime
         for path in self._path.parent.glob("*.claim"):
             if path != self._path:
+                _bring_back(path, now)
                 rival = _holder(path, now)
                 if rival:
                     self._path.unlink()

@@ -54,9 +54,9 @@ def _one_line(node: Node) -> str:
 
 def _matching(node: Node, pattern: str, example: str) -> str:
     """Values that go into a job script are checked, so that they stay values."""
-    if not re.fullmatch(pattern, _one_line(node)):
+    if not re.fullmatch(pattern, node.text()):
         raise node.error(f"'{node.text()}' should look like {example}")
-    return node.text()
+    return _one_line(node)
 
 
 def _size(node: Node, scheduler: str = "") -> str:

@@ -7,7 +7,7 @@ import queue
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,14 @@ from corrpipe.core.notice import counted
 from corrpipe.core.threads import shared_by_threads
 from corrpipe.engine.clusters.config import ClusterConfig
 from corrpipe.engine.clusters.local import dashboard_wanted, local_cluster, local_workers
+from corrpipe.engine.clusters.software import checking_software
 from corrpipe.engine.clusters.watch import Watch
 
 # Somebody else's cluster may grow at any time, so work is split as if it were this large.
 _MANY_WORKERS = 1000
 _TIDY_S = 5
 _JOIN_S = 15
+_RESUME = "what was finished is in the store, so run again to go on"
 
 
 @dataclass(frozen=True)
@@ -119,10 +121,19 @@ class Executor(contextlib.ExitStack):
             return max(choice.workers, 1)
         return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
+    @property
+    def may_be_elsewhere(self) -> bool:
+        """Whether the workers may be on other machines, or have other software."""
+        return self._client is not None and self._local is None
+
+    def ask_workers(self, function: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """The answer of each worker that gives one, by its address."""
+        return dict(self._client.run(function, *arguments, on_error="ignore"))
+
     def run_everywhere(self, function: Callable[[], None]) -> None:
         """Tidy up in this process, and on the workers that will outlive the run."""
         function()
-        if self._client is not None and self._local is None and self._batch is None:
+        if self.may_be_elsewhere and self._batch is None:
             with contextlib.suppress(Exception):
                 self._client.run(function, on_error="ignore", callback_timeout=_TIDY_S)
 
@@ -183,6 +194,10 @@ class Executor(contextlib.ExitStack):
             return future.result(timeout=5)
         except KilledWorker:
             return None
+        except CancelledError:
+            raise ClusterError(
+                f"the scheduler was restarted or stopped, or it cancelled the tasks; {_RESUME}"
+            ) from None
         except (TimeoutError, CorrpipeError):
             raise
         except Exception as error:
@@ -198,6 +213,8 @@ class Executor(contextlib.ExitStack):
 
         self._watch.await_workers()
         self.causes.clear()
+        if self.may_be_elsewhere:
+            graph = checking_software(graph)
         if self._batch is not None:
             graph = self._batch.begin(graph)
         with dask.annotate(priority=priorities.get) if priorities else contextlib.nullcontext():
@@ -267,4 +284,5 @@ class Executor(contextlib.ExitStack):
         try:
             self._run_distributed(graph, on_result, priorities)
         except OSError as error:
-            raise ClusterError(f"lost the connection to the scheduler: {error}") from None
+            message = f"lost the connection to the scheduler ({error}); {_RESUME}"
+            raise ClusterError(message) from None

@@ -160,6 +160,8 @@ def test_dropping_by_another_spelling_or_by_mistake(configure):
     ("keys", "said"),
     [
         ({"queue": "a\nrm -rf x"}, "one word"),
+        ({"python": "python\nQueue 100"}, "one line"),
+        ({"directives": ["--qos=a\r--x"]}, "one line"),
         ({"account": "$(id)"}, "one word"),
         ({"job": 2}, "did you mean 'jobs'"),
         ({"jobs": {"min": 5, "max": 2}}, "at least 5"),
@@ -173,6 +175,13 @@ def test_dropping_by_another_spelling_or_by_mistake(configure):
 def test_wrong_cluster_files(configure, keys, said):
     with pytest.raises(corrpipe.UsageError, match=said):
         configure("slurm", **keys)
+
+
+@pytest.mark.parametrize("scheduler", SYSTEMS)
+def test_a_line_break_in_the_path_of_the_store_is_refused(scheduler):
+    config, files = ClusterConfig(scheduler, 2, "4GB", 600), ["my\nstore/key"] * 3
+    with pytest.raises(corrpipe.UsageError, match="has a line break"):
+        job_script(config, "tls://127.0.0.1:1", tls_files=files)
 
 
 def condor_command(description):
