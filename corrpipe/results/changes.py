@@ -28,8 +28,9 @@ _COLUMNS = {
     "upper_limit_mas": MAS,
     "old_status": TEXT,
     "status": TEXT,
+    "cautions": TEXT,
 }
-_ABSENT = {"diameter_mas": math.nan, "diameter_err_mas": math.nan, "status": ""}
+_ABSENT = {"diameter_mas": math.nan, "diameter_err_mas": math.nan, "status": "", "cautions": ""}
 _NUMBERS = (
     "upper_limit_mas",
     *(column for name, quantity in QUANTITIES.items() for column in (name, quantity.error_column)),
@@ -58,6 +59,7 @@ def _change(name: str, old: Row, new: Row, causes: Sequence[str]) -> Change:
         new.get("upper_limit_mas", math.nan),
         old["status"],
         new["status"],
+        new["cautions"],
     )
 
 

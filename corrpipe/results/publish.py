@@ -36,9 +36,7 @@ from corrpipe.store.covariance import LOADINGS, PAIRS
 from corrpipe.store.publication import Content, publish_files
 from corrpipe.version import __version__
 
-_TABLES = {name: t for name, t in RESULT_TABLES.items() if name != PAIRS} | {
-    LOADINGS: STAR_LOADINGS
-}
+_TABLES = RESULT_TABLES | {LOADINGS: STAR_LOADINGS}
 
 
 def roles_of(catalog: Catalog, plan: Plan) -> list[dict[str, str]]:

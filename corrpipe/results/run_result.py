@@ -36,6 +36,8 @@ class Change:
         Of an unresolved star.
     old_status, status : str
         As in stars.ecsv; empty for a run that did not have the star.
+    cautions : str
+        Those of the new result, as in stars.ecsv.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class Change:
     upper_limit_mas: float
     old_status: str
     status: str
+    cautions: str
 
     def __str__(self) -> str:
         old = _result_text(
@@ -66,7 +69,8 @@ class Change:
             self.diameter_mas, self.diameter_err_mas, self.upper_limit_mas, self.status
         )
         shift = "" if math.isnan(self.shift_sigma) else f" ({self.shift_sigma:+.2f}σ)"
-        return f"{self.target}: {old} → {new}{shift}: {self.cause}"
+        cautions = f" [{self.cautions}]" if self.cautions else ""
+        return f"{self.target}: {old} → {new}{cautions}{shift}: {self.cause}"
 
 
 @dataclass(frozen=True)

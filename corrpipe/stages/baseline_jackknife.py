@@ -31,7 +31,7 @@ class BaselineJackknife(SplitStage[FitJob, BaselineJackknifeRecord]):
     record_type = BaselineJackknifeRecord
 
     def plan(
-        self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob], outputs: str = "full"
+        self, star: Subject, calibrated: Task[Any], fitted: Task[FitJob], outputs: str
     ) -> None:
         job = fitted.job
         drawn = tuple(name for name in job.error_models if name in _OF_THE_FIGURE)

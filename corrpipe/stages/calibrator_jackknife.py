@@ -38,7 +38,7 @@ class CalibratorJackknife(SplitStage[CalibratorJackknifeJob, CalibratorJackknife
         calibrated: Task[Any],
         fitted: Task[FitJob],
         packs: list[str],
-        outputs: str = "full",
+        outputs: str,
     ) -> None:
         fit, cost_s = fitted.job, 0.15 * calibrated.cost_s + 0.45 * fitted.cost_s
         if outputs == "lean" and DEFAULT_MODEL in fit.error_models:
