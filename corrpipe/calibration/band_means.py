@@ -91,4 +91,4 @@ class Interpolator:
 
     def calibrator_rows(self) -> Array:
         """The calibrators' rows that have a weight: not those that a jackknife has left out."""
-        return np.unique(self.weights.indices)
+        return np.flatnonzero(np.bincount(self.weights.indices))

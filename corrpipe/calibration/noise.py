@@ -28,11 +28,10 @@ from corrpipe.calibration.covariance import centred
 from corrpipe.calibration.noise_model import SUPPLIED_BOOTSTRAPS, NoiseModel, SharedError
 from corrpipe.calibration.scan_noise import (
     SMOOTHING_SIGMAS,
+    ScanNoise,
     block_matrix,
     large_setups,
     noise_pools,
-    propagate,
-    scan_covariance,
 )
 from corrpipe.calibration.transfer import Neighbours, diameters_at, error_floors
 from corrpipe.core.arrays import Array, Sparse, group_mean, members
@@ -106,9 +105,8 @@ class MeasuredTransfer:
         points = observed.points
         disc, self.disc_spread = _disc_moments(points, calibrators, setups)
         self.value = points.value / disc
-        scale = sparse.diags_array(1 / disc)
-        covariance = scan_covariance(observed, noise_pools(points, large_setups))
-        self.covariance = sparse.csr_array(scale @ covariance @ scale)
+        self.noise = ScanNoise(observed, noise_pools(points, large_setups), 1 / disc)
+        self.covariance = self.noise.covariance
         self.means, self.row = band_means(points, self.value, self.covariance, self.disc_spread)
 
         # Errors are relative to the night's mean T, or to the point's own where it truly differs.
@@ -175,14 +173,11 @@ class NoiseBuilder:
         large = large_setups(science.points)
         self._science = science
         self._pools = noise_pools(points, large)
-        self._scan = scan_covariance(science, self._pools)
+        self._scan = ScanNoise(science, self._pools).covariance
         self._applied = _applied_calibrators(points, applied or {}, setups)
         self.measured = measured = MeasuredTransfer(observed, calibrators, setups, large)
         own = observed.points.calibrator[:, None] == np.arange(len(calibrators))
         self._shifts = own * (measured.value * measured.disc_spread)[:, None]
-        self._observation_and_channel = np.column_stack(
-            [observed.points.observation, observed.points.channels()]
-        )
         means, self._row = rows_of(points)
         self._means = means.followed_by(measured.means)
 
@@ -213,10 +208,9 @@ class NoiseBuilder:
         weights = self.weights(neighbours)
         transfer = np.where(points.calibrated, 1.0, weights @ measured.value)
         inverse = np.divide(1, transfer, out=np.zeros(len(points)), where=transfer > 0)
-        relative = sparse.diags_array(inverse) @ weights
-        from_calibrators = propagate(
-            relative, measured.covariance, self._pools, self._observation_and_channel
-        )
+        relative = weights.copy()
+        relative.data *= np.repeat(inverse, np.diff(weights.indptr))
+        from_calibrators = measured.noise.propagate(relative, self._pools)
         # The mean of 1/T over its noise is (1 + σ²)/T.
         inverse /= 1 + from_calibrators.diagonal()
         modes = relative @ self._shifts
@@ -224,7 +218,7 @@ class NoiseBuilder:
 
         ready = points.calibrated & (points.n_scans > 0)
         scale = sparse.diags_array(inverse * ~ready)
-        scan = scale @ self._scan @ scale
+        scan = sparse.csr_array(scale @ self._scan @ scale)
         if ready.any():
             additive, blocks, unnamed = _from_calibrated_bootstraps(
                 self._science, np.flatnonzero(ready)
@@ -234,7 +228,7 @@ class NoiseBuilder:
             shared += (SUPPLIED_BOOTSTRAPS,) * unnamed.shape[1]
         v2 = np.where(transfer > 0, points.value * inverse, np.nan)
         # In the order that the store returns, so that sums over them are the same to the bit.
-        scan = sparse.csr_array(scan).sorted_indices()
-        from_calibrators = sparse.csr_array(from_calibrators).sorted_indices()
+        scan.sort_indices()
+        from_calibrators.sort_indices()
         noise = NoiseModel(v2, scan, from_calibrators, modes, shared, self._interpolator(weights))
         return _with_modes(noise, self._applied)

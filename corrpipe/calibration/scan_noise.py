@@ -40,51 +40,6 @@ def block_matrix(size: int, blocks: Sequence[tuple[Array, Array]]) -> Sparse:
     return sparse.csr_array((values, (np.repeat(rows, widths), columns)), shape=(size, size))
 
 
-def _on_grid(weights: Sparse, covariance: Sparse, labels: Array) -> Array | None:
-    """W Σ Wᵀ if Σ is a full block per observation, or else None.
-
-    `labels` has the observation and the channel of each column of W. A row of W has one channel c,
-    so the entry (i, j) is the sum over o of Wᵢₒ Σₒ[cᵢ, cⱼ] Wⱼₒ.
-    """
-    o, c = (group_codes(column) for column in labels.T)
-    n_observations, n_channels = o.max() + 1, c.max() + 1
-    entries = covariance.tocoo()
-    i, j = entries.coords
-    sparser = 2 * entries.nnz < n_observations * n_channels**2
-    if sparser or (o[i] != o[j]).any() or np.bincount(o * n_channels + c).max() > 1:
-        return None
-    blocks = np.zeros((n_channels, n_observations, n_channels))
-    blocks[c[i], o[i], c[j]] = entries.data
-    size = weights.shape[0]
-    entries = weights.tocoo()
-    row, column = entries.coords
-    by_observation, channel = np.zeros((n_observations, size)), np.zeros(size, dtype=int)
-    by_observation[o[column], row] = entries.data
-    channel[row] = c[column]
-    product = np.empty((size, size))
-    for rows in members(channel):
-        carried = blocks[channel[rows[0]]].take(channel, axis=1) * by_observation
-        product[rows] = by_observation[:, rows].T @ carried
-    return product
-
-
-def propagate(weights: Sparse, covariance: Sparse, pools: Array, labels: Array) -> Sparse:
-    """W Σ Wᵀ. Where calibrators correlate a whole pool, dense products are much faster."""
-    blocks = []
-    for rows in members(pools):
-        part = weights[as_slice(rows)]
-        if not part.nnz:
-            continue
-        used = as_slice(np.flatnonzero(np.bincount(part.indices)))
-        block = _on_grid(part[:, used], covariance[used][:, used], labels[used])
-        if block is None:
-            return sparse.csr_array(weights @ covariance @ weights.T)
-        blocks.append((rows, block))
-    product = block_matrix(len(pools), blocks)
-    product.eliminate_zeros()
-    return product
-
-
 def _smoothed_errors(points: Points) -> Array:
     """Bootstrap errors, less the scatter that a finite number of scans explains.
 
@@ -101,12 +56,10 @@ def _smoothed_errors(points: Points) -> Array:
     return np.exp(typical + kept) * np.sqrt(points.n_scans / (points.n_scans - 1))
 
 
-def _pooled_correlations(sample: Sample, pool: Array) -> list[tuple[Array, Array]]:
-    """Each observation's block of one correlation matrix, averaged over the `pool` of points."""
-    points = sample.points
-    column = group_codes(points.stations[pool], points.channel[pool])
+def _pooled_correlation(sample: Sample, pool: Array, column: Array, observation: Array) -> Array:
+    """R, averaged over a `pool` of points. Each has its `observation` and its `column` of R."""
     size = column.max() + 1
-    observations = members(points.observation[pool])
+    observations = members(observation)
     total = np.zeros((size, size))
     for rows in observations:
         cube = sample.cube[as_slice(pool[rows])]
@@ -115,10 +68,9 @@ def _pooled_correlations(sample: Sample, pool: Array) -> list[tuple[Array, Array
         total[np.ix_(column[rows], column[rows])] += products / np.outer(norm, norm)
     norm = np.sqrt(total.diagonal())
     # Shrinking keeps the matrix regular when there are fewer scans than points.
-    scans = len(observations) * min(points.n_scans[pool].mean(), sample.cube.shape[1])
+    scans = len(observations) * min(sample.points.n_scans[pool].mean(), sample.cube.shape[1])
     shrink = size / (size + scans)
-    pooled = (1 - shrink) * total / np.outer(norm, norm) + shrink * np.eye(size)
-    return [(pool[rows], pooled[np.ix_(column[rows], column[rows])]) for rows in observations]
+    return (1 - shrink) * total / np.outer(norm, norm) + shrink * np.eye(size)
 
 
 def large_setups(points: Points) -> Array:
@@ -133,20 +85,70 @@ def noise_pools(points: Points, large: Array) -> Array:
     return group_codes(points.setup, np.where(np.isin(points.setup, large), points.stations, ""))
 
 
-def scan_covariance(sample: Sample, pools: Array) -> Sparse:
-    """The covariance of the points as observed: a block per observation and pool, or as stated."""
-    points = sample.points
-    resampled = (points.n_scans > 0) & ~points.calibrated
-    if not resampled.any() or not sample.cube.shape[1]:
-        return sample.stated_covariance()
-    index = np.flatnonzero(resampled)
-    blocks = []
-    for own in members(pools[index]):
-        blocks += _pooled_correlations(sample, index[own])
-    error = np.zeros(len(points))
-    error[index] = _smoothed_errors(points[index])
-    scale, stated = sparse.diags_array(error), sparse.diags_array((~resampled).astype(float))
-    return sparse.csr_array(
-        scale @ block_matrix(len(points), blocks) @ scale
-        + stated @ sample.stated_covariance() @ stated
-    )
+class ScanNoise:
+    """The noise of some points, each multiplied by its `factor`.
+
+    Its `covariance` has a block for each observation and pool, or is what the files state.
+    """
+
+    def __init__(self, sample: Sample, pools: Array, factor: Array | float = 1.0) -> None:
+        points = sample.points
+        resampled = (points.n_scans > 0) & ~points.calibrated & (sample.cube.shape[1] > 0)
+        index = np.flatnonzero(resampled)
+        self._correlations: list[Array] = []
+        # A point's place among the correlations, which is −1 where the noise is stated.
+        self._pool, self._column, self._observation = np.full((3, len(points)), -1)
+        blocks = []
+        for own in members(pools[index]):
+            pool = index[own]
+            column = group_codes(points.stations[pool], points.channel[pool])
+            observation = group_codes(points.observation[pool])
+            pooled = _pooled_correlation(sample, pool, column, observation)
+            self._pool[pool] = len(self._correlations)
+            self._column[pool], self._observation[pool] = column, observation
+            self._correlations.append(pooled)
+            for rows in members(observation):
+                blocks.append((pool[rows], pooled[column[rows, None], column[rows]]))
+
+        stated = sparse.diags_array(factor * ~resampled)
+        self.covariance = sparse.csr_array(stated @ sample.stated_covariance() @ stated)
+        self._error = np.zeros(len(points))
+        if blocks:
+            self._error[index] = _smoothed_errors(points[index])
+            self._error *= factor
+            scale = sparse.diags_array(self._error)
+            self.covariance += scale @ block_matrix(len(points), blocks) @ scale
+
+    def _within_a_pool(self, weights: Sparse) -> Array | None:
+        """W C Wᵀ if all the points that W weighs share one R, or else None.
+
+        A row i of W weighs one channel cᵢ, so with Bᵢₒ its weight times the error in observation o,
+        the product is R[cᵢ, cⱼ] (B Bᵀ)ᵢⱼ.
+        """
+        point, size = weights.indices, weights.shape[0]
+        pool = self._pool[point]
+        if pool[0] < 0 or (pool != pool[0]).any():
+            return None
+        row = np.repeat(np.arange(size), np.diff(weights.indptr))
+        observation = self._observation[point]
+        width = observation.max() + 1
+        b = np.bincount(row * width + observation, weights.data * self._error[point], size * width)
+        b = b.reshape(size, width)
+        column = np.zeros(size, dtype=int)
+        column[row] = self._column[point]
+        return self._correlations[pool[0]][column].take(column, axis=1) * (b @ b.T)
+
+    def propagate(self, weights: Sparse, pools: Array) -> Sparse:
+        """W C Wᵀ, for `weights` whose rows each lie in one of the `pools`."""
+        blocks = []
+        for rows in members(pools):
+            part = weights[as_slice(rows)]
+            if not part.nnz:
+                continue
+            block = self._within_a_pool(part)
+            if block is None:
+                return sparse.csr_array(weights @ self.covariance @ weights.T)
+            blocks.append((rows, block))
+        product = block_matrix(len(pools), blocks)
+        product.eliminate_zeros()
+        return product

@@ -153,7 +153,10 @@ class Structure:
             self.noise_component[stack.index] = self.noise_component[stack.index[:, :1]]
 
     def _flattened(self, matrix: Sparse) -> Array:
-        flat = np.zeros(self.spans[-1].stop)
+        size = self.spans[-1].stop
+        if matrix.nnz == size and matrix.has_sorted_indices and (np.diff(self._row) > 0).all():
+            return matrix.data  # it fills the blocks, in their order
+        flat = np.zeros(size)
         rows = np.repeat(self._row, np.diff(matrix.indptr))
         flat[rows + self._column[matrix.indices]] = matrix.data
         return flat

@@ -50,18 +50,21 @@ _FEW_ENTRIES = 1000
 _FAINT = [term.name for term in TRANSFER_TERMS].index("transfer_faint")
 
 
-def _relative_noise(means: BandMeans) -> Array:
+def _relative_noise(level: Array, noise: Array) -> Array:
     """The scan error over the level. It ends at 1/3, where the level is no longer known."""
-    return means.noise / np.hypot(means.level, 3 * means.noise).clip(min=1e-30)
+    return noise / np.hypot(level, 3 * noise).clip(min=1e-30)
 
 
-def _kernels(means: BandMeans) -> Array:
-    """(term, row, row) for the rows of one baseline, in the order of TRANSFER_TERMS."""
-    hours = 24 * np.nan_to_num(means.mjd)
-    drift = np.exp(-np.abs(hours[:, None] - hours) / DRIFT_TIME_H)
-    same_star = means.calibrator[:, None] == means.calibrator
-    faintness = _relative_noise(means) / REFERENCE_NOISE
-    return np.array([drift, same_star, np.eye(len(hours)), np.diag(faintness**2)])
+def _kernels(means: BandMeans, rows: Array) -> tuple[Array, Array, Array]:
+    """Those of the drift and of the stars' offsets, and the diagonal of that of faint fringes.
+
+    `rows` is (…, row), with the rows of one baseline along its last axis.
+    """
+    hours, star = 24 * np.nan_to_num(means.mjd[rows]), means.calibrator[rows]
+    drift = np.abs(hours[..., None] - hours[..., None, :])
+    drift /= -DRIFT_TIME_H
+    faintness = _relative_noise(means.level[rows], means.noise[rows]) / REFERENCE_NOISE
+    return np.exp(drift, out=drift), star[..., None] == star[..., None, :], faintness**2
 
 
 class CalibratorLikelihood:
@@ -71,23 +74,32 @@ class CalibratorLikelihood:
     """
 
     def __init__(self, means: BandMeans) -> None:
-        baselines = [means[rows] for rows in members(means.baselines())]
-        size = max(len(own.level) for own in baselines)
-        self._data = np.zeros((len(baselines), size))
-        self._known = np.tile(np.eye(size), (len(baselines), 1, 1))
-        self._kernels = np.zeros((len(TRANSFER_TERMS), *self._known.shape))
-        for k, own in enumerate(baselines):
-            n = len(own.level)
-            kernels = _kernels(own)
-            level = np.maximum(own.level, own.noise).clip(min=1e-30)
-            diameters = kernels[1] * np.outer(own.diameter_shift, own.diameter_shift)
-            noise = np.diag((own.noise / level) ** 2 + 1e-10)
-            self._data[k, :n] = np.log(level) - np.log(level).mean()
-            self._known[k, :n, :n] = noise + diameters + _LEVEL_VARIANCE
-            self._kernels[:, k, :n, :n] = kernels
+        baselines = members(means.baselines())
+        sizes = np.array([len(own) for own in baselines])
+        real = np.arange(sizes.max()) < sizes[:, None]
+        rows = np.zeros(real.shape, dtype=int)
+        rows[real] = np.concatenate(baselines)
+        pairs = real[..., None] & real[:, None]
+        diagonal = np.arange(sizes.max())
+
+        drift, same_star, faintness = _kernels(means, rows)
+        self._kernels = np.zeros((len(TRANSFER_TERMS), *pairs.shape))
+        np.multiply(drift, pairs, out=self._kernels[0])
+        self._kernels[1] = same_star & pairs
+        self._kernels[2][:, diagonal, diagonal] = real
+        self._kernels[3][:, diagonal, diagonal] = real * faintness
+
+        level = np.maximum(means.level, means.noise).clip(min=1e-30)[rows]
+        logs = np.log(level) * real
+        self._data = (logs - (logs.sum(axis=1) / sizes)[:, None]) * real
+        shift = means.diameter_shift[rows]
+        self._known = self._kernels[1] * shift[..., None] * shift[:, None] + _LEVEL_VARIANCE * pairs
+        noise = (means.noise[rows] / level) ** 2 + 1e-10
+        self._known[:, diagonal, diagonal] += np.where(real, noise, 1)
 
     def _covariance(self, variances: Array) -> Array:
-        return self._known + np.tensordot(variances, self._kernels, 1)
+        hidden = variances @ self._kernels.reshape(len(self._kernels), -1)
+        return self._known + hidden.reshape(*variances.shape[:-1], *self._known.shape)
 
     def log_likelihood(self, variances: Array) -> Array:
         """For (draw, term) variances, up to a constant."""
@@ -187,9 +199,13 @@ def _interpolation(interpolator: Interpolator, variances: Mapping[int, Array]) -
         difference = np.eye(len(rows))
         science, calibrator = position[weights.row[entries]], position[weights.col[entries]]
         difference[science, calibrator] = -weights.data[entries]
-        served = np.unique(science)
-        kernel = np.tensordot(variances[means.setup[rows[0]]], _kernels(means[rows]), 1)
-        blocks.append((rows[served], difference[served] @ kernel @ difference[served].T))
+        served = np.flatnonzero(np.bincount(science))
+        difference = difference[served]
+        drift, same_star, faintness = _kernels(means, rows)
+        of_drift, of_star, scatter, faint = variances[means.setup[rows[0]]]
+        weighted = difference @ (of_drift * drift + of_star * same_star)
+        weighted += difference * (scatter + faint * faintness)
+        blocks.append((rows[served], weighted @ difference.T))
     size = len(interpolator.row)
     to_points = sparse.csr_array(
         (np.ones(size), (np.arange(size), interpolator.row)), (size, len(position))
