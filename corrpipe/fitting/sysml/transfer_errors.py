@@ -214,14 +214,20 @@ def _interpolation(interpolator: Interpolator, variances: Mapping[int, Array]) -
 
 
 def _faint_bias(interpolator: Interpolator, variances: Mapping[int, Array], scan: Sparse) -> Sparse:
-    """An offset of V² for each of the star's rows, in proportion to its mean's `scan` error."""
+    """An offset of V² for each of the star's rows, in proportion to its mean's `scan` error.
+
+    The channels share it in proportion to their own errors, as the faintest are biased most. Were
+    it flat, a bias that rises to one end of the band would pass for the curve of a larger disc.
+    """
     row = interpolator.row
-    weight = 1 / scan.diagonal().clip(min=1e-30)
-    error = weighted_sums(row, weight / np.bincount(row, weight)[row], scan)[1]
+    sigma = np.sqrt(scan.diagonal().clip(min=1e-30))
+    weight = sigma**-2 / np.bincount(row, sigma**-2)[row]
+    error = weighted_sums(row, weight, scan)[1]
+    pattern = sigma / np.bincount(row, weight * sigma)[row]
     size = np.zeros(len(row))
     for setup, own in variances.items():
         size[interpolator.means.setup[row] == setup] = np.sqrt(own[_FAINT]) / REFERENCE_NOISE
-    modes = sparse.csr_array((size * error[row], (np.arange(len(row)), row)))
+    modes = sparse.csr_array((size * error[row] * pattern, (np.arange(len(row)), row)))
     return sparse.csr_array(modes @ modes.T)
 
 

@@ -130,6 +130,8 @@ def test_the_fit_is_the_dense_one_with_l_k_lt(monkeypatch):
     mean = same_row / scan.diagonal()
     mean /= mean.sum(axis=1, keepdims=True)
     faint = same_row * (mean @ scan @ mean.T) * (sigmas[3] / transfer_errors.REFERENCE_NOISE) ** 2
+    by_channel = np.sqrt(scan.diagonal()) / (mean @ np.sqrt(scan.diagonal()))
+    faint *= np.outer(by_channel, by_channel)
 
     dense, model = DenseStar(data, 0.7), model_of(data)
     disc = data.noise.v2 - dense.residual
