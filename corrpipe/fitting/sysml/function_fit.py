@@ -1,8 +1,6 @@
 """A user's function, fitted to V² and closure phases under SYS/ML.
 
-The V² have the covariance of the disc's fit. Each instrument's closure phases join them as one
-more instrument, in radians, with the terms of CLOSURE_MODES. A wavelength error stretches
-both alike, so those errors are unknowns of their own, with unit priors:
+With the covariance of closure_model.py, and J the derivatives of the model μ in its parameters p,
 
     data − μ(p) = J δp + (shared errors) + (wavelength errors) + errors within nights.
 
@@ -14,36 +12,35 @@ changes the model by a set amount, so no parameter's unit enters.
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from corrpipe.calibration.noise_model import NoiseModel, Visibilities
-from corrpipe.core.arrays import Array, Sparse, group_codes
+from corrpipe.calibration.noise_model import Visibilities
+from corrpipe.core.arrays import Array, Sparse
 from corrpipe.core.errors import UsageError
 from corrpipe.data.points import Points
 from corrpipe.fitting.sysml.averaging import Posterior, average
+from corrpipe.fitting.sysml.closure_model import (
+    CLOSURE_SUFFIX,
+    STATED_ERROR,
+    wavelength_errors,
+    with_closure_phases,
+)
 from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
 from corrpipe.fitting.sysml.peak import Peak, evidence_of
-from corrpipe.fitting.sysml.priors import ByInstrument, Prior, Systematics
-from corrpipe.fitting.sysml.sharing import SIDE_SIGNS, triangle_sides
+from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.fitting.sysml.source_function import (
     FunctionError,
     SourceFunction,
     VisibilityFunction,
     values_text,
 )
-from corrpipe.fitting.sysml.structure import Structure
-from corrpipe.fitting.sysml.terms import CLOSURE_MODES, INDEX, TERMS, TRANSFER_LINE
+from corrpipe.fitting.sysml.terms import INDEX, TERMS, TRANSFER_LINE
 from corrpipe.fitting.sysml.variances import GAIN_TOLERANCE, VarianceOptimiser
 from corrpipe.sources.discs import UNIFORM_DISC
 
-CLOSURE_SUFFIX = " closure phases"
-CLOSURE_MEDIAN_DEG = 0.3
-# On closure phases, `point_additive` is in proportion to each error, and equals it at this size.
-_STATED_ERROR = 0.005
 # Near a null, or when it is this noisy, a phase is neither linear in the model nor Gaussian.
 LEAST_VISIBILITY, LARGEST_ERROR_DEG = 0.05, 30.0
 _MODEL_STEP = 1e-4  # the change of the model over which a derivative is taken
@@ -75,74 +72,6 @@ def _wrapped(difference: Array, n_v2: int, period: float) -> Array:
     return np.concatenate([difference[:n_v2], phases])
 
 
-def _redundant(closure: Points, covariance: Sparse) -> Sparse:
-    """The covariance of the closure phases' noise, where a file states only their errors.
-
-    Six telescopes have 20 triangles, but only 10 independent ones. So the noise is taken to be the
-    baselines', which correlates the triangles that share a side by ±1/3. The part of it that is
-    independent after all is left to a hidden term.
-    """
-    if not len(closure) or covariance.nnz > len(closure):
-        return covariance
-    together = np.tile(group_codes(closure.exposures(), closure.channel), 3)
-    side = group_codes(together, triangle_sides(closure.stations).ravel())
-    values = np.outer(SIDE_SIGNS, np.sqrt(covariance.diagonal() / 3)).ravel()
-    modes = sparse.csr_array((values, (np.tile(np.arange(len(closure)), 3), side)))
-    return sparse.csr_array(modes @ modes.T)
-
-
-def _joined(v2: Model, closure: Points, covariance_deg2: Sparse) -> Model:
-    """The V² of a star's model, followed by closure phases in set-ups of their own."""
-    points, noise, n_setups = v2.structure.points, v2.structure.noise, len(v2.setups)
-    closure = replace(
-        closure,
-        setup=closure.setup + n_setups,
-        observation=closure.observation + points.observation.max() + 1,
-        has_systematics=np.zeros(len(closure), dtype=bool),
-    )
-    setups = [replace(setup, instrument=setup.instrument + CLOSURE_SUFFIX) for setup in v2.setups]
-    none = sparse.csr_array((len(closure), len(closure)))
-
-    def followed(matrix: Sparse | None, by: Sparse = none) -> Sparse | None:
-        return None if matrix is None else sparse.csr_array(sparse.block_diag([matrix, by]))
-
-    both = NoiseModel(
-        v2=np.concatenate([noise.v2, np.radians(closure.value)]),
-        scan=followed(noise.scan, _redundant(closure, covariance_deg2) * math.radians(1) ** 2),
-        transfer=followed(noise.transfer),
-        modes=np.pad(noise.modes, [(0, len(closure)), (0, 0)]),
-        shared=noise.shared,
-        interpolation=followed(noise.interpolation),
-        faint_bias=followed(noise.faint_bias),
-    )
-    medians = dict.fromkeys(CLOSURE_MODES, math.radians(CLOSURE_MEDIAN_DEG))
-    medians |= {"noise_factor": 0.7, "point_additive": 0.7 * _STATED_ERROR}
-    priors = [
-        Prior(instrument, name, median, 3.5)
-        for instrument in sorted({setup.instrument for setup in setups})
-        for name, median in medians.items()
-    ]
-    systematics = replace(
-        v2.systematics, wavelength_error=ByInstrument(0.0), priors=(*v2.systematics.priors, *priors)
-    )
-    structure = Structure(Points.join([points, closure]), both, [*v2.setups, *setups])
-    return replace(v2, structure=structure, setups=[*v2.setups, *setups], systematics=systematics)
-
-
-def _wavelength_errors(v2: Model, points: Points) -> Array:
-    """The relative stretch of each of `points` for +1σ in each wavelength error: (point, error)."""
-    own = v2.structure.points
-    setup = points.setup % len(v2.setups)
-    names = np.array([setup.instrument for setup in v2.setups])
-    open_setups = np.unique(own.setup[~own.has_systematics])  # an export holds its own
-    instruments = np.unique(names[open_setups])
-    by_setup = (setup[:, None] == open_setups) * v2.systematics.wavelength_error.at(
-        names[open_setups]
-    )
-    common = (names[setup, None] == instruments) & np.isin(setup, open_setups)[:, None]
-    return np.hstack([by_setup, common * v2.systematics.wavelength_error_common.at(instruments)])
-
-
 class _Slope(NamedTuple):
     column: Array  # the change of the model
     step: float  # of the parameter, that makes it
@@ -150,11 +79,12 @@ class _Slope(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Problem:
+class FunctionProblem:
     model: Model  # for its covariance alone
     source: SourceFunction
     parameters: Parameters
     wavelength_errors: Array
+    nuisances: tuple[Array, ...] = ()  # the change of the model for +1σ in each further unknown
 
     def predict(self, values: Array, stretch: Array) -> Array:
         return self.source.predict(self.parameters.named(values), 1 + stretch)
@@ -199,7 +129,11 @@ class LinearisedFunction(Linearised):
     parameters' changes in units of their `steps`.
     """
 
-    def __init__(self, problem: _Problem, values: Array, stretch: Array, steps: Array) -> None:
+    def __init__(
+        self, problem: FunctionProblem, values: Array, stretch: Array, steps: Array | None = None
+    ) -> None:
+        if steps is None:
+            steps = 1e-5 * np.where(values, abs(values), 1)
         self.model, self.problem = problem.model, problem
         self.values, self.stretch = values, stretch
         noise, n_v2 = self.model.structure.noise, problem.source.n_v2
@@ -213,7 +147,7 @@ class LinearisedFunction(Linearised):
 
         level = np.where(np.arange(len(self.v2)) < n_v2, self.v2.clip(max=1), 1.0)
         additive = np.ones(len(level))
-        additive[n_v2:] = np.radians(problem.source.points.error[n_v2:]) / _STATED_ERROR
+        additive[n_v2:] = np.radians(problem.source.points.error[n_v2:]) / STATED_ERROR
         self.amplitudes = np.array([level, additive, by_stretch])
         self.residual = _wrapped(noise.v2 - self.v2, n_v2, 2 * math.pi)
         self.data = self.residual + by_stretch * stretch
@@ -221,6 +155,7 @@ class LinearisedFunction(Linearised):
         self.columns = np.column_stack(
             [
                 *(slope.column for slope in slopes),
+                *problem.nuisances,
                 level[:, None] * noise.modes,
                 by_stretch[:, None] * problem.wavelength_errors,
             ]
@@ -290,12 +225,14 @@ class LinearisedFunction(Linearised):
         return LinearisedFunction(problem, values, between, self.steps)
 
 
-def _find_peak(problem: _Problem, start: Array) -> tuple[Peak, LinearisedFunction]:
-    model, stretch = problem.model, np.zeros(len(problem.source.points))
-    linear = LinearisedFunction(problem, start, stretch, 1e-5 * np.where(start, abs(start), 1))
-    optimiser = VarianceOptimiser(model.priors, model.hidden)
-    ready, share, last_move = False, 1.0, np.zeros(len(stretch))
-    for step in range(_MOST_STEPS + 1):
+def find_function_peak(
+    linear: LinearisedFunction, variances: Array | None = None, most_steps: int = _MOST_STEPS
+) -> tuple[Peak, LinearisedFunction]:
+    """The nearest peak, from `linear`, and from `variances` or else the priors' medians."""
+    problem, model = linear.problem, linear.model
+    optimiser = VarianceOptimiser(model.priors, model.hidden, variances)
+    ready, share, last_move = False, 1.0, np.zeros(len(linear.v2))
+    for step in range(most_steps + 1):
         estimate = Estimate(linear, optimiser.variances)
         evidence = evidence_of(estimate)
         gain = optimiser.step(evidence)
@@ -310,7 +247,7 @@ def _find_peak(problem: _Problem, start: Array) -> tuple[Peak, LinearisedFunctio
         close &= (unknowns[:n] ** 2 < 1e-4 * estimate.covariance.diagonal()[:n]).all()
         close &= (np.abs(move) < 0.005 * (linear.amplitudes[0] + 1e-3)).all()
         converged = bool(close and gain < GAIN_TOLERANCE)
-        if converged or step == _MOST_STEPS:
+        if converged or step == most_steps:
             break
         # With variances that are far off, the fit could leave for another valley.
         ready = ready or gain < _READY_GAIN
@@ -319,6 +256,23 @@ def _find_peak(problem: _Problem, start: Array) -> tuple[Peak, LinearisedFunctio
             share = share / (1 + min(turned, 3)) if turned > 0.3 else min(1.0, 1.5 * share)
             linear, last_move = linear.moved(unknowns, stretch, share), move
     return Peak(estimate, evidence, converged), linear
+
+
+def log_posterior(estimate: Estimate) -> float:
+    """At the best values of the unknowns that have no prior, up to a constant of the data."""
+    model, free = estimate.linear.model, estimate.linear.precision == 0
+    deviance = estimate.log_determinant + estimate.chi2
+    deviance += np.linalg.slogdet(estimate.covariance[free][:, free])[1]
+    prior = model.priors.log_density(np.log(estimate.variances[model.hidden]), model.hidden)
+    return float(prior - deviance / 2)
+
+
+def log_posterior_here(estimate: Estimate) -> float:
+    """The same where the function was linearised, which a bound may have kept from the best."""
+    n = estimate.linear.n_fitted
+    short = estimate.unknowns[:n]
+    loss = short @ np.linalg.solve(estimate.covariance[:n, :n], short) / 2
+    return log_posterior(estimate) - float(loss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -339,13 +293,7 @@ class FunctionSolution:
 
     def log_posterior(self) -> float:
         """At the peak, up to a constant that depends on the data alone."""
-        estimate, model, n = self.posterior.peak.estimate, self.linear.model, self.linear.n_fitted
-        covariance = estimate.covariance[:n, :n]
-        short = estimate.unknowns[:n]  # of the linear fit's best, if a bound stopped it
-        deviance = estimate.log_determinant + np.linalg.slogdet(covariance)[1] + estimate.chi2
-        deviance += short @ np.linalg.solve(covariance, short)
-        prior = model.priors.log_density(np.log(estimate.variances[model.hidden]), model.hidden)
-        return float(prior - deviance / 2)
+        return log_posterior_here(self.posterior.peak.estimate)
 
     def is_poor(self) -> bool:
         """Whether the hidden terms had to grow beyond what instruments have."""
@@ -410,10 +358,12 @@ def fit_function(
         if needed <= reach and (usable != used).sum() <= 0.02 * len(used):
             break
         used, reach = usable, max(reach, needed)
-        model = _joined(v2, closure[used], closure_covariance_deg2[used][:, used])
+        model = with_closure_phases(v2, closure[used], closure_covariance_deg2[used][:, used])
         points = model.structure.points
         source = SourceFunction(function, points, model.setups, reach)
-        problem = _Problem(model, source, parameters, _wavelength_errors(v2, points))
-        peak, linear = _find_peak(problem, values)
+        problem = FunctionProblem(model, source, parameters, wavelength_errors(v2, points))
+        peak, linear = find_function_peak(
+            LinearisedFunction(problem, values, np.zeros(len(points)))
+        )
         values = linear.values
     return FunctionSolution(average(peak), linear, used)

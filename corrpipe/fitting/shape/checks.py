@@ -1,0 +1,209 @@
+"""A star's two checks, and the choice between them.
+
+A companion can mimic flattening, and flattening a close companion. So when the V² call for an
+ellipse and the search finds a companion, the two are compared by the log of their posteriors. The
+binary is charged z²/2 at the search's threshold z, for the places that it could choose from.
+If it wins, the flattening is measured again beside it. Otherwise the ellipse is searched instead.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from corrpipe.core.arrays import Array
+from corrpipe.data.points import Points
+from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.fitting.shape.companion import Candidate, Search, SingleStar
+from corrpipe.fitting.shape.flattening import Ellipse, Elongation
+from corrpipe.fitting.sysml.averaging import average
+from corrpipe.fitting.sysml.function_fit import log_posterior
+from corrpipe.fitting.sysml.peak import find_peak
+
+_FEWEST_BASELINES = 3
+_MOST_LIMIT = 0.3  # of the flux ratio, beyond which the first order says nothing
+_NOT_ASKED = "not in shape_checks"
+
+
+@dataclass(frozen=True)
+class Companion:
+    """Its offset from the primary and their flux ratio, from the fit of a binary."""
+
+    east_mas: float
+    north_mas: float
+    flux: float
+    east_err_mas: float
+    north_err_mas: float
+    flux_err: float
+    primary_mas: float  # NaN if it is unresolved
+    primary_err_mas: float
+    converged: bool
+    rivals_mas: list[tuple[float, float]]  # other places that fit about as well
+
+
+@dataclass(frozen=True)
+class CompanionSearch:
+    untested: str = ""  # why, if it was not
+    sigma: float = math.nan  # of the best place
+    threshold_sigma: float = math.nan
+    inner_mas: float = math.nan
+    outer_mas: float = math.nan
+    fringe_mas: float = math.nan  # λ/B of the longest baseline
+    n_closure_phases: int = 0
+    flux_limit: float = math.nan  # if none is found
+    found: Companion | None = None
+
+
+@dataclass(frozen=True)
+class Flattening:
+    untested: str = ""
+    axis_ratio: float = math.nan  # major over minor
+    axis_ratio_err: float = math.nan
+    position_angle_deg: float = math.nan  # of the major axis, from north through east
+    position_angle_err_deg: float = math.nan
+    found: bool = False
+
+
+@dataclass(frozen=True)
+class Shape:
+    companion: CompanionSearch = field(default_factory=lambda: CompanionSearch(_NOT_ASKED))
+    flattening: Flattening = field(default_factory=lambda: Flattening(_NOT_ASKED))
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        found = {"companion": self.companion.found, "not_round": self.flattening.found}
+        return tuple(word for word, applies in found.items() if applies)
+
+
+class SearchMap(NamedTuple):
+    axis_mas: Array  # of east and of north
+    significance: Array  # (east, north)
+
+
+class Checked(NamedTuple):
+    shape: Shape
+    map: SearchMap | None = None
+
+    @classmethod
+    def untested(cls, why: str) -> "Checked":
+        return cls(Shape(CompanionSearch(why), Flattening(why)))
+
+
+def _has_direction(points: Points) -> Array:
+    return np.isfinite((points.u_m + points.v_m) / points.wavelength_m) & (points.frequency > 0)
+
+
+def _where_directed(star: SingleStar) -> SingleStar:
+    """The fit of the points that give u and v, if there are enough of them."""
+    model, known = star.model, _has_direction(star.model.structure.points)
+    if not known.any():
+        raise NoFitError("its data give no u and v")
+    if len(np.unique(model.structure.sharing.stations[known])) < _FEWEST_BASELINES:
+        raise NoFitError(f"it has fewer than {_FEWEST_BASELINES} baselines")
+    if known.all():
+        return star
+    about = star.about._replace(stretch_mas2=star.about.stretch_mas2[known])
+    return SingleStar.at(find_peak(model.only(known), about))
+
+
+def _fit_ellipse(star: SingleStar) -> tuple[SingleStar, Elongation]:
+    points = star.model.structure.points
+    model = replace(star.model, source=Ellipse(star.model.source, points.u_m, points.v_m))
+    about = star.about._replace(values=np.append(star.about.values, [0.0, 0.0]))
+    peak = find_peak(model, about, star.variances)
+    own = slice(len(about.values) - 1, len(about.values) + 1)
+    elongation = Elongation(peak.estimate.unknowns[own], peak.estimate.covariance[own, own])
+    if elongation.is_significant:
+        # The peak's variances alone overstate what a few baselines show.
+        posterior = average(peak)
+        elongation = Elongation(posterior.mean[own], posterior.covariance[own, own])
+    return SingleStar.at(peak), elongation
+
+
+def _flattening(elongation: Elongation) -> Flattening:
+    if not (elongation.is_measured or elongation.is_significant):
+        return Flattening("it is not resolved well enough in all directions")
+    return Flattening(
+        "",
+        elongation.axis_ratio,
+        elongation.axis_ratio_err,
+        elongation.position_angle_deg,
+        elongation.position_angle_err_deg,
+        elongation.is_significant,
+    )
+
+
+def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
+    area, binary = search.field, candidate.binary
+    result = CompanionSearch(
+        "",
+        candidate.sigma,
+        area.threshold_sigma(),
+        area.inner_mas,
+        area.outer_mas,
+        area.fringe_mas,
+        len(search.closure),
+    )
+    if binary is None:
+        if search.flux_limit() > _MOST_LIMIT:
+            return CompanionSearch("its data are too few or too noisy")
+        return replace(result, flux_limit=search.flux_limit())
+    squared, flux, east, north = binary.linear.values.tolist()
+    squared_err, flux_err, east_err, north_err = binary.errors.tolist()
+    primary = Fit(squared, squared_err)
+    found = Companion(
+        east,
+        north,
+        flux,
+        east_err,
+        north_err,
+        flux_err,
+        primary.diameter_mas,
+        primary.diameter_err_mas,
+        binary.converged,
+        [(place.real, place.imag) for place in candidate.rivals],
+    )
+    return replace(result, found=found)
+
+
+def _search(
+    star: SingleStar, ellipse: SingleStar, elongation: Elongation, closure: Points
+) -> tuple[Search, Candidate, Elongation]:
+    search = Search(star, closure)
+    candidate = search.best()
+    if elongation.is_significant:
+        # The same closure phases for both, so that their posteriors compare.
+        flattened = Search(ellipse, search.closure)
+        if len(flattened.closure) < len(search.closure):
+            search = Search(star, flattened.closure)
+            candidate = search.best()
+        needed = log_posterior(flattened.single) + search.field.threshold_sigma() ** 2 / 2
+        if candidate.binary is None or candidate.binary.log_posterior < needed:
+            return flattened, flattened.best(), elongation
+    return search, candidate, candidate.binary.elongation() if candidate.binary else elongation
+
+
+def check_shape(star: SingleStar, closure: Points, checks: Collection[str]) -> Checked:
+    """Do the `checks`, of "companion" and "flattening". Neither's result depends on the other's
+    being asked for."""
+    try:
+        star = _where_directed(star)
+        ellipse, elongation = _fit_ellipse(star)
+    except NoFitError as error:
+        return Checked.untested(str(error))
+    shape, search_map = Shape(), None
+    closure = closure[_has_direction(closure) & closure.is_closure()]
+    try:
+        search, candidate, elongation = _search(star, ellipse, elongation, closure)
+        companion = _companion(search, candidate)
+    except NoFitError as error:
+        companion = CompanionSearch(str(error))
+    if "companion" in checks:
+        shape = replace(shape, companion=companion)
+        if not companion.untested:
+            search_map = SearchMap(search.field.axis_mas, search.significance)
+    if "flattening" in checks:
+        shape = replace(shape, flattening=_flattening(elongation))
+    return Checked(shape, search_map)
