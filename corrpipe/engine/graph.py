@@ -4,8 +4,10 @@ raw ─── index ─ scans ─ oifits ─┐  (per fringe file)
                ┌────────────────┘
 files ─ index ─┼ bootstrap ─┬ calibrate (per star) ─ fit ─┬ baseline jackknife ───┬ tables
                ├ bootstrap ─┤                             ├ calibrator jackknife ─┤
-               ├ bootstrap ─┤                             └ nights ───────────────┤
-               └ …          └ check (per calibrator) ─────────────────────────────┘
+               ├ bootstrap ─┤                             ├ nights ───────────────┤
+               ├ bootstrap ─┤                             └ shape ────────────────┤
+               ├ bootstrap ─┼ check (per calibrator) ─────────────────────────────┤
+               └ …          └ calibrator shape ───────────────────────────────────┘
 """
 
 from typing import Any
@@ -17,11 +19,13 @@ from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.calibrate import CALIBRATE
 from corrpipe.stages.calibrator_jackknife import CALIBRATOR_JACKKNIFE
+from corrpipe.stages.calibrator_shape import CALIBRATOR_SHAPE
 from corrpipe.stages.check import CHECK
 from corrpipe.stages.fit import FIT
 from corrpipe.stages.fringe_scans import SCANS
 from corrpipe.stages.nights import NIGHTS
 from corrpipe.stages.raw_oifits import OIFITS
+from corrpipe.stages.shape import SHAPE
 from corrpipe.stages.stage import Stage
 
 STAGES: tuple[Stage[Any, Any], ...] = (
@@ -34,6 +38,8 @@ STAGES: tuple[Stage[Any, Any], ...] = (
     BASELINE_JACKKNIFE,
     CALIBRATOR_JACKKNIFE,
     NIGHTS,
+    SHAPE,
+    CALIBRATOR_SHAPE,
 )
 
 
@@ -49,12 +55,16 @@ def plan_survey(driver: Driver) -> Plan:
         calibrated = CALIBRATE.plan(star, packs)
         fitted = FIT.plan(star, catalog, calibrated)
         NIGHTS.plan(star, calibrated, fitted)
+        if catalog.shape_checks:
+            SHAPE.plan(star, calibrated, fitted)
         if "baseline" in catalog.jackknives:
             BASELINE_JACKKNIFE.plan(star, calibrated, fitted, catalog.outputs)
         if "calibrator" in catalog.jackknives:
             CALIBRATOR_JACKKNIFE.plan(star, calibrated, fitted, packs, catalog.outputs)
     for calibrator in plan.calibrators.values():
         CHECK.plan(calibrator, catalog, plan.packs_of(calibrator))
+        if catalog.shape_checks:
+            CALIBRATOR_SHAPE.plan(calibrator, calibrator.tasks[CHECK.name])
     return plan
 
 

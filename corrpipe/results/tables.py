@@ -23,6 +23,7 @@ from corrpipe.results.schema import (
     fit_cells,
 )
 from corrpipe.results.self_test import SELF_TEST
+from corrpipe.results.shape import SHAPES
 from corrpipe.results.splits import NIGHT_FITS
 from corrpipe.results.star_cautions import cautions_of
 from corrpipe.results.stellar import LIMB_DARKENING, STARS
@@ -247,4 +248,5 @@ RESULT_TABLES = {
     "stars": STARS,
     "limb_darkening": LIMB_DARKENING,
     "nights": NIGHT_FITS,
+    "shape": SHAPES,
 }

@@ -8,17 +8,19 @@ If it wins, the flattening is measured again beside it. Otherwise the ellipse is
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
+from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.shape.companion import Candidate, Search, SingleStar
 from corrpipe.fitting.shape.flattening import Ellipse, Elongation
 from corrpipe.fitting.sysml.averaging import average
+from corrpipe.fitting.sysml.default import model_of, summary_of
 from corrpipe.fitting.sysml.function_fit import log_posterior
 from corrpipe.fitting.sysml.peak import find_peak
 
@@ -68,8 +70,15 @@ class Flattening:
 
 @dataclass(frozen=True)
 class Shape:
-    companion: CompanionSearch = field(default_factory=lambda: CompanionSearch(_NOT_ASKED))
-    flattening: Flattening = field(default_factory=lambda: Flattening(_NOT_ASKED))
+    companion: CompanionSearch
+    flattening: Flattening
+
+    def only(self, checks: Collection[str]) -> "Shape":
+        """With the results of some of "companion" and "flattening"."""
+        return Shape(
+            self.companion if "companion" in checks else CompanionSearch(_NOT_ASKED),
+            self.flattening if "flattening" in checks else Flattening(_NOT_ASKED),
+        )
 
     @property
     def cautions(self) -> tuple[str, ...]:
@@ -148,7 +157,7 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
     )
     if binary is None:
         if search.flux_limit() > _MOST_LIMIT:
-            return CompanionSearch("its data are too few or too noisy")
+            raise NoFitError("its data are too few or too noisy")
         return replace(result, flux_limit=search.flux_limit())
     squared, flux, east, north = binary.linear.values.tolist()
     squared_err, flux_err, east_err, north_err = binary.errors.tolist()
@@ -185,25 +194,23 @@ def _search(
     return search, candidate, candidate.binary.elongation() if candidate.binary else elongation
 
 
-def check_shape(star: SingleStar, closure: Points, checks: Collection[str]) -> Checked:
-    """Do the `checks`, of "companion" and "flattening". Neither's result depends on the other's
-    being asked for."""
+def check_shape(star: SingleStar, closure: Points) -> Checked:
+    """Both checks, since each needs the other. `closure` has the calibrated closure phases."""
     try:
         star = _where_directed(star)
         ellipse, elongation = _fit_ellipse(star)
     except NoFitError as error:
         return Checked.untested(str(error))
-    shape, search_map = Shape(), None
     closure = closure[_has_direction(closure) & closure.is_closure()]
     try:
         search, candidate, elongation = _search(star, ellipse, elongation, closure)
-        companion = _companion(search, candidate)
+        shape = Shape(_companion(search, candidate), _flattening(elongation))
     except NoFitError as error:
-        companion = CompanionSearch(str(error))
-    if "companion" in checks:
-        shape = replace(shape, companion=companion)
-        if not companion.untested:
-            search_map = SearchMap(search.field.axis_mas, search.significance)
-    if "flattening" in checks:
-        shape = replace(shape, flattening=_flattening(elongation))
-    return Checked(shape, search_map)
+        return Checked(Shape(CompanionSearch(str(error)), _flattening(elongation)))
+    return Checked(shape, SearchMap(search.field.axis_mas, search.significance))
+
+
+def check_star(problem: Problem, closure: Points) -> Checked:
+    """`check_shape` for a star that has a fit under SYS/ML."""
+    summary = summary_of(problem)
+    return check_shape(SingleStar(model_of(problem), summary.about, summary.variances), closure)

@@ -1,7 +1,7 @@
 """What a faint companion does to V² and closure phases, at each place r around the star.
 
-On a baseline of spatial frequency u, let V be the star's visibility, φ = 2π u·r, and s = sinc(w u·r)
-the loss of the companion's fringe over a channel of relative width w. To first order in the flux
+On a baseline of spatial frequency u, let V be the star's visibility and φ = 2π u·r. Over a channel
+of relative width w, the companion's fringe falls to s = sinc(w u·r). To first order in the flux
 ratio f,
 
     δV² = 2 f V (s cos φ − V),   δ(closure phase) = −f Σ ± s sin φ / V over the triangle's sides.
@@ -101,7 +101,7 @@ class Field:
         return np.vstack([parts[:n] + self._dilution[:, None], closure])
 
     def _quadrant(self, sides: slice, y: Array, is_odd: bool) -> Array:
-        """The two terms of Σ amplitude·y·s·cos φ, or sin φ, for east, north ≥ 0: (2, east, north)."""
+        """Both terms of Σ amplitude·y·s·cos φ, or sin φ, for the north-east: (2, east, north)."""
         axis = self.axis_mas[len(self.axis_mas) // 2 :].astype(np.float32)
         frequency, width = self._frequency[sides], self._width[sides]
         most_cycles = (width * np.abs(frequency)).max(initial=0) * self.outer_mas
