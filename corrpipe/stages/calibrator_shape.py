@@ -9,7 +9,7 @@ import numpy as np
 
 from corrpipe.calibration.closure import calibrate_closure
 from corrpipe.fitting.calibrator_check import as_science_star, find_sound_points
-from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.result import FALSE_ALARM_RATE, NoFitError
 from corrpipe.fitting.shape.checks import Checked, Shape, check_shape
 from corrpipe.fitting.shape.companion import SingleStar
 from corrpipe.fitting.sysml.linear import Model
@@ -23,6 +23,9 @@ from corrpipe.stages.stage import WHOLE, Output, Stage, Task
 
 if TYPE_CHECKING:
     from corrpipe.stages.subject import Subject
+
+# A false alarm falls on every star that the calibrator serves, and a star may have ten of them.
+_RATE = FALSE_ALARM_RATE / 10
 
 
 def _check(loader: Loader, task: Task[CheckJob]) -> Checked:
@@ -45,7 +48,7 @@ def _check(loader: Loader, task: Task[CheckJob]) -> Checked:
         return Checked.untested(str(error))
     own = closure.points.calibrator == index
     phases = calibrate_closure(closure[own], closure[~own], job.calibrators, job.setups)
-    return check_shape(SingleStar.at(peak), phases.points)
+    return check_shape(SingleStar.at(peak), phases.points, _RATE)
 
 
 class CalibratorShape(Stage[CheckJob, Shape]):

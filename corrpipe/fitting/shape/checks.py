@@ -16,7 +16,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.result import Fit, NoFitError
+from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit, NoFitError
 from corrpipe.fitting.shape.companion import Candidate, Search, SingleStar
 from corrpipe.fitting.shape.flattening import Ellipse, Elongation
 from corrpipe.fitting.sysml.averaging import average
@@ -117,22 +117,22 @@ def _where_directed(star: SingleStar) -> SingleStar:
     return SingleStar.at(find_peak(model.only(known), about))
 
 
-def _fit_ellipse(star: SingleStar) -> tuple[SingleStar, Elongation]:
+def _fit_ellipse(star: SingleStar, rate: float) -> tuple[SingleStar, Elongation]:
     points = star.model.structure.points
     model = replace(star.model, source=Ellipse(star.model.source, points.u_m, points.v_m))
     about = star.about._replace(values=np.append(star.about.values, [0.0, 0.0]))
     peak = find_peak(model, about, star.variances)
     own = slice(len(about.values) - 1, len(about.values) + 1)
     elongation = Elongation(peak.estimate.unknowns[own], peak.estimate.covariance[own, own])
-    if elongation.is_significant:
+    if elongation.is_significant(rate):
         # The peak's variances alone overstate what a few baselines show.
         posterior = average(peak)
         elongation = Elongation(posterior.mean[own], posterior.covariance[own, own])
     return SingleStar.at(peak), elongation
 
 
-def _flattening(elongation: Elongation) -> Flattening:
-    if not (elongation.is_measured or elongation.is_significant):
+def _flattening(elongation: Elongation, rate: float) -> Flattening:
+    if not (elongation.is_measured or elongation.is_significant(rate)):
         return Flattening("it is not resolved well enough in all directions")
     return Flattening(
         "",
@@ -140,7 +140,7 @@ def _flattening(elongation: Elongation) -> Flattening:
         elongation.axis_ratio_err,
         elongation.position_angle_deg,
         elongation.position_angle_err_deg,
-        elongation.is_significant,
+        elongation.is_significant(rate),
     )
 
 
@@ -149,7 +149,7 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
     result = CompanionSearch(
         "",
         candidate.sigma,
-        area.threshold_sigma(),
+        search.threshold_sigma,
         area.inner_mas,
         area.outer_mas,
         area.fringe_mas,
@@ -178,35 +178,38 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
 
 
 def _search(
-    star: SingleStar, ellipse: SingleStar, elongation: Elongation, closure: Points
+    star: SingleStar, ellipse: SingleStar, elongation: Elongation, closure: Points, rate: float
 ) -> tuple[Search, Candidate, Elongation]:
-    search = Search(star, closure)
+    search = Search(star, closure, rate)
     candidate = search.best()
-    if elongation.is_significant:
+    if elongation.is_significant(rate):
         # The same closure phases for both, so that their posteriors compare.
-        flattened = Search(ellipse, search.closure)
+        flattened = Search(ellipse, search.closure, rate)
         if len(flattened.closure) < len(search.closure):
-            search = Search(star, flattened.closure)
+            search = Search(star, flattened.closure, rate)
             candidate = search.best()
-        needed = log_posterior(flattened.single) + search.field.threshold_sigma() ** 2 / 2
+        needed = log_posterior(flattened.single) + search.threshold_sigma**2 / 2
         if candidate.binary is None or candidate.binary.log_posterior < needed:
             return flattened, flattened.best(), elongation
     return search, candidate, candidate.binary.elongation() if candidate.binary else elongation
 
 
-def check_shape(star: SingleStar, closure: Points) -> Checked:
-    """Both checks, since each needs the other. `closure` has the calibrated closure phases."""
+def check_shape(star: SingleStar, closure: Points, rate: float = FALSE_ALARM_RATE) -> Checked:
+    """Both checks, since each needs the other. `closure` has the calibrated closure phases.
+
+    Each may raise a false alarm on that `rate` of sound stars.
+    """
     try:
         star = _where_directed(star)
-        ellipse, elongation = _fit_ellipse(star)
+        ellipse, elongation = _fit_ellipse(star, rate)
     except NoFitError as error:
         return Checked.untested(str(error))
     closure = closure[_has_direction(closure) & closure.is_closure()]
     try:
-        search, candidate, elongation = _search(star, ellipse, elongation, closure)
-        shape = Shape(_companion(search, candidate), _flattening(elongation))
+        search, candidate, elongation = _search(star, ellipse, elongation, closure, rate)
+        shape = Shape(_companion(search, candidate), _flattening(elongation, rate))
     except NoFitError as error:
-        return Checked(Shape(CompanionSearch(str(error)), _flattening(elongation)))
+        return Checked(Shape(CompanionSearch(str(error)), _flattening(elongation, rate)))
     return Checked(shape, SearchMap(search.field.axis_mas, search.significance))
 
 

@@ -26,7 +26,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
 from corrpipe.data.points import Points
 from corrpipe.data.sky import MAS_RAD
-from corrpipe.fitting.result import NoFitError
+from corrpipe.fitting.result import FALSE_ALARM_RATE, NoFitError
 from corrpipe.fitting.shape.field import Field, sides_of
 from corrpipe.fitting.shape.flattening import PRIOR_ELONGATION, Ellipse, Elongation, harmonics
 from corrpipe.fitting.sysml.closure_model import wavelength_errors, with_closure_phases
@@ -49,6 +49,8 @@ from corrpipe.sources.discs import phase_squared
 # Fainter than this, a companion changes V² by under 0.4%, and instruments' errors can mimic it.
 LEAST_FLUX = 0.002
 _LEAST_VISIBILITY = 0.1  # on each side of a triangle, whose template is divided by it
+# Variances that are fitted, and not known, give about this many times a Gaussian's false alarms.
+_EXCESS_ALARMS = 3.0
 _SPIRAL_PLACES, _PEAKS, _MOST_REFITS = 80, 48, 4
 _GAIN_TOLERANCE = 0.2  # in twice the log of the posterior, against a threshold of about 25
 _REFIT_MARGIN_SIGMAS = 0.5
@@ -177,11 +179,12 @@ def _vertex(below: Array, centre: Array, above: Array) -> Array:
 class Search:
     """Around a `star`, with the closure phases that are not near its nulls.
 
-    `single` is the fit with no companion. The closure phases' covariance is built from their errors
-    alone; what they share across channels and exposures is left to their hidden terms.
+    `rate` is the share of single stars that may pass the threshold, and `single` is the fit with no
+    companion. The closure phases' covariance is built from their errors alone; what they share
+    across channels and exposures is left to their hidden terms.
     """
 
-    def __init__(self, star: SingleStar, closure: Points) -> None:
+    def __init__(self, star: SingleStar, closure: Points, rate: float = FALSE_ALARM_RATE) -> None:
         self.star = star
         self.closure = _usable(closure, star) if len(closure) else closure
         noise = sparse.csr_array(sparse.diags_array(self.closure.error**2))
@@ -192,6 +195,7 @@ class Search:
 
         if self.field.outer_mas < self.field.inner_mas + self.field.fringe_mas:
             raise NoFitError("its channels are too wide to see beyond its disc")
+        self.threshold_sigma = self.field.threshold_sigma(rate / _EXCESS_ALARMS)
 
         disc, padding = Linearised(star.model, about), (0, len(self.closure))
         self._problem = FunctionProblem(
@@ -230,7 +234,7 @@ class Search:
     def flux_limit(self) -> float:
         """The flux that would be found more often than not, at nine separations in ten."""
         error = float(np.quantile(self._spiral_errors, _LIMIT_QUANTILE))
-        return max(self.field.threshold_sigma() * error, LEAST_FLUX) + error
+        return max(self.threshold_sigma * error, LEAST_FLUX) + error
 
     @functools.cached_property
     def significance(self) -> Array:
@@ -272,7 +276,7 @@ class Search:
         return Binary(peak.estimate, linear, peak.converged)
 
     def best(self) -> Candidate:
-        places, threshold = self.peaks(), self.field.threshold_sigma()
+        places, threshold = self.peaks(), self.threshold_sigma
         z = np.divide(*self.flux_and_error(places))
         if z.max() <= 0:
             return Candidate(0.0)

@@ -21,7 +21,6 @@ from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
 from corrpipe.data.setups import SetUp
 from corrpipe.data.sky import MAS_RAD
-from corrpipe.fitting.result import FALSE_ALARM_RATE
 from corrpipe.fitting.sysml.sharing import SIDE_SIGNS
 from corrpipe.sources.bandpass import Bandpass
 
@@ -131,8 +130,8 @@ class Field:
         fringes = cos_cos - east * north * sin_sin + east * sin_cos + north * cos_sin
         return fringes + self._dilution @ y[: self._n_v2]
 
-    def threshold_sigma(self) -> float:
-        """The height that noise passes anywhere in the field with the chance FALSE_ALARM_RATE.
+    def threshold_sigma(self, chance: float) -> float:
+        """The height that noise passes anywhere in the field with this `chance`.
 
         A Gaussian field of area A, whose fringes have the mean square frequency ⟨u²⟩, passes a
         large z with the chance √(π/2) A ⟨u²⟩ z exp(−z²/2) (Rice's formula in two dimensions).
@@ -140,5 +139,5 @@ class Field:
         area = math.pi * (self.outer_mas**2 - self.inner_mas**2)
         peaks = math.sqrt(math.pi / 2) * area * np.mean(np.abs(self._frequency) ** 2)
         # z² exp(−z²) = c has the larger root z² = −W₋₁(−c).
-        chance = FALSE_ALARM_RATE / max(float(peaks), 1.0)
-        return math.sqrt(-special.lambertw(-(chance**2), -1).real)
+        each = chance / max(float(peaks), 1.0)
+        return math.sqrt(-special.lambertw(-(each**2), -1).real)

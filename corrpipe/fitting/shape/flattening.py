@@ -15,11 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from corrpipe.core.arrays import Array
-from corrpipe.fitting.result import FALSE_ALARM_RATE
 from corrpipe.sources.discs import Parameter, Source, SourceModel
 
 PRIOR_ELONGATION = 0.1
-CHI2_THRESHOLD = -2 * math.log(FALSE_ALARM_RATE)
 # Errors of the baselines' lengths and wavelengths give round stars up to about 1%.
 LEAST_AXIS_RATIO = 1.02
 _MOST_ELONGATION = 0.33  # of each component, so that θ²(ψ) stays positive
@@ -114,9 +112,9 @@ class Elongation(NamedTuple):
         across = self._error_towards(2 * math.radians(self.position_angle_deg) + math.pi / 2)
         return min(math.degrees(across / max(self._contrast, 1e-12)), 90.0)
 
-    @property
-    def is_significant(self) -> bool:
-        return self.chi2 > CHI2_THRESHOLD and self.axis_ratio > LEAST_AXIS_RATIO
+    def is_significant(self, rate: float) -> bool:
+        """Whether under this share of round stars would show as much, and it matters."""
+        return self.chi2 > -2 * math.log(rate) and self.axis_ratio > LEAST_AXIS_RATIO
 
     @property
     def is_measured(self) -> bool:
