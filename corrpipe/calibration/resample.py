@@ -60,8 +60,9 @@ def count_draws(draws: Array) -> Array:
     # A sparse matrix adds up repeated entries, at twice the speed of bincount.
     index = np.int32 if draws.size < 2**31 else np.int64
     starts = np.arange(0, draws.size + 1, draws.shape[1], dtype=index)
-    ones = np.ones(draws.size, dtype=np.float32)
-    return sparse.csr_array((ones, draws.ravel().astype(index), starts), draws.shape).toarray()
+    ones = np.ones(draws.size, dtype=np.min_scalar_type(draws.shape[1]))  # small, to stay in cache
+    counts = sparse.csr_array((ones, draws.ravel().astype(index), starts), draws.shape).toarray()
+    return counts.astype(np.float32)
 
 
 def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Array, Array]:

@@ -156,14 +156,20 @@ class StarCalibrator:
         return cube
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def calibrate(self, without: int | None = None) -> Calibration:
-        """Calibrate every bootstrap, leaving out the calibrator of index `without`."""
+    def calibrate(self, without: int | None = None, with_bootstraps: bool = True) -> Calibration:
+        """Calibrate every bootstrap, leaving out the calibrator of index `without`.
+
+        SYS/ML needs no bootstraps; without them the cube has no columns.
+        """
         raw, transfer = self.science.points, self._transfer
-        if without is None:
-            cube = self.science.cube / self.transfer_cube
-        else:
+        if without is not None:
             neighbours = self._neighbours.among(self.reference.calibrator != without)
             transfer = interpolate_transfer(neighbours, *self._measured, self._floors)
+        if not with_bootstraps:
+            cube = self.science.cube[:, :0]
+        elif without is None:
+            cube = self.science.cube / self.transfer_cube
+        else:
             cube = self._cube_without(without, transfer)
         # This rule is part of the published models' numbers. It asks only for the sign of T under
         # both weightings, so nothing that SYS/ML does with its errors can take a point from them.

@@ -161,6 +161,7 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         index: Index,
         artefacts: StoredArtefacts,
         workers: int,
+        outputs: str = "full",
     ) -> dict[str, Task[PackJob]]:
         """The pack of each observation, by its key: a stored pack if there is one."""
         wanted = {entry.key: entry for entry in entries}

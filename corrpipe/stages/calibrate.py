@@ -20,11 +20,12 @@ from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
+from corrpipe.data.star_job import StarJob
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
-from corrpipe.stages.loading import Loader
 from corrpipe.stages.stage import Output, SplitStage, Task
 from corrpipe.store.groups import merge_groups
+from corrpipe.store.loading import Loader
 from corrpipe.store.stars import (
     baseline_labels,
     covariance_reader,
@@ -32,7 +33,6 @@ from corrpipe.store.stars import (
     encode_star,
     read_star,
 )
-from corrpipe.survey.star_job import StarJob
 
 if TYPE_CHECKING:
     from corrpipe.stages.subject import Subject
@@ -176,7 +176,7 @@ def _autocorrelated(autocorrelations: Array) -> Array:
 class Calibrate(SplitStage[StarJob, CalibrateRecord]):
     name, record_type = "calibrate", CalibrateRecord
 
-    def plan(self, star: Subject, packs: list[str]) -> Task[StarJob]:
+    def plan(self, star: Subject, packs: list[str], outputs: str = "full") -> Task[StarJob]:
         size = star.size
         sides = [min(n, MAX_DENSE_POINTS) for n in (size.points, size.closure_points)]
         cubes = 1 if all(entry.info.calibrated for entry in star.own) else 3

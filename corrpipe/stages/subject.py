@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.notice import Notice
+from corrpipe.data.star_job import StarJob
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.stage import Task
 from corrpipe.survey.entry import Entry
-from corrpipe.survey.star_job import StarJob
 
 AnyTask = TypeVar("AnyTask", bound=Task[Any])
 
