@@ -48,11 +48,16 @@ def plan_survey(driver: Driver) -> Plan:
     catalog, index = driver.catalog, driver.index
     plan = plan_subjects(catalog, driver.files, index)
     plan.packs = BOOTSTRAP.plan(
-        plan.observations(), catalog.resampling, index, driver.artefacts, driver.workers
+        plan.observations(),
+        catalog.resampling,
+        index,
+        driver.artefacts,
+        driver.workers,
+        catalog.outputs,
     )
     for star in plan.stars.values():
         packs = plan.packs_of(star)
-        calibrated = CALIBRATE.plan(star, packs)
+        calibrated = CALIBRATE.plan(star, packs, catalog.outputs)
         fitted = FIT.plan(star, catalog, calibrated)
         NIGHTS.plan(star, calibrated, fitted)
         if catalog.shape_checks:

@@ -18,8 +18,8 @@ from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.check import CheckJob
-from corrpipe.stages.loading import Loader
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
+from corrpipe.store.loading import Loader
 
 if TYPE_CHECKING:
     from corrpipe.stages.subject import Subject
