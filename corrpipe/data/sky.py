@@ -12,8 +12,11 @@ _MJD_ZERO = datetime.date(1858, 11, 17)
 JD_MINUS_MJD = 2_400_000.5
 DAY_S = 86400.0
 UNDATED = "undated"
-_LEAST_DAYLIGHT_DAYS = 6 / 24
-# Headers give positions of the date, and the fastest star moves by this in 58 years.
+# A smaller number counts days from some date, or stands for no time.
+LEAST_MJD = 1000
+# Even in winter, more than this passes between dawn and dusk at any observatory.
+SHORTEST_DAY_DAYS = 8 / 24
+# Headers may include proper motion, and the fastest star moves by this in 58 years.
 SAME_STAR_DEG = 10 / 60
 
 
@@ -140,7 +143,7 @@ def longitude_of_nights(mjd: Any) -> float | None:
     """
     of_day = np.sort(mjd % 1)
     gaps = np.diff(of_day, append=of_day[0] + 1)
-    if gaps.max() < _LEAST_DAYLIGHT_DAYS:
+    if gaps.max() < SHORTEST_DAY_DAYS:
         return None
     noon = of_day[gaps.argmax()] + gaps.max() / 2
     return float(wrap_deg(360 * (0.5 - noon)))

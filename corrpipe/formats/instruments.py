@@ -4,6 +4,7 @@ Each entry names the part of that instrument's own pipeline that it follows.
 """
 
 import enum
+import functools
 import re
 from dataclasses import dataclass
 
@@ -194,6 +195,7 @@ def current_family(name: str) -> str:
     return "NPOI" if re.fullmatch(r"(\dWAY|NPOI)[\W_]*(OB|TR)\d+", name.upper()) else name
 
 
+@functools.lru_cache(maxsize=256)
 def identify(
     insname: str, instrume: str, wavelength_um: float, array: str = ""
 ) -> InstrumentProfile:

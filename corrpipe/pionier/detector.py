@@ -7,6 +7,7 @@ from scipy import fft
 
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
+from corrpipe.core.notice import counted
 from corrpipe.pionier.combiner import FIRST, SECOND
 from corrpipe.pionier.exposure import Setup
 
@@ -117,7 +118,9 @@ def to_counts(frames: Frames, setup: Setup, shortest_um: float = 0, binning: int
             f"{setup.geometry} in {setup.readout} mode"
         )
     if not n_scans:
-        raise DataError(f"truncated: it has {len(frames.pixels)} reads, and one scan takes {n}")
+        raise DataError(
+            f"truncated: it has {counted(len(frames.pixels), 'read')}, and one scan takes {n}"
+        )
     path_m = frames.path_m[: n_scans * n].T.reshape(-1, n_scans, n).astype(np.float32)
     opd_m = path_m[SECOND] - path_m[FIRST]
     binning = binning or _binning(n, _step_um(opd_m).max(), shortest_um)

@@ -200,7 +200,9 @@ def pointing_doubts(header: Keywords, target: str) -> list[str]:
         "(RA and DEC, against ISS REF RA and DEC)"
     )
     if apart_deg > SAME_STAR_DEG:
-        raise DataError(f"{fault}, so the light is another star's; remove it, or mend its header")
+        raise DataError(
+            f"{fault}, so the light is another star's; remove it, or correct its header"
+        )
     if apart_deg > _WELL_POINTED_DEG:
         return [f"{fault}; unless that is its proper motion, exclude the file"]
     return []

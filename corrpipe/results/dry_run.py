@@ -1,9 +1,9 @@
 """The dry run: what would be done, and why."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from corrpipe.core.notice import Notice, files_last, warnings_and_notes
+from corrpipe.core.notice import Notice, counted, files_last, warnings_and_notes
 from corrpipe.data.names import short_list
 from corrpipe.engine.clusters.executor import ClusterChoice
 from corrpipe.engine.driver import Driver
@@ -36,6 +36,17 @@ def _star_lines(driver: Driver, plan: Plan, last: LastRun) -> Iterator[str]:
             yield f"  {entry['name']}: would leave the results ({why})"
 
 
+def _column_lines(plan: Plan) -> Iterator[str]:
+    """What was read from which column, once for all the tables that are read alike."""
+    alike = defaultdict(list)
+    for file, record in plan.files:
+        if record.columns:
+            alike[record.columns].append(file.label)
+    for columns, labels in alike.items():
+        yield f"columns of {short_list(labels)}:"
+        yield from (f"  {column}" for column in columns)
+
+
 def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult:
     root, catalog, failures, todo = (
         driver.root,
@@ -46,8 +57,10 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
     last = LastRun(driver, plan)
     stages = stage_counts(driver, plan)
     units = {"index": "files"} | {stage.name: stage.unit for stage in STAGES}
-    lines = [
-        f"{stage}: would compute {counts['computed']} and reuse {counts['reused']} {units[stage]}"
+    lines = list(_column_lines(plan))
+    lines += [
+        f"{stage}: would compute {counts['computed']} and reuse "
+        + counted(counts["reused"], units[stage].removesuffix("s"))
         for stage, counts in stages.items()
     ]
     nights: Counter[str] = Counter()

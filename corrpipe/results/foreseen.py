@@ -39,6 +39,8 @@ def foreseen_failures(plan: Plan) -> Iterator[Notice]:
                 "already, set 'kind: calibrated'."
             )
             if plan.calibrators:
-                advice = "A calibrator serves only the stars of its own night and set-up."
+                advice = (
+                    "It needs a calibrator of the same night and set-up, which no rule leaves out."
+                )
             message = "it will fail: its V² are not calibrated, and it has no calibrator"
             yield Notice(star.name, message, advice)

@@ -11,7 +11,7 @@ import numpy as np
 from corrpipe.catalog.catalog import DataFile
 from corrpipe.core.errors import DataError
 from corrpipe.data.observation import FileContent
-from corrpipe.data.sky import night_of
+from corrpipe.data.sky import LEAST_MJD, SHORTEST_DAY_DAYS, night_of
 from corrpipe.engine.driver import Driver
 from corrpipe.engine.plan import Plan
 from corrpipe.formats.compression import read_start
@@ -28,7 +28,7 @@ _MJD_OBS = re.compile(r"MJD-OBS = +([4-9]\d{4}\.\d*) ")
 _DATE_OBS = re.compile(r"DATE-OBS= '([^']+)'")
 _DATE_IN_NAME = re.compile(r"(\d{4}-\d\d-\d\d)T")
 _RAW_CALIBRATION = re.compile(r"ESO DPR TYPE *= '(DARK|KAPPA|WAVE|FRINGE,LAMP)")
-_UNDATED_MJD, _LONGEST_NIGHT_DAYS = 1000, 0.6
+_LONGEST_NIGHT_DAYS = 1 - SHORTEST_DAY_DAYS
 
 
 def _letters(text: str) -> str:
@@ -66,7 +66,8 @@ def _stated_times(file: DataFile, start: str) -> list[float]:
     """Times that cover what its first headers, or else its name, say of its date."""
     spans = [(float(mjd), float(mjd)) for mjd in _MJD_OBS.findall(start)]
     dates = _DATE_OBS.findall(start) or _DATE_IN_NAME.findall(file.path.name)
-    if pavo := re.match(r"(\d\d)(\d\d)(\d\d)_\d+_", file.path.name):
+    pavo = re.match(r"(\d\d)(\d\d)(\d\d)_\d+_", file.path.name)
+    if pavo:
         dates = dates or ["20{}-{}-{}".format(*pavo.groups())]
     spans = spans or list(filter(None, map(date_span, dates)))
     return [mjd for span in spans for mjd in span]
@@ -76,11 +77,16 @@ def _may_serve(times: Sequence[float], entry: Entry) -> bool:
     """Whether a calibration at one of these times may be of an observation's night."""
     if entry.info.calibrated:
         return False
-    if not times or not all(mjd > _UNDATED_MJD for mjd in times):
+    if not times or not all(mjd > LEAST_MJD for mjd in times):
         return True
-    if entry.info.site is None:
-        return any(abs(mjd - entry.info.mjd) < _LONGEST_NIGHT_DAYS for mjd in times)
-    return any(night_of(mjd, entry.info.site.longitude_deg) == entry.setup.night for mjd in times)
+    site, own_mjd = entry.info.site, entry.info.mjd
+    if site is None or night_of(own_mjd, site.longitude_deg) != entry.setup.night:
+        return any(abs(mjd - own_mjd) < _LONGEST_NIGHT_DAYS for mjd in times)
+    return any(
+        night_of(mjd, site.longitude_deg) == entry.setup.night
+        or abs(mjd - own_mjd) < SHORTEST_DAY_DAYS
+        for mjd in times
+    )
 
 
 def _losers_by_record(record: FileRecord, plan: Plan) -> Iterator[str]:
@@ -103,7 +109,8 @@ def _losers_by_record(record: FileRecord, plan: Plan) -> Iterator[str]:
 
 def _losers(file: DataFile, driver: Driver, plan: Plan, near: set[str]) -> Iterator[str]:
     """`near` holds the stars that use other files of its folder."""
-    if record := driver.index.record(file, even_if_failed=True):
+    record = driver.index.record(file, even_if_failed=True)
+    if record:
         yield from _losers_by_record(record, plan)
         return
     start = _start(file)

@@ -24,7 +24,7 @@ from corrpipe.survey.places import check_places, tell_apart
 from corrpipe.survey.roles import Roles, absent_stars, assign_roles
 from corrpipe.survey.setup_groups import assign_setups
 from corrpipe.survey.stated_roles import conflicts_between_files
-from corrpipe.survey.unreached import out_of_reach
+from corrpipe.survey.unreached import idle_choices, out_of_reach
 
 Files = Sequence[tuple[DataFile, FileRecord]]
 
@@ -148,7 +148,7 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     selected, spare = _selected(catalog, files, settings_key, survey.warnings)
     sky = check_places(catalog, _by_star(selected))
     survey.entries = [entry for entry in selected if entry not in sky.strays]
-    survey.warnings += sky.warnings + keep_nights_whole(survey.entries + spare)
+    survey.warnings += [*sky.warnings, *keep_nights_whole(survey.entries + spare)]
     stars = _by_star(survey.entries)
     for entries in stars.values():
         survey.warnings += drop_duplicates(entries)
@@ -176,7 +176,9 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
         entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated
         entry.two_places = entry.star in sky.doubtful
     survey.setups, warnings = assign_setups(catalog, survey.entries)
-    survey.warnings += warnings + out_of_reach(catalog, survey.entries, survey.roles.names)
+    survey.warnings += warnings
+    survey.warnings += idle_choices(catalog, survey.entries, survey.roles)
+    survey.warnings += out_of_reach(catalog, survey.entries, survey.roles)
     blind = {
         entry.file.label
         for entry in survey.entries

@@ -5,7 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from corrpipe.core.notice import Notice, exclusion_advice
+from corrpipe.core.notice import Notice, counted, exclusion_advice
 from corrpipe.data.exposures import LONGEST_EXPOSURE_S
 from corrpipe.data.observation import Row
 from corrpipe.data.sky import DAY_S
@@ -92,7 +92,8 @@ def drop_duplicates(entries: Sequence[Entry]) -> list[Notice]:
     notices = [
         Notice(
             copy,
-            f"{count} rows of {name} repeat those of {kept}; the duplicates count once",
+            counted(count, f"row of {name} repeats one", f"rows of {name} repeat those")
+            + f" of {kept}; the duplicates count once",
             "If it is a stray copy, remove it.",
         )
         for (copy, kept), count in sorted(repeats.items())

@@ -96,44 +96,51 @@ def _files(place: _Place) -> str:
     return f"{counted(len(place.entries), 'observation')} ({labels})"
 
 
-def _check_star(
-    catalog: Catalog, star: str, places: Mapping[str, list[_Place]], found: SkyCheck
-) -> None:
-    """Its own place is the one that the catalogue or a table gives, else where most data lie."""
-    name, stated = min(e.info.target for place in places[star] for e in place.entries), None
+def _home(catalog: Catalog, star: str, places: Mapping[str, list[_Place]]) -> _Place:
+    """A star's own place: the catalogue's or a table's, else where most of its data lie."""
+    if len(places[star]) == 1:
+        return places[star][0]
+    stated = None
     with contextlib.suppress(UsageError):
-        stated = catalog.position_of(name)
+        stated = catalog.position_of(places[star][0].entries[0].info.target)
 
-    def others_at(place: _Place) -> list[Entry]:
+    def rank(place: _Place) -> tuple[bool, int, bool]:
+        others = (other for key, own in places.items() if key != star for other in own)
+        is_shared = any(may_be_one_star(place.position, other.position) for other in others)
+        return may_be_one_star(stated, place.position), len(place.entries), not is_shared
+
+    return max(places[star], key=rank)
+
+
+def _check_stray(star: str, place: _Place, homes: Mapping[str, _Place], found: SkyCheck) -> None:
+    """Observations away from their star's home: another star's, if that is where they lie."""
+
+    def others_at(position: Position) -> list[str]:
         return [
-            other.entries[0]
-            for key, own in places.items()
-            for other in own
-            if key != star and may_be_one_star(place.position, other.position)
+            key
+            for key, home in homes.items()
+            if key != star and may_be_one_star(position, home.position)
         ]
 
-    home = max(
-        places[star],
-        key=lambda p: (may_be_one_star(stated, p.position), len(p.entries), not others_at(p)),
-    )
-    for place in (place for place in places[star] if place is not home):
-        others, apart = others_at(place), distance_text(place.position, home.position)
-        message = f"has {_files(place)} {apart} from the rest"
-        twin = next((other for other in others if uncased(other.star) == uncased(star)), None)
-        if twin:
-            # U_CAR may be either star.
-            for entry in place.entries:
-                entry.star = twin.star
-            found.warnings.append(Note(name, f"{message}, taken as {twin.info.target}'s"))
-        elif others and not others_at(home):
-            found.strays.update(place.entries)
-            message += f", at the place of {others[0].info.target}: left out"
-            advice = "Mend the name or the coordinates in OI_TARGET, or exclude the files."
-            found.warnings.append(Notice(name, message, advice))
-        else:
-            found.doubtful.add(star)
-            advice = "If they are of another star, rename it in the files, or exclude them."
-            found.warnings.append(Notice(name, f"{message}; all are taken as one star's", advice))
+    home, others = homes[star].position, others_at(place.position)
+    name = homes[star].entries[0].info.target
+    message = f"has {_files(place)} {distance_text(place.position, home)} from the rest"
+    twin = next((other for other in others if uncased(other) == uncased(star)), None)
+    if twin:
+        # U_CAR may be either star.
+        for entry in place.entries:
+            entry.star = twin
+        message += f", taken as {homes[twin].entries[0].info.target}'s"
+        found.warnings.append(Note(name, message))
+    elif others and not others_at(home):
+        found.strays.update(place.entries)
+        message += f", at the place of {homes[others[0]].entries[0].info.target}: left out"
+        advice = "Correct the name or the coordinates in OI_TARGET, or exclude the files."
+        found.warnings.append(Notice(name, message, advice))
+    else:
+        found.doubtful.add(star)
+        advice = "If they are of another star, rename it in the files, or exclude them."
+        found.warnings.append(Notice(name, f"{message}; all are taken as one star's", advice))
 
 
 def _check_listing(catalog: Catalog, star: str, entries: Sequence[Entry], found: SkyCheck) -> None:
@@ -162,8 +169,10 @@ def check_places(catalog: Catalog, stars: Mapping[str, Sequence[Entry]]) -> SkyC
     for star, entries in stars.items():
         if len(places[star]) > 1:
             places[star] = _places([e for e in entries if not exclusions.leave_nothing(e)])
+    homes = {star: _home(catalog, star, places) for star in stars if places[star]}
     for star, entries in stars.items():
-        if len(places[star]) > 1:
-            _check_star(catalog, star, places, found)
+        for place in places[star]:
+            if place is not homes[star]:
+                _check_stray(star, place, homes, found)
         _check_listing(catalog, star, entries, found)
     return found

@@ -47,7 +47,7 @@ def signs_of_a_cut(hdus: Sequence[Hdu], v2: Sequence[OifitsTable], content: File
     has_phases = any(hdu.name == "OI_T3" for hdu in hdus)
     if promised > found:
         content.warnings.append(
-            f"it ends at {last}, but its NEXTEND promises {promised:g} extensions; {_AGAIN}"
+            f"it ends at {last}, but its header has NEXTEND = {promised:g}; {_AGAIN}"
         )
     elif promised == found or hdus[0].text(ERROR_MODEL_KEYWORD) or _is_past_its_v2(hdus):
         return

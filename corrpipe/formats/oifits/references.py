@@ -11,6 +11,7 @@ import numpy as np
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_FITS_HDUS
+from corrpipe.core.notice import counted
 from corrpipe.data.names import clean_name, name_key, without_counter
 from corrpipe.data.observation import FileContent
 from corrpipe.formats.fits import Hdu
@@ -132,7 +133,7 @@ class Resolver:
             fitting = [hdu for hdu in self._by_name["OI_WAVELENGTH"] if hdu.rows == width]
             if not fitting or any(other.data != fitting[0].data for other in fitting):
                 raise DataError(
-                    f"{table}: no OI_WAVELENGTH named '{name}' has its {width} channels"
+                    f"{table}: no OI_WAVELENGTH named '{name}' has its {counted(width, 'channel')}"
                 )
             named = fitting
             self._warnings.append(

@@ -50,6 +50,8 @@ def match_spectra(
 ) -> tuple[list[OifitsTable], list[OifitsTable]]:
     """The same tables, with one `spectrum` for equal channels, and an `arm` for each twin."""
     twins = _twins(v2)
+    if not twins and len({table.spectrum for table in v2 + closure}) < 2:
+        return v2, closure
     # Tables that a merging tool rewrote may differ in their last bits.
     distinct = sorted({t.spectrum: t for t in v2 + closure}.values(), key=_by_channels)
     spectra = {table.spectrum: table.spectrum for table in distinct}

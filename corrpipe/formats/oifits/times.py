@@ -9,12 +9,12 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.observation import FileContent
-from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, Site, mjd_of
+from corrpipe.data.sky import DAY_S, JD_MINUS_MJD, LEAST_MJD, Site, mjd_of
 from corrpipe.formats.fits import Hdu
 
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?)?")
 # Smaller numbers count days from DATE-OBS, or stand for no time.
-_LEAST_MJD, _LEAST_REDUCED = 1000, 2
+_LEAST_REDUCED = 2
 # No optical interferometer wrote files before 1968.
 _EARLIEST_MJD = 40_000
 # A header's time is that of an exposure's start, or of a short series of them.
@@ -47,12 +47,12 @@ def _stated(table: Hdu, primary: Hdu) -> tuple[float, float]:
     moments = [table.number("MJD-OBS"), primary.number("MJD-OBS")]
     moments += [span[0] for span in (own, whole) if span and span[0] == span[1]]
     # A merged file's primary header is that of one night.
-    fitting = (
+    fitting = [
         m for m in moments if _EARLIEST_MJD < m < 1e6 and not (own and abs(m - own[0]) > 1.5)
-    )
-    moment = next(fitting, math.nan)
-    days = (own[0] if own else math.nan, moment, whole[0] if whole else math.nan)
-    return next((float(math.floor(d)) for d in days if math.isfinite(d)), math.nan), moment
+    ]
+    days = [*(own or ()), *fitting, *(whole or ())]
+    # A whole MJD gives only the day.
+    return math.floor(days[0]) if days else math.nan, next((m for m in fitting if m % 1), math.nan)
 
 
 def _column(table: Hdu) -> Array:
@@ -74,24 +74,26 @@ def missing_days(v2: Sequence[Hdu], primary: Hdu, site: Site | None, told: FileC
     given = mjd[(mjd > _LEAST_REDUCED) & (mjd < 1e6)]
     if not len(given):
         return 0.0
-    first, (day, moment) = float(given.min()), _stated(v2[0], primary)
-    thousands = 1000 * float(np.round((day - first) / 1000))
+    first = float(given.min())
     # A header may be of the dusk before the rows, so times in the dark are believed.
-    if first < _EARLIEST_MJD or not _is_dark(first, site):
-        for days in (thousands - 0.5, thousands):
-            if days and abs(first + days - moment) < _NEAR_DAYS:
-                told.notes.append(f"its column MJD holds {_reduced_as(days)}, as its header shows")
-                return days
+    if first >= _EARLIEST_MJD and _is_dark(first, site):
+        return 0.0
+    day, moment = _stated(v2[0], primary)
+    thousands = 1000 * float(np.round((day - first) / 1000))
+    for days in (thousands - 0.5, thousands):
+        if days and abs(first + days - moment) < _NEAR_DAYS:
+            told.notes.append(f"its column MJD holds {_reduced_as(days)}, as its header shows")
+            return days
     if given.max() >= _EARLIEST_MJD:
         return 0.0
     if thousands > 0 and abs(first + thousands - day) < 2:
         days = thousands - 0.5
-    elif _LEAST_MJD < first < 20_000:
+    elif LEAST_MJD < first < 20_000:
         days = 49_999.5
     else:
         return 0.0
     told.warnings.append(
-        f"its column MJD holds no MJD, and is taken as {_reduced_as(days)}; if it is not, mend it"
+        f"its column MJD holds no MJD, and is taken as {_reduced_as(days)}; if not, correct it"
     )
     return days
 
@@ -118,16 +120,16 @@ def row_times(table: Hdu, primary: Hdu, missing_days: float, notes: list[str]) -
     """From MJD; else from TIME and the date; else from the header's MJD-OBS or DATE-OBS."""
     mjd = _column(table)
     mjd = np.where(mjd > _LEAST_REDUCED, mjd + missing_days, mjd)
-    if _LEAST_MJD < mjd.min() < mjd.max() < 1e6:
+    if LEAST_MJD < mjd.min() < mjd.max() < 1e6:
         return RowTimes(mjd, True)
     day, moment = _stated(table, primary)
-    if not (mjd > _LEAST_MJD).any():
+    if not (mjd > LEAST_MJD).any():
         mjd = np.nan_to_num(mjd) + np.nan_to_num(day)
     mjd = _with_time_column(mjd, table.scalars("TIME", 0) / DAY_S)
     # A lone row at midnight may be right; a whole table is not.
     untimed, are_known = (mjd == 0) | bool((mjd % 1 == 0).all()), True
     if untimed.any():
-        dated = mjd[mjd > _LEAST_MJD]
+        dated = mjd[mjd > LEAST_MJD]
         header_serves = math.isfinite(moment) and bool((np.abs(dated - moment) < 1.5).all())
         are_known = header_serves and _holds_one_exposure(table)
         if header_serves:
