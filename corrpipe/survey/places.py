@@ -104,10 +104,19 @@ def _home(catalog: Catalog, star: str, places: Mapping[str, list[_Place]]) -> _P
     with contextlib.suppress(UsageError):
         stated = catalog.position_of(places[star][0].entries[0].info.target)
 
-    def rank(place: _Place) -> tuple[bool, int, bool]:
-        others = (other for key, own in places.items() if key != star for other in own)
-        is_shared = any(may_be_one_star(place.position, other.position) for other in others)
-        return may_be_one_star(stated, place.position), len(place.entries), not is_shared
+    def rank(place: _Place) -> tuple[int, ...]:
+        sharers = [
+            key
+            for key, own in places.items()
+            if key != star and any(may_be_one_star(place.position, p.position) for p in own)
+        ]
+        is_twins = any(uncased(key) == uncased(star) for key in sharers)
+        return (
+            may_be_one_star(stated, place.position),
+            not is_twins,
+            len(place.entries),
+            not sharers,
+        )
 
     return max(places[star], key=rank)
 
@@ -128,10 +137,10 @@ def _check_stray(star: str, place: _Place, homes: Mapping[str, _Place], found: S
     twin = next((other for other in others if uncased(other) == uncased(star)), None)
     if twin:
         # U_CAR may be either star.
+        own_name = homes[twin].entries[0].info.target
         for entry in place.entries:
-            entry.star = twin
-        message += f", taken as {homes[twin].entries[0].info.target}'s"
-        found.warnings.append(Note(name, message))
+            entry.star, entry.info = twin, replace(entry.info, target=own_name)
+        found.warnings.append(Note(name, f"{message}, taken as {own_name}'s"))
     elif others and not others_at(home):
         found.strays.update(place.entries)
         message += f", at the place of {homes[others[0]].entries[0].info.target}: left out"

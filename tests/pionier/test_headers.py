@@ -8,7 +8,7 @@ from corrpipe.core.errors import DataError
 from corrpipe.formats.raw.pionier import primary_header
 from corrpipe.pionier import bands, uv_coordinates
 from corrpipe.pionier.combiner import PAIRS
-from corrpipe.pionier.exposure import classify
+from corrpipe.pionier.exposure import classify, pointing_doubts
 from corrpipe.pionier.wavelengths import nominal_channels
 
 # The star, the disperser, the reads per scan, and the first and last nominal wavelengths.
@@ -61,6 +61,24 @@ def test_real_headers(header, name):
         )
         stated = 1j * length * np.exp(-1j * np.radians(angle))
         assert abs(uv_coordinates.uv_m(cards, (i, j), NOW)[0] - stated) < 0.005 * length
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_precession_brings_the_lengths_to_those_of_the_header(header, name):
+    cards = header(name)
+    stated = np.array([cards.number(f"ESO ISS PBL{i + 1}{j + 1} START") for i, j in PAIRS])
+    lengths = np.abs([uv_coordinates.uv_m(cards, pair, NOW)[0] for pair in PAIRS])
+    assert lengths == pytest.approx(stated, rel=5e-4)
+    assert not pointing_doubts(cards, "the star")
+
+
+def test_telescopes_that_pointed_away_from_the_named_star(header):
+    declination = header(NEW).number("DEC")
+    (doubt,) = pointing_doubts(header(NEW, {"DEC": declination + 5 / 60}), "alp_Eri")
+    assert "pointed 5′ from alp_Eri" in doubt
+    with pytest.raises(DataError, match=r"pointed 1.2° from alp_Eri .* another star's"):
+        pointing_doubts(header(NEW, {"DEC": declination + 1.2}), "alp_Eri")
+    assert not pointing_doubts(header(NEW, {"ESO ISS REF RA": 0, "ESO ISS REF DEC": 0}), "alp_Eri")
 
 
 def shutters(states):

@@ -1,0 +1,25 @@
+"""What the dry run foresees and lists."""
+
+import pytest
+
+from tests.helpers import messages
+from tests.survey.exposures import exposure, survey_of
+
+
+def test_a_survey_with_no_calibrator(tmp_path):
+    run = survey_of(tmp_path, [exposure("Star")], calibrators={}).run(dry_run=True)
+    (warning,) = run.warnings
+    assert str(warning).startswith("Star: it will fail: its V² are not calibrated")
+    assert "kind: calibrated" in warning.advice
+
+
+@pytest.mark.parametrize("fails", [True, False])
+def test_a_star_with_more_points_than_its_bootstraps_allow(tmp_path, fails):
+    """At 100,000 bootstraps the limit is 10,000 points, and nine channels are too few to bin."""
+    files = [exposure("Star", 60000.1 + k, level=1, times=15, channels=9) for k in range(12)]
+    files += [exposure("Star", 60020.1, level=1, times=5 + fails, channels=9)]
+    survey = survey_of(tmp_path, files, "calibrated", calibrators={}, bootstraps=100_000)
+    said = messages(survey.run(dry_run=True).warnings)
+    assert (
+        "Star: it will fail: it has at least 10044 points, and the limit is 10000" in said
+    ) == fails
