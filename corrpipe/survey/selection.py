@@ -13,10 +13,10 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import UsageError
 from corrpipe.core.notice import Notice
 from corrpipe.data.observation import Mode
+from corrpipe.data.star_job import Member, StarJob
 from corrpipe.survey.assembly import Survey
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.exclusions import Cuts, Exclusions
-from corrpipe.survey.star_job import Member, StarJob
 
 # A calibrator observation with under a millionth of the nearest one's weight is not used, so
 # that a change at one end of a night does not redo the stars at the other.

@@ -33,7 +33,6 @@ def test_files_without_fringes_or_v2_are_left_out_by_name(tmp_path):
     run = survey.run()
     assert fitted(run)["n_points"] == 18
     assert fitted(run)["diameter_mas"] == pytest.approx(1.5, abs=TOLERANCE_MAS)
-    print(messages(run.warnings))
     unused = {w.subject: w.message for w in run.warnings if w.message.startswith("not used")}
     assert unused.keys() == {"2.fits", "3.fits", "4.fits", "mircx01_foregroundoifits.fits"}
     assert "no fringes" in unused["2.fits"]
