@@ -18,7 +18,7 @@ from corrpipe.catalog.yaml_nodes import Node, load_yaml
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.limits import MAX_DENSE_POINTS, MAX_STAR_POINTS
 from corrpipe.data.measured import StarProperties
-from corrpipe.data.names import cased_key, uncased
+from corrpipe.data.names import cased_key, short_list, uncased
 from corrpipe.data.observation import StatedDiameter
 from corrpipe.data.setups import Interpolation
 from corrpipe.data.sky import Position
@@ -26,6 +26,8 @@ from corrpipe.fitting.models import ERROR_MODELS
 from corrpipe.fitting.sysml.priors import Prior, Systematics
 from corrpipe.formats.instruments import current_family
 from corrpipe.formats.tables.calibrators import CalibratorTable
+from corrpipe.formats.tables.darkening import DarkeningTable
+from corrpipe.formats.tables.star_rows import Sighting
 from corrpipe.formats.tables.targets import TargetTable
 from corrpipe.sources.bandpass import SMEARINGS
 
@@ -64,9 +66,12 @@ class Catalog:
     properties: dict[str, StarProperties] = field(default_factory=dict)
     target_tables: tuple[TargetTable, ...] = ()
     darkening: dict[str, DarkeningRule] = field(default_factory=dict)
+    darkening_tables: tuple[DarkeningTable, ...] = ()
     default_darkening: DarkeningRule | None = None
     aliases: dict[str, str] = field(default_factory=dict)
     positions: dict[str, Position] = field(default_factory=dict)
+    # How the data name each star and where they put it, once they have been read.
+    sightings: Mapping[str, Sighting] = field(default_factory=dict, compare=False, repr=False)
     # Where relative paths start, the top-level keys as given, and the files read besides the data.
     folder: Path = field(default_factory=Path.cwd, compare=False, repr=False)
     written: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
@@ -89,15 +94,35 @@ class Catalog:
         """A star's key, then those of its aliases."""
         return [uncased(key) for key in (star, *self._other_names.get(star, ()))]
 
+    def sighting(self, star: str) -> Sighting:
+        """What a table's row must agree with: the data's word, and failing that the catalogue's."""
+        names, positions = self.sightings.get(star, Sighting())
+        listed = self.calibrators[star].name if star in self.calibrators else self.targets.get(star)
+        if not positions and star in self.positions:
+            positions = (self.positions[star],)
+        return Sighting((*names, listed) if listed else names, positions)
+
     def properties_of(self, star: str) -> StarProperties:
         """The catalogue's value wins over a table's, and an earlier table's over a later one's."""
         found = self.properties.get(star, StarProperties())
         for table in self.target_tables:
             try:
-                found = found.completed_by(table.look_up(self.spellings(star)))
+                found = found.completed_by(table.look_up(self.spellings(star), self.sighting(star)))
             except DataError as error:
                 raise UsageError(f"{table.name}: {error}") from None
         return found
+
+    def why_unlisted(self, star: str) -> str:
+        """Why the tables of targets give nothing for a star; '' if they do, or there are none."""
+        tables = [table for table in self.target_tables if not table.has_only_positions]
+        keys, seen = self.spellings(star), self.sighting(star)
+        if not tables or any(table.stars.of(keys, seen) for table in tables):
+            return ""
+        for table in tables:
+            if table.stars.mismatch(keys, seen):
+                return f"{table.name} does not list it: {table.stars.mismatch(keys, seen)}"
+        names = short_list(table.name for table in tables)
+        return f"no row of {names} has its name; add the table's name for it to its 'aliases'"
 
     def position_of(self, name: str) -> Position | None:
         """The catalogue's, else the first that a table of targets or of calibrators gives."""
@@ -107,7 +132,7 @@ class Catalog:
         tables: list[TargetTable | CalibratorTable] = [*self.target_tables, *self.calibrator_tables]
         for table in tables:
             try:
-                position = table.position(self.spellings(star))
+                position = table.stars.position(self.spellings(star), Sighting((name,)))
                 if position:
                     return position
             except DataError as error:
@@ -191,5 +216,5 @@ def read_catalog(path: Path) -> Catalog:
         properties = catalog.properties_of(star)
         if star in catalog.darkening:
             # Whatever it lacks for a grid is then refused before any file is read.
-            catalog.darkening[star].source(name, properties)
+            catalog.darkening[star].source(name, properties, None, catalog.why_unlisted(star))
     return catalog

@@ -55,9 +55,13 @@ def _table_options(node: Node, entries: dict[str, Node], label: str) -> TableOpt
     problem = columns_problem(columns)
     if problem:
         raise node.error(problem)
+    if "wavelength_um" in entries:
+        entries["wavelength_um"].filled()
     named = entries["instrument"].items() if "instrument" in entries else []
     return TableOptions(
-        clean_name(entries["target"].text() if "target" in entries else star_named_by(Path(label))),
+        clean_name(
+            entries["target"].filled().text() if "target" in entries else star_named_by(Path(label))
+        ),
         tuple(sorted((key, value.text()) for key, value in columns.items())),
         read_number(entries, "wavelength_um") if "wavelength_um" in entries else None,
         # It selects among a table's instruments, and names that of a table which does not.

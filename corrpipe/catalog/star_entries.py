@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from corrpipe.catalog import limb_darkening
+from corrpipe.catalog.limb_darkening import read_rule, read_tables
 from corrpipe.catalog.yaml_nodes import Node
-from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
+from corrpipe.data.measured import NEED_ERRORS, POSSIBLE, Measured, StarProperties
 from corrpipe.data.names import (
     cased_key,
     clean_name,
@@ -29,7 +29,6 @@ _BANDS = (*BANDS_UM, "Ks")
 _PROPERTY_KEYS = {name: (name, 1.0) for name in POSSIBLE}
 _PROPERTY_KEYS["bolometric_flux_erg_s_cm2"] = "bolometric_flux_w_m2", 1e-3
 _POSITION_KEYS = ("ra_deg", "dec_deg")
-_NEED_ERRORS = ("parallax_mas", "bolometric_flux_w_m2")
 
 
 def _calibrator_tables(node: Node, folder: Path) -> list[CalibratorTable]:
@@ -108,7 +107,7 @@ def _measured(node: Node, name: str, factor: float) -> Measured:
     values = node.mapping(("value", "error")) if node.is_mapping else {"value": node}
     lowest, highest = (limit / factor for limit in POSSIBLE[name])
     value = node.require(values, "value").number(lowest, highest, above=True)
-    if name in _NEED_ERRORS:
+    if name in NEED_ERRORS:
         node.require(values, "error", f": write {{value: {value:g}, error: …}}")
     error = values["error"].number(0, highest - lowest) if "error" in values else 0.0
     return Measured(factor * value, factor * error)
@@ -165,9 +164,9 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
             stars["calibrators"][key] = next(iter(by_band.values()))
             if "" not in by_band:
                 stars["calibrator_bands"][key] = by_band
-    grids = tables("limb_darkening_tables", limb_darkening.read_tables)
+    grids = stars["darkening_tables"] = tables("limb_darkening_tables", read_tables)
     if "limb_darkening" in entries:
-        stars["default_darkening"] = limb_darkening.read_rule(entries["limb_darkening"], grids)
+        stars["default_darkening"] = read_rule(entries["limb_darkening"], grids, folder)
     if "targets" in entries:
         own = "limb_darkening", "calibrators", "system", *_POSITION_KEYS, *_PROPERTY_KEYS
         for key, name, node, values in names.listed(entries["targets"], own, may_be_list=True):
@@ -176,6 +175,6 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
             if "calibrators" in values:
                 stars["own_calibrators"][key] = _own_calibrators(values["calibrators"])
             if "limb_darkening" in values:
-                stars["darkening"][key] = limb_darkening.read_rule(values["limb_darkening"], grids)
+                stars["darkening"][key] = read_rule(values["limb_darkening"], grids, folder)
     stars["target_tables"] = tables("target_tables", _target_tables)
     return stars

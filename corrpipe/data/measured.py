@@ -32,6 +32,7 @@ class StarProperties:
         return replace(self, **{name: getattr(other, name) for name in missing})
 
 
+NEED_ERRORS = ("parallax_mas", "bolometric_flux_w_m2")
 # No star lies outside these, so a value that does has the wrong unit. The lower end is open.
 POSSIBLE = {
     "parallax_mas": (0.0, 1000.0),

@@ -11,9 +11,11 @@ is therefore iterated to its fixed point, until Teff changes by under 1 K.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
+import msgspec
 import numpy as np
 
 from corrpipe.core.errors import DataError
@@ -25,6 +27,7 @@ from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.sources.grid import GridDarkening, OutsideGridError
+from corrpipe.sources.profile import PROFILE
 
 # A round shrinks the change of Teff about fifty times, and 1 K moves a diameter by under 10⁻⁵.
 _MOST_ROUNDS = 10
@@ -48,22 +51,35 @@ def _iterate_temperature(
 ) -> tuple[Problem, LimbDarkening, bool]:
     """Iterate to the fixed point; return its problem, its source, and whether θ is unresolved."""
     used_k = math.nan
-    for _ in range(_MOST_ROUNDS):
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
         plain = LimbDarkening(source.bands, source.shared)
         problem = problem_with(plain)
         fit = solution_of(problem).fit()
         if fit.status != "ok":
-            return problem, plain, True
+            break
         teff = source.measured_teff(Measured(fit.diameter_mas, fit.diameter_err_mas))
-        inside_k = float(np.clip(teff.value, *source.teff_range_k))
-        if abs(inside_k - used_k) < _CLOSE_K:
-            source.at_temperature(teff)  # refuses a star that ends outside the grid
-            return problem, plain, False
+        inside_k = source.nearest_teff_k(teff.value)
+        # Where one grid takes over from another, Teff may step to and fro within its error.
+        if abs(inside_k - used_k) < (_CLOSE_K if rounds_left else teff.error):
+            source.at_temperature(teff)  # refuses a star that ends outside the grids
+            break
         source = source.at_temperature(Measured(inside_k, teff.error))
         used_k = inside_k
-    raise DataError(
-        f"its Teff and limb darkening do not converge, near {used_k:.0f} K; give values"
-    )
+    else:
+        raise DataError(
+            f"its Teff and limb darkening do not converge, near {used_k:.0f} K; give values"
+        )
+    if source.impossibility():
+        raise DataError(source.impossibility())
+    return problem, plain, fit.status != "ok"
+
+
+def stored_source(source_model: str, fit_record: Mapping[str, Any]) -> LimbDarkening:
+    """The disc of a row of the results. The star's `fit_record`, as stored, holds any profile."""
+    if PROFILE not in source_model:
+        return LimbDarkening.parse(source_model)
+    adopted = msgspec.convert(fit_record["darkening"], AdoptedDarkening)
+    return LimbDarkening.parse(source_model, adopted.source.bands)
 
 
 def adopt_darkening(

@@ -34,15 +34,33 @@ SPELLINGS: dict[str, dict[str, float]] = {
     "mas": {
         **dict.fromkeys(("mas", "marcsec", "milliarcsec", "milliarcseconds"), 1.0),
         **dict.fromkeys(("uas", "μas", "uarcsec"), 1e-3),
-        **dict.fromkeys(("arcsec", "arcseconds", '"'), 1000.0),
+        **dict.fromkeys(("arcsec", "arcsecond", "arcseconds", '"', "′′"), 1000.0),
     },
-    "deg": {"deg": 1.0, "degrees": 1.0, "rad": 180 / math.pi, "radians": 180 / math.pi},
+    "deg": {
+        **dict.fromkeys(("deg", "degree", "degrees", "°"), 1.0),
+        **dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi),
+    },
+    "K": {"k": 1.0, "kelvin": 1.0, "°k": 1.0},
+    "W/m2": {"w/m2": 1.0, "erg/s/cm2": 1e-3, "erg/cm2/s": 1e-3},
     "": dict.fromkeys(("%", "percent", "pct"), 0.01),
 }
 # What programs and people write where they have no value.
-_PLACEHOLDERS = (-1, -9, -9.9, -9.99, *(s * v for v in (99, 99.9, 99.99) for s in (1, -1)))
-_PLACEHOLDERS += tuple(s * v for v in (999, 999.9, 999.99, 9999, 99999) for s in (1, -1))
+PLACEHOLDERS = (-1, -9, -9.9, -9.99, *(s * v for v in (99, 99.9, 99.99) for s in (1, -1)))
+PLACEHOLDERS += tuple(s * v for v in (999, 999.9, 999.99, 9999, 99999) for s in (1, -1))
 _POSSIBLE_V2, _SIGMAS = (-1.0, 5.0), 5.0
+_OTHER_UNITS = ("dex", "cgs", "mag", "h:m:s", "d:m:s", "hms", "dms", "days", "sec")
+_POWER_OF_TEN = re.compile(r"^(?:1\s*)?[x×*]?\s*10\s*\^?\(?([+-]\d+)\)?\s*[*.x×·]?\s*")
+
+
+def _as_astropy_writes(unit: str) -> str:
+    """From a unit as papers print it, like 10⁻⁸ ergs sec⁻¹ cm⁻², in print or in LaTeX."""
+    text = re.sub(r"\\(times|cdot)", "*", unit.replace("**", "^"))
+    text = re.sub(r"\\(mathrm|rm|text)|[{}$]", "", re.sub(r"\\[,; ]|[~·]", " ", text))
+    text = _POWER_OF_TEN.sub(r"1e\1 ", re.sub(r"^[x×*]\s*", "", text.strip()))
+    # Case tells mW from MW, but nothing among ergs.
+    if "erg" in text.lower():
+        text = re.sub(r"\bsec", "s", text.lower().replace("ergs", "erg"))
+    return text.strip()
 
 
 @functools.lru_cache(maxsize=256)
@@ -50,18 +68,30 @@ def factor(unit: str, to: str) -> float:
     """What multiplies a value in `unit` to give `to`, a key of SPELLINGS; NaN if nothing does."""
     written = unicodedata.normalize("NFKC", unit).replace("−", "-").strip()
     plain = re.sub(r"[\s^{}$\\]|\*\*|^in ", "", written.casefold())
-    if plain in SPELLINGS[to] or not plain or len(plain) > 40:
+    if plain in SPELLINGS[to] or not plain or len(plain) > 80:
         return SPELLINGS[to].get(plain, math.nan)
     from astropy import units
 
     for dialect in ("generic", "cds"):
         try:
             with warnings_ignored():
-                found = float(units.Unit(written, format=dialect).to(to))
+                found = float(units.Unit(_as_astropy_writes(written), format=dialect).to(to))
         except Exception:  # astropy's parsers raise errors of many types
             continue
         return found if 0 < found < math.inf else math.nan
     return math.nan
+
+
+def is_percent(unit: str) -> bool:
+    return unit.casefold() in SPELLINGS[""]
+
+
+def is_usual(text: str) -> bool:
+    """Whether text is surely a unit. Most single letters could as well be a band or a flag."""
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    if len(plain) == 1:
+        return text in "m%"
+    return plain in _OTHER_UNITS or any(plain in spellings for spellings in SPELLINGS.values())
 
 
 def is_placeholder(v2: Array) -> Array:
@@ -70,7 +100,7 @@ def is_placeholder(v2: Array) -> Array:
     odd = (v2 <= -1) | (v2 >= 99)
     if odd.any():
         values = v2[odd]
-        listed = np.isclose(values[:, None], _PLACEHOLDERS, rtol=1e-7, atol=0).any(axis=1)
+        listed = np.isclose(values[:, None], PLACEHOLDERS, rtol=1e-7, atol=0).any(axis=1)
         found[odd] = listed | (np.abs(values) > 1e20)
     return found
 

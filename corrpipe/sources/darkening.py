@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.sources.discs import Disc, DiscsByBand, Parameter, SourceModel
 from corrpipe.sources.laws import LAWS, check_count, law_named
+from corrpipe.sources.profile import PROFILE, Profile
 
 # A channel this close to a band, as a ratio of wavelengths, counts as in it.
 BAND_MARGIN = 1.1
@@ -55,6 +56,10 @@ class Band:
         )
 
     @classmethod
+    def of_profile(cls, profile: Profile, range_um: tuple[float, float] | None = None) -> Self:
+        return cls(Disc(PROFILE, (), profile), range_um)
+
+    @classmethod
     def stated(
         cls,
         law: str,
@@ -74,9 +79,11 @@ class Band:
     def parse(cls, text: str) -> Self:
         """Read 'quadratic:0.1,0.3', 'power:fit' or 'linear:0.68+-0.02@0.6-0.9'; else ValueError."""
         disc, _, span = text.partition("@")
-        range_um = _parse_range_um(span) if span else None
+        range_um = parse_range_um(span) if span else None
         name, _, listed = disc.replace("±", "+-").replace("+/-", "+-").lower().partition(":")
         law = law_named(name.strip())
+        if law == PROFILE:
+            raise ValueError("a profile needs its file, as in profile:satlas.dat,6,0.972")
         values: list[float | None] = []
         errors = []
         for part in listed.split(",") if listed.strip() else ():
@@ -103,7 +110,7 @@ class Band:
         return f"{self.disc}@{self.range_um[0]:g}-{self.range_um[1]:g}um"
 
 
-def _parse_range_um(span: str) -> tuple[float, float]:
+def parse_range_um(span: str) -> tuple[float, float]:
     shortest, _, longest = span.strip().removesuffix("um").partition("-")
     with contextlib.suppress(ValueError):
         if 0 <= float(shortest) < float(longest) <= 1000:
@@ -144,9 +151,13 @@ class LimbDarkening:
     shared: tuple[SharedCause, ...] = ()
 
     @classmethod
-    def parse(cls, text: str) -> Self:
-        """Read what `str` writes: 'power:0.14', or 'linear:0.68@0.6-0.9um; linear:0.32@2-2.4um'."""
-        bands = tuple(map(Band.parse, text.split(";")))
+    def parse(cls, text: str, known: Sequence[Band] = ()) -> Self:
+        """Read what `str` writes: 'power:0.14', or 'linear:0.68@0.6-0.9um; linear:0.32@2-2.4um'.
+
+        Text only names a profile, so its band must be among the `known`.
+        """
+        profiles = {str(band): band for band in known if band.disc.profile}
+        bands = tuple(profiles.get(part.strip()) or Band.parse(part) for part in text.split(";"))
         if any(any(band.errors) for band in bands):
             raise ValueError(f"'{text}' has coefficients that are not fixed")
         return cls(bands)
@@ -178,7 +189,7 @@ class LimbDarkening:
         parameters, slopes = _linear_map(self)
         shifts = iter((np.subtract(values, [p.value for p in parameters]) @ slopes).tolist())
         return [
-            Disc(band.disc.law, tuple(value + next(shifts) for value in band.disc.coefficients))
+            replace(band.disc, coefficients=tuple(c + next(shifts) for c in band.disc.coefficients))
             for band in self.bands
         ]
 
@@ -196,7 +207,10 @@ class LimbDarkening:
         """The source with no parameters left, fixed at `values` (default: the priors')."""
         pairs = zip(self.bands, self._discs(values), strict=True)
         return LimbDarkening(
-            tuple(Band.of(d.law, d.coefficients, (), b.range_um) for b, d in pairs)
+            tuple(
+                Band(d, b.range_um, (0.0,) * len(b.errors), (False,) * len(b.fitted))
+                for b, d in pairs
+            )
         )
 
     def coefficients(self, values: Sequence[float], covariance: Array) -> list[Coefficient]:
@@ -210,7 +224,7 @@ class LimbDarkening:
         spreads = zip(errors.tolist(), (covariance[0, 1:] @ slopes / scale).tolist(), strict=True)
         found = []
         for band, disc in zip(self.bands, self._discs(values), strict=True):
-            symbols = LAWS[disc.law].symbols
+            symbols = () if disc.profile else LAWS[disc.law].symbols
             for symbol, value, fitted in zip(symbols, disc.coefficients, band.fitted, strict=True):
                 error, correlation = next(spreads)
                 found.append(Coefficient(band, symbol, value, error, correlation, fitted))
@@ -249,7 +263,7 @@ def _linear_map(source: LimbDarkening) -> tuple[tuple[Parameter, ...], Array]:
     parameters = []
     rows = []
     units = iter(np.eye(size))
-    for band in source.bands:
+    for band in (band for band in source.bands if not band.disc.profile):
         law = LAWS[band.disc.law]
         highest = max(_COMPUTABLE[1], law.limits[1] + 1 if law.limits else 0)
         for symbol, value, error, fitted in zip(

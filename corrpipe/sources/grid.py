@@ -1,6 +1,7 @@
 """Limb-darkening coefficients interpolated in a grid of model atmospheres."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,9 +11,12 @@ from corrpipe.core.arrays import Array
 from corrpipe.data.measured import Measured
 from corrpipe.sources.darkening import LimbDarkening, SharedCause
 from corrpipe.sources.discs import Disc
+from corrpipe.sources.laws import LAWS, impossibility
 
 CoefficientsByTeff = tuple[tuple[float, ...], ...]  # not an array, so that a source can be hashed
 _UNKNOWN = Measured(math.nan)
+# How far a model atmosphere's leading coefficient may be from the star's. RADPy allows the same.
+MODEL_ERROR = 0.02
 
 
 class OutsideGridError(ValueError):
@@ -34,14 +38,12 @@ class Track(NamedTuple):
     per_logg: CoefficientsByTeff
     per_feh: CoefficientsByTeff
 
+    def reaches(self, teff_k: float) -> bool:
+        return self.teff_k[0] <= teff_k <= self.teff_k[-1]
+
     def at(self, teff: Measured) -> tuple[Array, Array]:
         """The coefficients, and their (Teff, log g, [Fe/H]) slopes."""
         first, last = self.teff_k[0], self.teff_k[-1]
-        if not first <= teff.value <= last:
-            raise OutsideGridError(
-                f"Teff = {teff.value:.0f} K is outside the grid, which has {first:g} to {last:g} K "
-                "at this log g and [Fe/H]"
-            )
 
         def along(rows: CoefficientsByTeff, teff_k: float) -> Array:
             return np.array([np.interp(teff_k, self.teff_k, column) for column in np.array(rows).T])
@@ -116,22 +118,28 @@ class CoefficientGrid:
 
 @dataclass(frozen=True)
 class GridDarkening(LimbDarkening):
-    """Limb darkening whose bands, where they have one of `tracks`, follow the star's Teff.
+    """Limb darkening whose bands, where they have `tracks`, follow the star's Teff.
 
-    With `teff_at_1mas_k`, the temperature that the bolometric flux gives to a disc of 1 mas, the
-    fit measures Teff itself.
+    A band takes the first of its tracks that reaches that temperature. With `teff_at_1mas_k`, the
+    temperature that the bolometric flux gives to a disc of 1 mas, the fit measures Teff itself.
+    `model_errors` says which bands share MODEL_ERROR.
     """
 
-    tracks: tuple[Track | None, ...] = ()
+    tracks: tuple[tuple[Track, ...], ...] = ()
+    model_errors: tuple[bool, ...] = ()
     logg: Measured = _UNKNOWN
     feh: Measured = _UNKNOWN
     teff_at_1mas_k: Measured | None = None
 
-    @property
-    def teff_range_k(self) -> tuple[float, float]:
-        """The temperatures that every track has."""
-        ends = [(track.teff_k[0], track.teff_k[-1]) for track in self.tracks if track]
-        return max(first for first, _ in ends), min(last for _, last in ends)
+    def nearest_teff_k(self, teff_k: float) -> float:
+        """The temperature nearest to this one that every band has; itself if there is none."""
+        ends = [t.teff_k[end] for tracks in self.tracks for t in tracks for end in (0, -1)]
+        shared = [
+            option
+            for option in (teff_k, *ends)
+            if all(any(t.reaches(option) for t in tracks) for tracks in self.tracks if tracks)
+        ]
+        return min(shared, key=lambda option: abs(option - teff_k), default=teff_k)
 
     def measured_teff(self, diameter_mas: Measured) -> Measured:
         """Teff ∝ θ^(−1/2)."""
@@ -143,20 +151,40 @@ class GridDarkening(LimbDarkening):
         )
 
     def at_temperature(self, teff: Measured) -> Self:
-        """With the coefficients of this Teff; each atmospheric error moves all bands together."""
+        """With the coefficients of this Teff; each cause of error moves all bands together."""
         bands, slopes = [], []
-        for band, track in zip(self.bands, self.tracks, strict=True):
-            if track is None:
-                bands.append(band)
-                slopes.append(np.zeros((3, len(band.disc.coefficients))))
-                continue
-            values, slope = track.at(teff)
-            bands.append(replace(band, disc=Disc(band.disc.law, tuple(values.round(6).tolist()))))
+        for band, tracks, is_shared in zip(self.bands, self.tracks, self.model_errors, strict=True):
+            slope = np.zeros((4, len(band.disc.coefficients)))
+            if tracks:
+                values, slope[:3] = first_reaching(tracks, teff.value).at(teff)
+                slope[3, LAWS[band.disc.law].leading] = is_shared
+                band = replace(band, disc=Disc(band.disc.law, tuple(values.round(6).tolist())))
+            bands.append(band)
             slopes.append(slope)
         causes = {"Teff": teff, "log g": self.logg, "[Fe/H]": self.feh}
+        causes["the model atmospheres"] = Measured(0.0, MODEL_ERROR)
         shared = tuple(
             SharedCause(name, *given, tuple(row.tolist()))
             for (name, given), row in zip(causes.items(), np.hstack(slopes), strict=True)
             if given.error > 0 and row.any()
         )
         return replace(self, bands=tuple(bands), shared=shared)
+
+    def impossibility(self) -> str:
+        """Why no star has the coefficients that the grids gave, or ''."""
+        for band, tracks in zip(self.bands, self.tracks, strict=True):
+            problem = impossibility(band.disc.law, band.disc.coefficients) if tracks else ""
+            if problem:
+                return f"the grid gives {band.disc}{band.where}, but {problem}"
+        return ""
+
+
+def first_reaching(tracks: Sequence[Track], teff_k: float) -> Track:
+    for track in tracks:
+        if track.reaches(teff_k):
+            return track
+    spans = " and ".join(f"{track.teff_k[0]:g} to {track.teff_k[-1]:g} K" for track in tracks)
+    grids = "grid, which has" if len(tracks) == 1 else "grids, which have"
+    raise OutsideGridError(
+        f"Teff = {teff_k:.0f} K is outside the {grids} {spans} at this log g and [Fe/H]"
+    )

@@ -30,13 +30,12 @@ def _candidates(
         if given:
             found[band].append(given)
     for_other_bands: dict[str, list[StatedDiameter]] = defaultdict(list)
+    keys, seen = catalog.spellings(star), catalog.sighting(star)
     for table in catalog.calibrator_tables:
         problems = []
         for band in bands:
             try:
-                rows = [
-                    d for key in catalog.spellings(star) for d in table.look_up(key, BANDS_UM[band])
-                ]
+                rows = [d for key in keys for d in table.look_up(key, BANDS_UM[band], seen)]
             except DataError as error:
                 problems.append(error)
                 continue

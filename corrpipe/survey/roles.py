@@ -1,15 +1,16 @@
 """Which stars are calibrators, and with what diameters."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from corrpipe.catalog.catalog import Catalog
-from corrpipe.core.notice import Notice
-from corrpipe.data.names import star_suggestion
+from corrpipe.core.notice import Note, Notice
+from corrpipe.data.names import short_list, star_suggestion
 from corrpipe.data.observation import Mode, ObservationInfo, StatedDiameter
 from corrpipe.data.setups import Calibrator
 from corrpipe.survey.calibrator_diameters import band_of_mode, choose_diameters
+from corrpipe.survey.table_checks import mismatches
 
 
 @dataclass
@@ -17,12 +18,14 @@ class Roles:
     """By star key. Of a calibrator's diameters `by_band`, `diameters` has the shortest band's.
 
     `names` also has the calibrators of calibrated files, which need not be among the `observed`.
+    `tabled` has the stars that a table of targets makes science stars, with that table's name.
     """
 
     observed: set[str] = field(default_factory=set)
     names: dict[str, str] = field(default_factory=dict)
     diameters: dict[str, StatedDiameter] = field(default_factory=dict)
     by_band: dict[str, dict[str, StatedDiameter]] = field(default_factory=dict)
+    tabled: dict[str, str] = field(default_factory=dict)
     warnings: list[Notice] = field(default_factory=list)
 
     def calibrator(self, star: str, modes: Mapping[int, Mode], n_setups: int) -> Calibrator:
@@ -47,9 +50,31 @@ class Roles:
             )
         elif star in catalog.targets:
             reason = "listed under targets"
+        elif star in self.tabled:
+            reason = f"listed in {self.tabled[star]}"
         else:
             reason = "its data are already calibrated" if calibrated else "no diameter is given"
         return {"star": self.names[star], "role": role, "reason": reason}
+
+
+def _target_table_of(catalog: Catalog, star: str) -> str:
+    """The first table of targets that gives more of a star than its position, or ''."""
+    of_calibrators = [table.path for table in catalog.calibrator_tables]
+    keys, seen = catalog.spellings(star), catalog.sighting(star)
+    tables = (table for table in catalog.target_tables if table.path not in of_calibrators)
+    return next((table.name for table in tables if table.describes(keys, seen)), "")
+
+
+def _calibrators_among_targets(catalog: Catalog, roles: Roles) -> Iterator[Notice]:
+    """A table with every calibrator's position is there for that; one with a few may not be."""
+    for table in catalog.target_tables:
+        listed = [s for s in roles.diameters if table.stars.of(catalog.spellings(s))]
+        names = [roles.names[star] for star in listed if star not in catalog.calibrators]
+        if names and len(listed) < len(roles.diameters):
+            message = (
+                f"lists stars that have a diameter, and serve as calibrators: {short_list(names)}"
+            )
+            yield Notice(table.name, message, "List each under 'targets' or 'calibrators'.")
 
 
 def assign_roles(
@@ -68,13 +93,32 @@ def assign_roles(
             catalog.targets.get(star) or listed or min(i.target for i in infos)
         )
         raw = [info for info in infos if not info.calibrated]
-        if star in catalog.targets or star in ignored or not raw:
+        if star in ignored:
+            continue
+        roles.warnings += mismatches(catalog, star, name)
+        table = "" if star in catalog.calibrators else _target_table_of(catalog, star)
+        if table or star in catalog.targets:
+            catalog.properties_of(star)  # so that the tables tell what they assumed for it
+        if star in catalog.targets:
+            continue
+        if table:
+            roles.tabled[star] = table
+            keys, seen = catalog.spellings(star), catalog.sighting(star)
+            if raw and (
+                from_files[star] or any(t.stars.of(keys, seen) for t in catalog.calibrator_tables)
+            ):
+                message = f"is fitted, as {table} lists it, though it has a calibrator's diameter"
+                roles.warnings.append(
+                    Note(name, message, "To use that, list it under 'calibrators'.")
+                )
+        if table or not raw:
             continue
         modes = [info.mode for info in raw]
         by_band, warnings = choose_diameters(catalog, star, name, modes, from_files[star])
         roles.warnings += warnings
         if by_band:
             roles.by_band[star], roles.diameters[star] = by_band, next(iter(by_band.values()))
+    roles.warnings += _calibrators_among_targets(catalog, roles)
     return roles
 
 

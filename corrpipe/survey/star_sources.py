@@ -10,6 +10,7 @@ from corrpipe.data.measured import StarProperties
 from corrpipe.data.names import short_list
 from corrpipe.formats.tables.calibrators import band_of
 from corrpipe.sources.darkening import LimbDarkening
+from corrpipe.sources.profile import PROFILE
 from corrpipe.survey.entry import Entry
 from corrpipe.survey.star_job import StarJob
 
@@ -47,6 +48,9 @@ def _as_exported(name: str, laws: set[str]) -> tuple[LimbDarkening, list[Notice]
     with contextlib.suppress(ValueError):
         if len(laws) == 1:
             return LimbDarkening.parse(min(laws)), []
+    if any(PROFILE in law for law in laws):
+        message = "it is fitted as a uniform disc, as its files only name their model atmosphere"
+        return LimbDarkening(), [Notice(name, message, "Give it that profile as limb_darkening.")]
     listed = short_list(sorted(law or "none" for law in laws))
     message = f"it is fitted as a uniform disc, as its files name no one known law ({listed})"
     return LimbDarkening(), [Notice(name, message, "Give it a limb_darkening.")]
@@ -72,7 +76,7 @@ def source_of(
         source, warnings = _as_exported(name, exported_as)
     else:
         ends = sorted({end for span in spans for end in span})
-        source, warnings = rule.source(name, properties, ends), []
+        source, warnings = rule.source(name, properties, ends, catalog.why_unlisted(star))
     expected = any(not table.has_only_positions for table in catalog.target_tables)
     if expected and properties == StarProperties():
         advice = "If they spell it differently, add that spelling to its 'aliases'."

@@ -94,10 +94,11 @@ def test_a_grid_gives_each_band_its_coefficient_and_errors_that_move_all(tmp_pat
     found, warnings = source(tmp_path, "{law: linear, value: grid}", (R, K), star)
     assert not warnings
     priors = np.array([(p.value, p.error) for p in found.parameters])
-    assert priors.tolist() == [[teff, 80], [logg, 0.1], [feh, 0.05]]
+    assert priors.tolist() == [[teff, 80], [logg, 0.1], [feh, 0.05], [0, 0.02]]
     for values in (priors[:, 0], *(priors[:, 0] + np.diag(priors[:, 1]))):
         held = [band.disc.coefficients[0] for band in found.held(values).bands]
-        assert held == pytest.approx([coefficient(band, *values) for band in "RK"], abs=3e-6)
+        expected = [coefficient(band, *values[:3]) + values[3] for band in "RK"]
+        assert held == pytest.approx(expected, abs=3e-6)
 
 
 def test_another_set_of_models_or_filter_can_be_chosen(tmp_path):

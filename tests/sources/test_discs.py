@@ -19,6 +19,7 @@ INTENSITIES = {
     "uniform": lambda mu: 1.0,
     "linear": lambda mu, u: 1 - u * (1 - mu),
     "power": lambda mu, alpha: mu**alpha,
+    "power-2": lambda mu, c, alpha: 1 - c * (1 - mu**alpha),
     "quadratic": lambda mu, a, b: 1 - a * (1 - mu) - b * (1 - mu) ** 2,
     "square-root": lambda mu, c, d: 1 - c * (1 - mu) - d * (1 - math.sqrt(mu)),
     "four-term": lambda mu, *a: 1 - sum(a[k - 1] * (1 - mu ** (k / 2)) for k in (1, 2, 3, 4)),
@@ -28,6 +29,8 @@ INTENSITIES = {
 def discs(law):
     count = len(LAWS[law].symbols)
     limits = LAWS[law].limits or (-0.2, 0.6)
+    if law == "power-2":
+        limits = (0.1, 1)
     return st.tuples(*[st.floats(*limits)] * count).map(lambda values: Disc(law, values))
 
 

@@ -2,32 +2,55 @@
 
 import io
 import itertools
-import re
-from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_TEXT_TABLE_BYTES
 from corrpipe.core.threads import warnings_ignored
-from corrpipe.data.names import name_key
 from corrpipe.formats.compression import decompress
 from corrpipe.formats.fits import SIGNATURE, parse_fits, read_bytes
-from corrpipe.formats.tables.text import (
-    Column,
-    TextTable,
-    decode,
-    is_summary,
-    lines_of,
-    read_text_table,
-)
+from corrpipe.formats.tables.delimited import read_text_table
+from corrpipe.formats.tables.text import Column, Rows, Score, TextTable, decode, lines_of
 
-_NAMES: tuple[str, ...] = ("name", "star", "target", "calibrator", "object", "mainid", "identifier")
-_NAMES += ("simbadname", "simbad", "starname")
-_NUMBERED = ("HD", "HIP", "HR")
-NAME_TITLES = (*_NAMES, "id", *_NUMBERED)
+_RUN = 32
+
+
+def _texts(values: Any) -> list[str]:
+    """A column's cells, from a masked array. Two numbers in a cell are a pair of stations."""
+    if values.ndim == 2:
+        return [" ".join(pair) for pair in zip(*map(_texts, values.T), strict=True)]
+    if values.dtype.kind in "SO":
+        items = values.data.tolist()
+        texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items]
+    else:
+        texts = values.data.astype(str).tolist()
+    masked = np.ma.getmaskarray(values).tolist()
+    return ["" if hidden else text.strip() for text, hidden in zip(texts, masked, strict=True)]
+
+
+class _Arrays(Rows):
+    """The rows of columns that are masked arrays."""
+
+    def __init__(self, arrays: list[Any], length: int) -> None:
+        self._arrays, self._length = arrays, length
+        self._made: dict[int, list[str]] = {}
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, row: Any) -> Any:
+        if row not in self._made:
+            # Readers go down the rows or pick a few, so each converts a short run of them.
+            first = range(self._length)[row] // _RUN * _RUN
+            columns = [_texts(array[first : first + _RUN]) for array in self._arrays]
+            self._made |= enumerate(map(list, zip(*columns, strict=True)), first)
+        return self._made[row]
+
+    def column(self, column: int) -> list[str]:
+        return _texts(self._arrays[column])
 
 
 def _from_astropy(content: bytes, form: str) -> TextTable:
@@ -44,33 +67,31 @@ def _from_astropy(content: bytes, form: str) -> TextTable:
                 )
             else:
                 table = Table.read(io.BytesIO(content), format=form)
-            columns, cells = [], []
+            columns, arrays = [], []
             for name in table.colnames:
                 column = table[name]
                 values = np.ma.asarray(getattr(column, "value", column))
-                if values.ndim == 1 or values.shape[1:] == (2,):
-                    texts = np.where(np.ma.getmaskarray(values), "", values.data.astype(str))
-                    # Two numbers in a cell are a pair of stations.
-                    cells.append(texts if values.ndim == 1 else np.array([*map(" ".join, texts)]))
+                if values.dtype.kind != "V" and (values.ndim == 1 or values.shape[1:] == (2,)):
+                    arrays.append(values)
                     titled = Column.parse(name)
                     unit = str(getattr(column, "unit", None) or "")
                     columns.append(Column(titled.title, unit or titled.unit))
     except Exception as error:  # astropy's readers raise errors of many types
         cause = " ".join(str(error).split())[:300]
         raise DataError(f"cannot be read as {form.split('.')[-1].upper()}: {cause}") from None
-    return TextTable(
-        columns,
-        [[cell.strip() for cell in row] for row in zip(*(c.tolist() for c in cells), strict=True)],
-        [f"row {number + 1}" for number in range(len(table))],
-    )
+    length = len(table) if arrays else 0
+    return TextTable(columns, _Arrays(arrays, length), [f"row {k + 1}" for k in range(length)])
 
 
 def unpacked(content: bytes) -> bytes:
     return decompress(content, MAX_TEXT_TABLE_BYTES)
 
 
-def parse_table(content: bytes, score: Callable[[list[Column]], int]) -> TextTable:
-    """Read a table of any form. In plain text, `score` finds the header: it counts known titles."""
+def parse_table(content: bytes, score: Score | None) -> TextTable:
+    """Read a table of any form. In plain text, `score` finds the header: it counts known titles.
+
+    With no score, the table is one of numbers, and need have no titles.
+    """
     content = unpacked(content)
     if content.startswith(SIGNATURE):
         # Our own parser is the stricter about sizes that a damaged header claims.
@@ -88,41 +109,5 @@ def parse_table(content: bytes, score: Callable[[list[Column]], int]) -> TextTab
     return read_text_table(content, score)
 
 
-def read_table(path: Path, score: Callable[[list[Column]], int]) -> TextTable:
+def read_table(path: Path, score: Score | None) -> TextTable:
     return parse_table(read_bytes(path, MAX_TEXT_TABLE_BYTES), score)
-
-
-def name_columns(table: TextTable) -> list[int]:
-    """The usual columns of star names, and of HD, HIP and HR numbers."""
-    return (table.find_all(*_NAMES) or table.find_all("id")) + table.find_all(*_NUMBERED)
-
-
-def star_name(table: TextTable, row: int, column: int) -> str:
-    cell, title = table.text(row, column), table.columns[column].key.upper()
-    if title not in _NUMBERED:
-        return cell
-    # A catalogue number is whole, so marks in it can only group its thousands.
-    if re.fullmatch(r"\d{1,3}([\s,.'’]\d{3})+", cell) and not re.fullmatch(r"\d+\.000", cell):
-        cell = re.sub(r"\D", "", cell)
-    number = re.fullmatch(r"(\d+)([.,]0*|\s?[A-D])?", cell)
-    return f"{title} {number[1]}{(number[2] or '').strip('.,0')}" if number else cell
-
-
-def rows_by_star(table: TextTable, column: int | None, setting: str) -> dict[str, list[int]]:
-    """The rows of each name key, from the `column` that the user's `setting` names.
-
-    With no such column, the names come from all the usual ones.
-    """
-    columns = name_columns(table) if column is None else [column]
-    if not columns:
-        raise DataError(f"found no column of star names among {table.titles()}; set '{setting}'")
-    rows: dict[str, list[int]] = defaultdict(list)
-    for row, cells in enumerate(table.rows):
-        if is_summary(next(filter(None, cells), "")):
-            continue
-        for key in dict.fromkeys(name_key(star_name(table, row, c)) for c in columns):
-            rows[key].append(row)
-    rows.pop("", None)
-    if not rows:
-        raise DataError("it names no star")
-    return dict(rows)

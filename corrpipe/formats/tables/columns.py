@@ -1,9 +1,9 @@
 """Which column of a table of visibilities holds what, and in which unit."""
 
+import itertools
 import math
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,35 +11,34 @@ from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.data.names import clean_name
 from corrpipe.formats import units
-from corrpipe.formats.tables.text import Column, TextTable, column_key
+from corrpipe.formats.tables.matching import Match, Matcher, Quantity, keys_of, known_keys
+from corrpipe.formats.tables.text import Column, TextTable
 
-
-class _Quantity(NamedTuple):
-    titles: tuple[str, ...]
-    unit: str | None = None  # a key of units.SPELLINGS; None for text and dates
-
-
-_V2 = ("v2", "vis2", "vis2data", "vsq", "v2cal", "calv2")
-_ERROR_FORMS = ("{}err", "{}error", "{}e", "{}sigma", "e{}", "d{}", "sigma{}", "sig{}", "err{}")
 _QUANTITIES = {
-    "v2": _Quantity(_V2, ""),
-    "v2_error": _Quantity(tuple(form.format(v) for v in _V2 for form in _ERROR_FORMS), ""),
-    "visibility": _Quantity((), ""),
-    "visibility_error": _Quantity((), ""),
-    "frequency": _Quantity(("B/lambda", "B/λ", "spatial frequency", "spf", "frequency"), "1/rad"),
-    "baseline": _Quantity(("B", "baseline length", "baseline", "bl"), "m"),
-    "u": _Quantity(("U", "ucoord"), "m"),
-    "v": _Quantity(("V", "vcoord"), "m"),
-    "wavelength": _Quantity(("wavelength", "lambda", "λ", "wave", "wl", "eff wave"), "m"),
-    "bandwidth": _Quantity(("bandwidth", "eff band", "dlambda", "Δλ", "dwl"), "m"),
-    "mjd": _Quantity(("mjd", "mjd obs", "jd", "hjd", "bjd")),
-    "stations": _Quantity(("stations", "pair", "telescopes", "sta name", "sta index")),
-    "first_station": _Quantity(("station1", "sta1", "tel1", "telescope1")),
-    "second_station": _Quantity(("station2", "sta2", "tel2", "telescope2")),
-    "target": _Quantity(("target", "star", "object", "name")),
-    "instrument": _Quantity(("instrument", "insname", "instrume")),
-    "flag": _Quantity(("flag",)),
+    "v2": Quantity("V²", ("v2", "vis2", "vis2data", "vsq", "v2cal", "calv2"), ""),
+    "v2_error": Quantity("error of V²", (), ""),
+    "visibility": Quantity("V", (), ""),
+    "visibility_error": Quantity("error of V", (), ""),
+    "frequency": Quantity(
+        "frequency", ("B/lambda", "B/λ", "spatial frequency", "spf", "frequency"), "1/rad"
+    ),
+    "baseline": Quantity("baseline", ("B", "baseline length", "baseline", "bl"), "m"),
+    "u": Quantity("u", ("U", "ucoord"), "m"),
+    "v": Quantity("v", ("V", "vcoord"), "m"),
+    "wavelength": Quantity(
+        "wavelength", ("wavelength", "lambda", "λ", "wave", "wl", "eff wave"), "m"
+    ),
+    "bandwidth": Quantity("bandwidth", ("bandwidth", "eff band", "dlambda", "Δλ", "dwl"), "m"),
+    "mjd": Quantity("time", ("mjd", "mjd obs", "jd", "hjd", "bjd", "rjd")),
+    "stations": Quantity("stations", ("stations", "pair", "telescopes", "sta name", "sta index")),
+    "first_station": Quantity("one station", ("station1", "sta1", "tel1", "telescope1")),
+    "second_station": Quantity("the other", ("station2", "sta2", "tel2", "telescope2")),
+    "target": Quantity("names", ("target", "star", "object", "name")),
+    "instrument": Quantity("instrument", ("instrument", "insname", "instrume")),
+    "flag": Quantity("flags", ("flag",)),
 }
+# A time scale or an offset may follow, as in BJD_TDB and HJD-2450000.
+_TIME = re.compile(r"[mhbr]?jd(utc?|tdb|tt|obs)?(minus)?\d*")
 # The keys of a catalogue's `columns`: a quantity, and its unit if the key states one.
 COLUMN_KEYS: dict[str, tuple[str, str]] = {
     **{name: (name, "") for name, quantity in _QUANTITIES.items() if not quantity.unit},
@@ -72,51 +71,63 @@ class UnnamedColumnsError(DataError):
     """A table of visibilities whose titles leave a quantity or a unit open."""
 
 
-def _spellings(quantity: _Quantity) -> list[str]:
-    return [] if quantity.unit is None else [u for u in units.SPELLINGS[quantity.unit] if u != "%"]
-
-
 def known_titles(options: TableOptions) -> set[str]:
     """Column keys that show a line to be the header."""
-    usual = (t + u for q in _QUANTITIES.values() for t in q.titles for u in ("", *_spellings(q)))
-    return {*map(column_key, usual), *_HINTS, *(Column.parse(t).key for _, t in options.columns)}
+    usual = (known_keys(quantity, name == "v2") for name, quantity in _QUANTITIES.items())
+    return _HINTS.union(keys_of(title for _, title in options.columns), *usual)
 
 
 class Columns:
     """The table's columns by quantity, in SI units."""
 
     def __init__(self, table: TextTable, options: TableOptions) -> None:
-        self.table, self.warnings = table, list[str]()
+        self.table, self.matcher = table, Matcher(table)
         self.index: dict[str, int] = {}
         self.units: dict[str, str] = {}  # as stated, or ''
-        for key, title in options.columns:
-            self._take_named(*COLUMN_KEYS[key], title)
-        for name, quantity in _QUANTITIES.items():
-            if name not in self.index and not (name[:2] == "v2" and "visibility" in self.index):
-                self._take_usual(name, quantity)
+        self._errors: dict[str, list[Match]] = {}
+        named = {
+            COLUMN_KEYS[key][0]: (COLUMN_KEYS[key][1], title) for key, title in options.columns
+        }
+        found = {name: self._named(name, *given) for name, given in named.items()}
         # "Baseline" is as often a pair of stations as a length.
-        names = table.find("baseline") if table.rows and "stations" not in self.index else None
-        if names is not None and _STATIONS.fullmatch(table.rows[0][names]):
-            self.index["stations"] = names
-            self.index = {k: v for k, v in self.index.items() if (k, v) != ("baseline", names)}
+        for match in self.matcher.titled("baseline", None) if table.rows else ():
+            if _STATIONS.fullmatch(table.rows[0][match.column]):
+                self.matcher.set_aside(match.column)
+                if "stations" not in named and not self.matcher.find_all(_QUANTITIES["stations"]):
+                    found["stations"] = self.matcher.take("stations", match)
+        for name, quantity in _QUANTITIES.items():
+            is_wanted = name not in found and not (name == "v2" and "visibility" in found)
+            match = self.matcher.find(quantity) if is_wanted else None
+            if match:
+                is_metres = not match.unit and table.columns[match.column].key in _IN_METRES
+                found[name] = match._replace(unit="m") if is_metres else match
+        times = [column.title for column in table.columns if _TIME.fullmatch(column.key)]
+        if times and "mjd" not in found:
+            found["mjd"] = self._named("mjd", "", times[0])
+        if "v2" in found and "v2_error" not in found:
+            errors = self.matcher.errors(found["v2"], _QUANTITIES["v2"])
+            if errors:
+                found["v2_error"], self._errors["v2_error"] = errors[0], errors
+        if "v2" in found and "v2" not in named:
+            self.matcher.warn_of_rivals(found["v2"], _QUANTITIES["v2"])
+        for name, match in found.items():
+            self.index[name], self.units[name] = match.column, match.unit
 
-    def _take_named(self, name: str, unit: str, title: str) -> None:
-        column = self.table.named(title)
-        own, to = self.table.columns[column].unit, _QUANTITIES[name].unit
-        self.index[name], self.units[name] = column, unit or own
-        if unit and to and abs(units.factor(own, to) / units.factor(unit, to) - 1) > 1e-6:
-            self.warnings.append(
-                f"column {title} says that it is in {own}; read in {unit}, as the catalogue says"
+    def _named(self, name: str, unit: str, title: str) -> Match:
+        quantity = _QUANTITIES[name]
+        match, to = self.matcher.named(title, quantity.unit), quantity.unit
+        if unit and to and abs(units.factor(match.unit, to) / units.factor(unit, to) - 1) > 1e-6:
+            self.matcher.warnings.append(
+                f"column {title} says that it is in {match.unit}; read in {unit}, as the "
+                "catalogue says"
             )
+        return self.matcher.take(quantity.label, match._replace(unit=unit or match.unit))
 
-    def _take_usual(self, name: str, quantity: _Quantity) -> None:
-        titles = [(title, "") for title in quantity.titles]
-        titles += [(title + u, u) for title in quantity.titles for u in _spellings(quantity)]
-        column, unit = self.table.find_with_unit(titles)
-        if column is not None and column not in self.index.values():
-            found = self.table.columns[column]
-            self.index[name] = column
-            self.units[name] = unit or found.unit or ("m" if found.key in _IN_METRES else "")
+    def described(self) -> list[str]:
+        """What was read from which column, without those whose unit is unknown."""
+        unused = {_QUANTITIES[name].label for name in self.index if not self.has(name)}
+        taken = self.matcher.taken.items()
+        return [f"{label} from {shown}" for label, shown in taken if label not in unused]
 
     def title(self, name: str) -> Column:
         return self.table.columns[self.index[name]]
@@ -133,7 +144,11 @@ class Columns:
         return all(math.isfinite(self.scale(name)) for name in names)
 
     def as_written(self, name: str) -> Array:
-        return np.array([self.table.number(row, self.index[name]) for row in self._rows])
+        if name in self._errors:
+            return np.array(
+                [self.matcher.error_in(row, self._errors[name])[1] for row in self._rows]
+            )
+        return self.table.numbers(self.index[name])
 
     def numbers(self, name: str) -> Array:
         if not self.has(name):
@@ -155,7 +170,7 @@ class Columns:
         has_visibilities = any(
             ("vis" in column.key or "v2" in column.key) and re.search(r"\d[.,]\d", row[number])
             for number, column in enumerate(self.table.columns)
-            for row in self.table.rows[:20]
+            for row in itertools.islice(self.table.rows, 20)
         )
         kind = UnnamedColumnsError if has_visibilities else DataError
         unknown = "".join(

@@ -2,148 +2,183 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 from corrpipe.core.errors import DataError
-from corrpipe.core.threads import warnings_ignored
-from corrpipe.data.measured import POSSIBLE, Measured, StarProperties
-from corrpipe.data.sky import Position
-from corrpipe.formats.tables.any_table import NAME_TITLES, read_table, rows_by_star
-from corrpipe.formats.tables.positions import DEC_TITLES, RA_TITLES, TablePositions
-from corrpipe.formats.tables.text import Column, column_key, count_known
+from corrpipe.data.measured import NEED_ERRORS, POSSIBLE, Measured, StarProperties
+from corrpipe.formats import units
+from corrpipe.formats.tables.any_table import read_table
+from corrpipe.formats.tables.matching import Match, Matcher, Quantity, keys_of, known_keys
+from corrpipe.formats.tables.star_rows import STAR_KEYS, UNSEEN, Sighting, StarRows
+from corrpipe.formats.tables.text import count_known, is_missing
 
-# Each property's titles, its unit, and whether a column must state a unit.
+# The first title of each is its key under `columns`.
 _PROPERTIES = {
-    "parallax_mas": (("parallax", "plx", "plx_value"), "mas", False),
-    "bolometric_flux_w_m2": (("bolometric_flux", "fbol"), "W/m2", True),
-    "teff_k": (("teff",), "K", False),
-    "logg": (("logg",), "", False),
-    "feh": (("feh", "mh", "metallicity"), "", False),
-    "expected_diameter_mas": (("expected_diameter",), "mas", False),
+    "parallax_mas": Quantity("the parallax", ("parallax", "plx", "plx_value"), "mas"),
+    "bolometric_flux_w_m2": Quantity("the flux", ("bolometric_flux", "fbol"), "W/m2"),
+    "teff_k": Quantity("Teff", ("teff",), "K"),
+    "logg": Quantity("log g", ("logg",)),
+    "feh": Quantity("[Fe/H]", ("feh", "mh", "metallicity")),
+    "expected_diameter_mas": Quantity("the expected diameter", ("expected_diameter",), "mas"),
 }
-_UNIT_SUFFIXES = {"mas": {"mas": "mas"}, "K": {"k": "K"}, "": {}}
-_UNIT_SUFFIXES["W/m2"] = {"wm2": "W/m2", "ergscm2": "erg/(s cm2)"}
-_ERROR_FORMS = (
-    *("e{}{}", "err{}{}", "sigma{}{}", "d{}{}", "{}err{}", "{}error{}"),
-    *("{}{}e", "{}{}err", "{}{}error", "{}{}unc"),
-)
-_SHORT = {name: titles[0] for name, (titles, _, _) in _PROPERTIES.items()}
+_SYSTEM = Quantity("systems", ("system",))
 COLUMN_KEYS = (
     *("name", "system", "ra", "dec"),
-    *_SHORT.values(),
-    *(f"{key}_error" for key in _SHORT.values()),
+    *(quantity.titles[0] + end for end in ("", "_error") for quantity in _PROPERTIES.values()),
 )
 
 
-def _titles(name: str, forms: Iterable[str] = ("{}{}",)) -> dict[str, str]:
-    """The titles of a property's column, each with the unit that it names."""
-    stems, unit, _ = _PROPERTIES[name]
-    suffixes = {"": ""} | _UNIT_SUFFIXES[unit]
-    return {f.format(s, end): u for s in stems for f in forms for end, u in suffixes.items()}
-
-
-def _whole(column: Column) -> Column:
-    """In 'log(g)' and 'e_[Fe/H]' the brackets hold no unit."""
-    column = column if column.unit else Column.parse(unicodedata.normalize("NFKC", column.title))
-    if column_key(column.unit) in ("g", "feh", "mh"):
-        return Column(f"{column.title}[{column.unit}]")
-    return column
-
-
-def _factor(unit: str, wanted: str) -> float:
-    from astropy import units
-
-    text = re.sub(r"^10\^?\(?([+-]\d+)\)?\s*[*.x]?\s*", r"1e\1 ", unit.replace("−", "-"))
-    # Case tells mW from MW, but nothing among ergs.
-    text = text.lower().replace("ergs", "erg") if "erg" in text.lower() else text
-    with warnings_ignored():
-        return float(units.Unit(text.replace("²", "2")).to(wanted))
+def _is_possible(name: str, value: float) -> bool:
+    return POSSIBLE[name][0] < value <= POSSIBLE[name][1]
 
 
 class TargetTable:
     """Numbers are parsed only for the stars looked up. `named` gives titles for COLUMN_KEYS."""
 
     def __init__(self, path: Path, named: dict[str, str], flux_unit: str = "") -> None:
-        self.name, self._named = path.name, named
-        titles = [t for name in _PROPERTIES for t in _titles(name, ("{}{}", *_ERROR_FORMS))]
-        titles += [*RA_TITLES, *DEC_TITLES]
-        known = set(map(column_key, [*titles, *NAME_TITLES, "system", *named.values()]))
-        table = read_table(path, lambda columns: count_known(known)(map(_whole, columns)))
-        self._table = replace(table, columns=[_whole(column) for column in table.columns])
-        self._rows = rows_by_star(self._table, self._find("name", {})[0], "columns: {name: …}")
-        self._system = self._find("system", {"system": ""})[0]
-        ra, dec = (self._find(key, {})[0] for key in ("ra", "dec"))
-        self._positions = TablePositions(self._table, ra, dec)
-        self._columns: dict[str, list[tuple[int, float]]] = {}
-        for name, (_, wanted, must_state) in _PROPERTIES.items():
-            value, unit = self._find(_SHORT[name], _titles(name))
-            if value is None:
-                continue
-            error, error_unit = self._find(f"{_SHORT[name]}_error", _titles(name, _ERROR_FORMS))
-            unit = unit or (flux_unit if must_state else wanted)
-            found = [(value, unit)] + ([] if error is None else [(error, error_unit or unit)])
-            self._columns[name] = [(c, self._scale(c, u, wanted)) for c, u in found]
-        if not self._columns and not self._positions.columns:
+        self.path, self.name = path, path.name
+        known = STAR_KEYS.union(
+            ["system"],
+            keys_of(named.values()),
+            *(known_keys(q, True) for q in _PROPERTIES.values()),
+        )
+        self._table = read_table(path, count_known(known))
+        matcher = self.matcher = Matcher(self._table)
+        titles = (named.get(key, "") for key in ("name", "ra", "dec"))
+        self.stars = StarRows(matcher, "columns: {name: …}", *titles)
+        self._system = matcher.find(_SYSTEM, named.get("system", ""))
+        self._columns: dict[str, tuple[Match, list[Match]]] = {}
+        for name, quantity in _PROPERTIES.items():
+            key = quantity.titles[0]
+            if name == "feh" and key not in named:
+                self._set_aside_magnitudes()
+            value = matcher.find(quantity, named.get(key, ""))
+            if value:
+                errors = matcher.errors(value, quantity, named.get(f"{key}_error", ""))
+                if key not in named:
+                    matcher.warn_of_rivals(value, quantity)
+                self._columns[name] = self._with_units(name, value, errors, flux_unit)
+        for name, (value, errors) in self._columns.items():
+            if not errors and name not in NEED_ERRORS:
+                self._tell_exact(name, value)
+        if "feh" in self._columns and "feh" not in named:
+            self._doubt_metallicity(self._columns["feh"][0])
+        if not self._columns and not self.stars.positions.columns:
             raise self._table.lacks(
                 "parallaxes, bolometric fluxes, Teff, log g, [Fe/H] or positions",
                 "name them under 'columns'",
             )
 
-    def _find(self, key: str, titles: dict[str, str]) -> tuple[int | None, str]:
-        """A column and the unit that it states."""
-        if key in self._named:
-            column = self._table.named(self._named[key], lambda typed: _whole(Column.parse(typed)))
-            return column, self._table.columns[column].unit
-        found, spelled = self._table.find_with_unit(titles.items())
-        return found, "" if found is None else self._table.columns[found].unit or spelled
+    def _set_aside_magnitudes(self) -> None:
+        """mH is the magnitude in H, and not [M/H]."""
+        for number, column in enumerate(self._table.columns):
+            if re.search(r"m_?H", column.title) or "mag" in column.unit:
+                self.matcher.set_aside(number)
 
-    def _scale(self, column: int, unit: str, wanted: str) -> float:
-        title = self._table.columns[column].title
-        if not wanted or unit.casefold() == wanted.casefold():
-            return 1.0
-        if not unit:
+    def _doubt_metallicity(self, value: Match) -> None:
+        title = self.matcher.title(value)
+        if title in ("MH", "M_H", "mh", "m_h") and not value.unit:
+            self.matcher.warnings.append(
+                f"{title} is taken as [M/H], not as a magnitude; name it under 'columns' if it is, "
+                "and title it Hmag if not"
+            )
+
+    def _tell_exact(self, name: str, value: Match) -> None:
+        matcher, key = self.matcher, _PROPERTIES[name].titles[0]
+        message = f"{matcher.title(value)} has no known column of errors, and is taken as exact"
+        others = matcher.possible_errors(value)
+        if others:
+            matcher.warnings.append(
+                f"{message}; if that is {others[0]}, set columns: {{{key}_error: {others[0]}}}"
+            )
+        else:
+            matcher.notes.append(message)
+
+    def _flux_unit(self, value: Match, given: str) -> str:
+        """The column's own, unless it gives no possible flux and the catalogue has another."""
+        matcher, title = self.matcher, self.matcher.title(value)
+        if not (value.unit or given):
             raise DataError(f"column {title} states no unit; set 'flux_unit', as in 1e-8 erg/s/cm2")
-        try:
-            return _factor(unit, wanted)
-        except ValueError:
-            raise DataError(f"column {title}: '{unit}' cannot be turned into {wanted}") from None
+        own, other = (units.factor(unit, "W/m2") for unit in (value.unit, given))
+        if not (value.unit and given) or math.isclose(own, other):
+            return value.unit or given
+        numbers = (self._table.number(row, value.column) for row in range(len(self._table.rows)))
+        first = next((number for number in numbers if number > 0), math.nan)
+        used = value.unit if _is_possible("bolometric_flux_w_m2", own * first) else given
+        matcher.warnings.append(
+            f"{title} says that it is in {value.unit}, and flux_unit says {given}; read in {used}"
+        )
+        return used
+
+    def _with_units(
+        self, name: str, value: Match, errors: list[Match], flux_unit: str
+    ) -> tuple[Match, list[Match]]:
+        """With the unit in which each is read; an error that states none has its value's."""
+        wanted, stated = _PROPERTIES[name].unit, value.unit
+        if wanted is None:
+            return value, errors
+        if wanted == "W/m2":
+            value = value._replace(unit=self._flux_unit(value, flux_unit))
+        elif not stated:
+            value = value._replace(unit=wanted)
+            title = self.matcher.title(value)
+            self.matcher.notes.append(f"{title} states no unit, and is taken to be in {wanted}")
+        errors = [e._replace(unit=value.unit) if e.unit in ("", stated) else e for e in errors]
+        self.matcher.take(_PROPERTIES[name].label, value)
+        for match in (value, *(error for error in errors if not units.is_percent(error.unit))):
+            self.matcher.scale(match, wanted)
+        return value, errors
 
     def _measured(self, row: int, name: str) -> Measured | None:
-        value, *errors = (scale * self._table.number(row, c) for c, scale in self._columns[name])
+        (match, errors), unit = self._columns[name], _PROPERTIES[name].unit
+
+        def scale(column: Match) -> float:
+            return self.matcher.scale(column, unit) if unit else 1.0
+
+        value = scale(match) * self._table.number(row, match.column)
         if math.isnan(value):
             return None
-        place = f"{self._table.places[row]}, column "
-        place += self._table.columns[self._columns[name][0][0]].title
-        lowest, highest = POSSIBLE[name]
-        if not lowest < value <= highest:
+        place = f"{self._table.places[row]}, column {self.matcher.title(match)}"
+        if not _is_possible(name, value):
+            lowest, highest = POSSIBLE[name]
             raise DataError(
                 f"{place}: {name} must be above {lowest:g} and at most {highest:g}, not {value:g}"
             )
-        error = errors[0] if errors else math.nan
-        if math.isnan(error) and name not in ("parallax_mas", "bolometric_flux_w_m2"):
+        error = math.nan
+        if errors:
+            side, error = self.matcher.error_in(row, errors)
+            error *= abs(value) / 100 if units.is_percent(side.unit) else scale(side)
+        if math.isnan(error) and name not in NEED_ERRORS:
+            if errors:
+                self.matcher.notes.append(f"{place} has no error, and is taken as exact")
             return Measured(value)
+        if not errors:
+            key = _PROPERTIES[name].titles[0]
+            raise DataError(f"{place}: its error is missing; set columns: {{{key}_error: …}}")
         if not 0 <= error < math.inf:
             raise DataError(f"{place}: its error is missing or negative")
         return Measured(value, error)
 
     def _properties(self, row: int) -> StarProperties:
-        system = None if self._system is None else self._table.text(row, self._system) or None
-        return StarProperties(**{n: self._measured(row, n) for n in self._columns}, system=system)
+        system = self._table.text(row, self._system.column) if self._system else ""
+        measured = {name: self._measured(row, name) for name in self._columns}
+        return StarProperties(**measured, system=system or None)
 
     @property
     def has_only_positions(self) -> bool:
         return not self._columns
 
-    def position(self, keys: Iterable[str]) -> Position | None:
-        """The position of the star that has these name keys, if the table gives it."""
-        return self._positions.of_rows(row for key in keys for row in self._rows.get(key, ()))
+    def describes(self, keys: Iterable[str], seen: Sighting) -> bool:
+        """Whether it gives more of a star than its position."""
+        rows = (self._table.rows[row] for row in self.stars.of(keys, seen))
+        return any(
+            not is_missing(row[value.column]) for row in rows for value, _ in self._columns.values()
+        )
 
-    def look_up(self, keys: Iterable[str]) -> StarProperties:
+    def look_up(self, keys: Iterable[str], seen: Sighting = UNSEEN) -> StarProperties:
         """The properties of the star that has these name keys; none if it is not listed."""
-        rows = sorted({row for key in keys for row in self._rows.get(key, ())})
+        rows = self.stars.of(keys, seen)
         found = {self._properties(row): self._table.places[row] for row in rows}
         if len(found) > 1:
             raise DataError(f"{' and '.join(found.values())} differ, and are of the same star")

@@ -12,6 +12,7 @@ from corrpipe.data.points import UNKNOWN_STATIONS, Points
 from corrpipe.data.sky import JD_MINUS_MJD
 from corrpipe.formats import units
 from corrpipe.formats.tables.columns import Columns, TableOptions
+from corrpipe.formats.tables.text import Column
 
 # Wide enough for any optical interferometer, and narrow enough to show a wrong prefix.
 _POSSIBLE = {"wavelength": (1e-7, 1e-4), "baseline": (0, 1e4), "frequency": (1e3, 1e11)}
@@ -93,9 +94,36 @@ def _geometry(columns: Columns, options: TableOptions) -> dict[str, Array]:
     return {**known, "frequency": frequency, "length_m": length}
 
 
+def _stated_offset(column: Column) -> float:
+    """The days that a title says were taken off, as in 'HJD − 2450000'; else 0."""
+    text = re.sub(r"(?<=\d)[ ,'](?=\d{3})", "", f"{column.title}/{column.unit}")
+    number = re.search(r"\d(\.\d+)?e\+?[46]|\d{5,7}(\.\d+)?", text, re.IGNORECASE)
+    return float(number[0]) if number else 0.0
+
+
 def _dates(columns: Columns) -> Array:
-    mjd = columns.numbers("mjd")
-    mjd = np.where(mjd > JD_MINUS_MJD, mjd - JD_MINUS_MJD, mjd)
+    """MJDs, from any kind of Julian date. Where a title leaves it open, its size decides."""
+    days = columns.numbers("mjd")
+    if "mjd" not in columns.index:
+        return days
+    column = columns.title("mjd")
+    days[units.is_placeholder(days)] = np.nan
+    offset = _stated_offset(column)
+    if offset:
+        days = np.where(days < offset, days + offset, days)
+    # Numbers under 2 are times of day, or stand for no time.
+    reduced = (days >= 2) & (days < 100_000)
+    is_julian = bool(re.match(r"[hbr]?jd", column.key))
+    lacking = np.select([days < 1000, days < 20_000], [60_000.0, 50_000.0], 0.0) - 0.5 * is_julian
+    for missing in np.unique(lacking[reduced & (lacking != 0)]).tolist():
+        what = f"JD − {missing + JD_MINUS_MJD:.0f}" if is_julian else f"MJD − {missing:.0f}"
+        told = columns.matcher.warnings if missing > 0 else columns.matcher.notes
+        told.append(
+            f"its column {column.title} is taken as {what}; if not, title it with its offset"
+        )
+    mjd = np.where(
+        reduced, days + lacking, np.where(days > JD_MINUS_MJD, days - JD_MINUS_MJD, days)
+    )
     return np.where((mjd >= 0) & (mjd < 1e6), mjd, np.nan)
 
 

@@ -157,7 +157,9 @@ def read_visibility_table(content: bytes, options: TableOptions) -> FileContent:
         raise DataError("the table has no rows")
     columns = Columns(table, options)
     points, length_m = measurements(columns, options)
-    result.warnings += columns.warnings
+    result.warnings += columns.matcher.warnings
+    result.notes += columns.matcher.notes
+    result.columns = columns.described()
     kept = _usable(columns, points, result)
     if not len(kept):
         result.warnings.append("nothing to fit: every row is flagged or unusable")
