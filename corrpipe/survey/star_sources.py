@@ -8,11 +8,11 @@ from corrpipe.catalog.catalog import Catalog
 from corrpipe.core.notice import Notice
 from corrpipe.data.measured import StarProperties
 from corrpipe.data.names import short_list
+from corrpipe.data.star_job import StarJob
 from corrpipe.formats.tables.calibrators import band_of
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.profile import PROFILE
 from corrpipe.survey.entry import Entry
-from corrpipe.survey.star_job import StarJob
 
 Span = tuple[float, float]  # an observation's shortest and longest wavelength in µm
 # From H to K is a ratio of 1.3, and already 0.5% of a cool star's diameter.
