@@ -6,45 +6,8 @@ import os
 # Every side of every ratio gets one BLAS thread per process. NumPy reads this as it loads.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from benchmarks import (
-    floor,
-    harness,
-    numerics,
-    peers,
-    planning,
-    raw,
-    replay,
-    resuming,
-    scaling,
-    spread,
-    sysml,
-)
-
-PARTS = {
-    function.__name__: function
-    for function in (
-        peers.start,
-        peers.direct,
-        peers.pmoired,
-        floor.survey,
-        scaling.gravity,
-        scaling.channels,
-        scaling.nights,
-        scaling.long_star,
-        scaling.tenfold,
-        numerics.numerics,
-        spread.two_workers,
-        spread.chain,
-        replay.cluster,
-        resuming.resuming,
-        planning.planning,
-        raw.raw,
-        sysml.release,
-        sysml.in_memory,
-        sysml.unbinned,
-        sysml.markov,
-    )
-}
+from benchmarks import harness
+from benchmarks.parts import PARTS
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks")

@@ -32,7 +32,7 @@ class Options:
 
 
 OPTIONS = Options()
-RELEASE, _RELEASE_COMMIT = "1.1.0", "486a81d"
+RELEASE, RELEASE_COMMIT = "1.1.0", "486a81d"
 
 
 def sized(full: T, tiny: T) -> T:
@@ -45,7 +45,7 @@ def last_release() -> Iterator[None]:
     folder = SCRATCH / f"release-{RELEASE}"
     if not (folder / "corrpipe").exists():
         folder.mkdir(exist_ok=True)
-        archive = subprocess.check_output(["git", "archive", _RELEASE_COMMIT, "corrpipe"], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", RELEASE_COMMIT, "corrpipe"], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", os.fspath(folder)], input=archive, check=True)
     with contextlib.chdir(folder):
         yield

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import corrpipe
-from benchmarks.harness import OPTIONS, SCRATCH
+from benchmarks import harness
 from corrpipe.fitting.problem import Problem
 from corrpipe.formats.oifits.rows import Target
 from corrpipe.formats.oifits.writer import OifitsBuilder
@@ -20,7 +20,15 @@ from tests.reference.direct import disc
 
 DIAMETER_MAS = 1.5
 _STATIONS_M = {"A0": 0, "G1": 40 + 20j, "J2": -30 + 70j, "K0": 90 - 35j}
-_TINY = {"stars": 1, "nights": 2, "pointings": 2, "observations": 1, "scans": 20, "channels": 2}
+_TINY = {
+    "stars": 1,
+    "nights": 2,
+    "pointings": 1,
+    "calibrators": 2,
+    "observations": 1,
+    "scans": 20,
+    "channels": 2,
+}
 
 
 def survey(name: str, settings: str = "", **design: Any) -> Path:
@@ -28,13 +36,13 @@ def survey(name: str, settings: str = "", **design: Any) -> Path:
 
     With --tiny, each size in the design is cut to that of `_TINY`, other than the stars asked for.
     """
-    if OPTIONS.tiny:
+    if harness.OPTIONS.tiny:
         design |= _TINY | {"stars": min(design.get("stars", 1), 2)}
         name, settings = (
             f"tiny-{name}",
             settings + "bootstraps: 100\n" * ("bootstraps" not in settings),
         )
-    folder = SCRATCH / name
+    folder = harness.SCRATCH / name
     if not (folder / "data_catalog.yaml").exists():
         shutil.rmtree(folder, ignore_errors=True)
         corrpipe.simulate(folder, preset="paper", **design)
@@ -73,7 +81,7 @@ def calibrated_file(nights: int, exposures: int, channels: int) -> Path:
         columns |= {"V2COORD": two.imag, "FLAG": np.zeros(ones.shape, bool)}
         times = mjd.repeat(len(triangles))
         builder.add("OI_T3", insname, star, triangles * exposures, times, columns)
-    path = SCRATCH / f"calibrated-{nights}-{exposures}-{channels}.fits"
+    path = harness.SCRATCH / f"calibrated-{nights}-{exposures}-{channels}.fits"
     builder.write(path)
     return path
 

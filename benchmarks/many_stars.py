@@ -22,10 +22,10 @@ from corrpipe.store import layout
 _DESIGN = {"nights": 1, "pointings": 1, "observations": 1, "scans": 20, "calibrators": 2}
 
 
-def build(folder: Path, stars: int, outputs: str) -> list[object]:
+def build(folder: Path, stars: int) -> list[object]:
     """Simulate a survey and fill its store. Return the arguments of its run."""
     path = corrpipe.simulate(folder, stars=stars, smallest_mas=1.5, largest_mas=2, **_DESIGN)
-    path.write_text(path.read_text() + f"bootstraps: 50\noutputs: {outputs}\n")
+    path.write_text(path.read_text() + "bootstraps: 50\noutputs: lean\n")
     root = folder / "store"
     layout.create_store(root)
     driver = Driver(read_catalog(path), root, ClusterChoice(workers=0), Progress(False))
@@ -45,14 +45,15 @@ def build(folder: Path, stars: int, outputs: str) -> list[object]:
     return arguments
 
 
-def many_stars(few: int = 500, many: int = 5000, outputs: str = "lean") -> None:
+def many_stars() -> None:
+    few, many = harness.sized((500, 5000), (2, 3))
     folders = [harness.empty_store(f"stars-{count}") for count in (few, many)]
-    sides = [build(folder, n, outputs) for folder, n in zip(folders, (few, many), strict=True)]
+    sides = [build(folder, n) for folder, n in zip(folders, (few, many), strict=True)]
     small, large = harness.median_runs(*(lambda a=a: harness.command(*a) for a in sides))
     for folder, count in zip(folders, (few, many), strict=True):
         stages = json.loads((folder / "store" / layout.RUN).read_bytes())["stages"]
         assert stages["fit"]["reused"] == count
         assert not any(stage["computed"] for stage in stages.values())
         shutil.rmtree(folder)
-    work = f"a run with nothing changed, {many} stars, `{outputs}`"
+    work = f"a run with nothing changed, {many} stars, `lean`"
     harness.show_growth(work, large, f"{few} stars", small)

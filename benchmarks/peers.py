@@ -1,4 +1,4 @@
-"""Against other ways of doing the same job."""
+"""Against other ways of doing the same job, and the time to start."""
 
 import contextlib
 import io
@@ -12,7 +12,6 @@ from benchmarks.harness import in_seconds, show, timed
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models, jackknife_baselines
 from tests.reference.direct import direct_star
 
-PMOIRED_FITS = 50
 _REFITTED = {"VAR": "VAR/BS", "COV/BL": "COV/BL+BS", "SYS": "SYS/BS"}
 
 
@@ -59,6 +58,7 @@ def pmoired() -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         import pmoired
 
+    fits = harness.sized(50, 2)
     processes = False if harness.OPTIONS.cpu else len(harness.CORES)
     for name, file in (
         ("α Cen A", "alpha-cen-a/AlphaCenA.oifits"),
@@ -78,10 +78,8 @@ def pmoired() -> None:
                 abs(data.bestfit["best"]["ud"] - row["diameter_mas"])
                 < 0.5 * row["diameter_err_mas"]
             )
-            seconds, _ = timed(
-                lambda d=data: d.bootstrapFit(PMOIRED_FITS, multi=processes, verbose=0)
-            )
-        theirs_s = seconds * 5000 / PMOIRED_FITS
+            seconds, _ = timed(lambda d=data: d.bootstrapFit(fits, multi=processes, verbose=0))
+        theirs_s = seconds * 5000 / fits
         show(
             f"`corrpipe fit` on {name}",
             f"{ours_s:.2f} s",
@@ -91,5 +89,7 @@ def pmoired() -> None:
 
 
 def start() -> None:
-    seconds = statistics.median(harness.command("--help").seconds for _ in range(9))
+    seconds = statistics.median(
+        harness.command("--help").seconds for _ in range(3 * harness.OPTIONS.rounds)
+    )
     show("`corrpipe --help`", f"{seconds:.2f} s", "", "")

@@ -19,14 +19,18 @@ from corrpipe.formats.compression import decompress
 from corrpipe.formats.raw.scans import inspect_raw, reduce_raw, scans_oifits
 from corrpipe.pionier.association import CalibrationFiles, RawFile
 
-SCANS, READS, CHANNELS = 100, 512, 6
+READS, CHANNELS = 512, 6
+
+
+def _scans() -> int:
+    return harness.sized(100, 12)
 
 
 def _night(name: str, **design: int) -> Path:
-    folder = harness.SCRATCH / name
+    folder = harness.SCRATCH / f"{name}-{_scans()}"
     if not (folder / "data_catalog.yaml").exists():
         shutil.rmtree(folder, ignore_errors=True)
-        corrpipe.simulate(folder, raw=True, scans=SCANS, **design)
+        corrpipe.simulate(folder, raw=True, scans=_scans(), **design)
     return folder
 
 
@@ -62,8 +66,8 @@ def raw() -> None:
         reduced = reduce_raw(path.read_bytes(), np.array(chosen.dark.measured), chosen.kappa.matrix)
         (harness.SCRATCH / "scans.fits").write_bytes(scans_oifits(reduced, chosen.wavelength_um))
 
-    coherent = np.ones((6, SCANS, CHANNELS, READS), dtype=np.complex64)
-    flux = np.ones((4, SCANS, CHANNELS, READS), dtype=np.float32)
+    coherent = np.ones((6, _scans(), CHANNELS, READS), dtype=np.complex64)
+    flux = np.ones((4, _scans(), CHANNELS, READS), dtype=np.float32)
 
     def floor() -> None:
         """Read the pixels as numbers; transform each coherent flux and each flux, and back."""
@@ -75,13 +79,13 @@ def raw() -> None:
     sides = ours, floor, lambda: decompress(packed)
     rounds = [[_cpu_s(side) for side in sides] for _ in range(3 * harness.OPTIONS.rounds)]
     ours_s, floor_s, unpack_s = map(statistics.median, zip(*rounds, strict=True))
-    work = f"one raw RAPID file of {SCANS} scans, CPU time"
+    work = f"one raw RAPID file of {_scans()} scans, CPU time"
     against = f"floor, {floor_s:.3f} s"
     harness.show(work, f"{ours_s:.3f} s", against, f"{ours_s / floor_s:.1f}×")
     print(f"  unpacking it from .Z adds {unpack_s:.3f} s")
 
     (few, few_s, few_mib), (many, many_s, many_mib) = map(
-        _whole_command, (short, _night("raw-long", pointings=2, observations=6))
+        _whole_command, (short, _night("raw-long", pointings=2, observations=harness.sized(6, 1)))
     )
     work = f"`corrpipe scans` on {many} fringe files against {few}: peak memory"
     ratio = f"{many_mib / few_mib:.2f}×"

@@ -1,57 +1,23 @@
 """What the posterior of SYS/ML costs, and how close its quick average comes."""
 
-import contextlib
-import os
-import subprocess
-from collections.abc import Iterator
-
 import numpy as np
 
 import corrpipe
-from benchmarks import inputs
+from benchmarks import harness, inputs
 from benchmarks.harness import (
     DATA,
-    ROOT,
-    SCRATCH,
     Run,
-    command,
     empty_store,
     in_seconds,
     median_runs,
     show,
     show_growth,
+    sized,
     timed,
 )
 from corrpipe.fitting.sysml.solution import solve
 from tests.fitting.sysml.stars import model_of, star
 from tests.reference.dense_sysml import DenseStar
-
-LAST_RELEASE, LAST_COMMIT = "1.1.0", "486a81d"
-
-
-@contextlib.contextmanager
-def _last_release() -> Iterator[None]:
-    """`python -m corrpipe` prefers the package of the folder that it starts in."""
-    folder = SCRATCH / f"release-{LAST_RELEASE}"
-    folder.mkdir(exist_ok=True)
-    archive = subprocess.check_output(["git", "archive", LAST_COMMIT, "corrpipe"], cwd=ROOT)
-    subprocess.run(["tar", "x", "-C", os.fspath(folder)], input=archive, check=True)
-    with contextlib.chdir(folder):
-        yield
-
-
-def release() -> None:
-    catalog = inputs.survey("paper")
-
-    def now() -> Run:
-        return command("run", catalog, "--store", empty_store(), "--workers", 0, cores=1)
-
-    def then() -> Run:
-        with _last_release():
-            return now()
-
-    ours, old = median_runs(now, then)
-    show_growth("paper-size survey, one core", ours, f"release {LAST_RELEASE}", old)
 
 
 def in_memory() -> None:
@@ -61,7 +27,9 @@ def in_memory() -> None:
         return Run(timed(lambda: corrpipe.fit_star(corrpipe.read(path), law))[0], 0)
 
     def whole() -> Run:
-        return command("fit", path, "--store", empty_store(), "--limb-darkening", law, cores=1)
+        return harness.command(
+            "fit", path, "--store", empty_store(), "--limb-darkening", law, cores=1
+        )
 
     call()  # a notebook imports the libraries once
     ours, other = median_runs(call, whole)
@@ -75,21 +43,28 @@ def in_memory() -> None:
 
 def unbinned() -> None:
     def fit(exposures: int, channels: int) -> Run:
-        catalog = SCRATCH / "unbinned.yaml"
+        catalog = harness.SCRATCH / "unbinned.yaml"
         catalog.write_text(
             f"data: [{{files: {inputs.calibrated_file(1, exposures, channels).name}, "
             "kind: calibrated}]\nerror_models: [SYS/ML]\nbin_above_points: 50000\n"
         )
-        return command("run", catalog, "--store", empty_store(), "--workers", 0, cores=1)
+        return harness.command("run", catalog, "--store", empty_store(), "--workers", 0, cores=1)
 
-    for what, large in (("channels", (17, 200)), ("exposures", (170, 20))):
-        many, few = median_runs(lambda large=large: fit(*large), lambda: fit(17, 20))
-        show_growth(f"`SYS/ML` on 20,400 points, by more {what}", many, "2040 points", few)
+    exposures, channels = sized((17, 20), (1, 2))
+    few, *many = median_runs(
+        lambda: fit(exposures, channels),
+        lambda: fit(exposures, 10 * channels),
+        lambda: fit(10 * exposures, channels),
+    )
+    points = 6 * exposures * channels
+    for what, run in zip(("channels", "exposures"), many, strict=True):
+        work = f"`SYS/ML` on {10 * points} unbinned points, by more {what}"
+        show_growth(work, run, f"{points} points", few)
 
 
 def markov() -> None:
     rng, shifts, ratios = np.random.default_rng(0), [], []
-    for seed in range(40):
+    for seed in range(sized(40, 1)):
         shape = {"nights": 9, "observations": 9, "channels": 9, "telescopes": 4}
         while (
             np.prod(list(shape.values())[:3]) * (shape["telescopes"] - 1) * shape["telescopes"] > 80
@@ -99,11 +74,13 @@ def markov() -> None:
         noise = rng.choice(["independent", "night"])
         data = star(seed, rng.uniform(0.5, 3), noise=noise, **shape, **errors)
         solution = solve(model_of(data))
-        squared, error = DenseStar(data, solution.linear.about.squared_mas2).markov_chain(3000)
+        squared, error = DenseStar(data, solution.linear.about.squared_mas2).markov_chain(
+            sized(3000, 30)
+        )
         shifts.append(abs(solution.fit().squared_mas2 - squared) / error)
         ratios.append(solution.fit().squared_err_mas2 / error)
     show(
-        "`SYS/ML` on 40 stars of up to 40 points",
+        f"`SYS/ML` on {len(shifts)} stars of up to 40 points",
         f"θ² within {max(shifts):.3f}σ",
         "a dense Markov chain",
         f"errors {min(ratios):.2f}–{max(ratios):.2f}×",
