@@ -103,18 +103,20 @@ def jackknife_calibrator(
 ) -> dict[str, Fit]:
     """Without one calibrator: a new calibration, and a fit under each named model.
 
-    It needs a new Σ, which is the costliest step of a survey. With `single` it is therefore tried
-    in float32, and again in float64 if a fit finds that too coarse.
+    The published models need new bootstraps and a new Σ, which is the costliest step of a survey.
+    With `single` it is therefore tried in float32, and again in float64 if a fit finds that too
+    coarse. SYS/ML needs neither.
     """
 
     def refit(data: StarData) -> dict[str, Fit]:
         return fit_models(Problem(data, whole.source, whole.systematics, whole), names)
 
+    published = any(name != DEFAULT_MODEL for name in names)
     try:
-        data = calibrator.calibrate(without=left_out).data
+        data = calibrator.calibrate(without=left_out, with_bootstraps=published).data
     except DataError as error:
         return dict.fromkeys(names, Fit(reason=str(error)))
-    if single:
+    if single and published:
         fits = refit(replace(data, single=True))
         if not any(fit.reason for fit in fits.values()):
             return fits

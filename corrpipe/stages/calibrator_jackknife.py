@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from corrpipe.data.star_job import StarJob
 from corrpipe.fitting.models import DEFAULT_MODEL, jackknife_calibrator
 from corrpipe.fitting.result import Fit
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.calibrate import CALIBRATE, star_calibrator
 from corrpipe.stages.fit import FIT, FitJob, fit_cost_s, star_problem
 from corrpipe.stages.stage import Output, SplitStage, Task
-from corrpipe.survey.star_job import StarJob
 
 if TYPE_CHECKING:
     from corrpipe.stages.subject import Subject

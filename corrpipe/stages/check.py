@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from corrpipe.calibration.transfer import measure_transfer
+from corrpipe.data.star_job import StarJob
 from corrpipe.fitting.calibrator_check import (
     CalibratorCheck,
     as_science_star,
@@ -16,10 +17,9 @@ from corrpipe.fitting.calibrator_check import (
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
-from corrpipe.stages.loading import Loader
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
+from corrpipe.store.loading import Loader
 from corrpipe.store.stars import encode_calibrator
-from corrpipe.survey.star_job import StarJob
 
 if TYPE_CHECKING:
     from corrpipe.catalog.catalog import Catalog
