@@ -24,11 +24,18 @@ from corrpipe.figures.diameters import (
     error_budget,
     error_models,
     jackknife,
-    nights,
 )
+from corrpipe.figures.fit import fit_correlations, star_fit
 from corrpipe.figures.night import transfer_function
+from corrpipe.figures.parts import nights, splits
 from corrpipe.figures.raw import fluxes, kappa_matrix, kept_scans, power_spectra, waterfall
-from corrpipe.figures.survey import diameter_comparison, model_offsets, precision, star_correlations
+from corrpipe.figures.survey import (
+    diameter_comparison,
+    model_offsets,
+    precision,
+    self_test,
+    star_correlations,
+)
 
 __all__ = [
     "bootstrap_distribution",
@@ -38,6 +45,7 @@ __all__ = [
     "diameter_comparison",
     "error_budget",
     "error_models",
+    "fit_correlations",
     "fluxes",
     "jackknife",
     "kappa_matrix",
@@ -47,7 +55,10 @@ __all__ = [
     "power_spectra",
     "precision",
     "residuals",
+    "self_test",
+    "splits",
     "star_correlations",
+    "star_fit",
     "transfer_function",
     "uv_coverage",
     "visibilities",

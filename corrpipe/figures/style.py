@@ -1,5 +1,7 @@
 """What the figures share: colours, axes and labels."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from corrpipe.core.arrays import Array
-from corrpipe.store.reader import Store
+from corrpipe.core.notice import counted
+from corrpipe.data.points import UNKNOWN_STATIONS
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart; its yellow is left out.
 BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK = PALETTE = (
@@ -22,17 +25,18 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY, BLACK = PALETTE = (
 GREY = "#888888"
 MARKERS = "os^Dv<>"
 FAMILY_COLOURS = {"VAR": GREEN, "COV": ORANGE, "SYS": BLUE}
-FREQUENCY_LABEL = r"spatial frequency $B/\lambda$ (M$\lambda$)"
+FREQUENCY_LABEL = "spatial frequency B/λ (Mλ)"
 DIAMETER_LABEL = "diameter (mas)"
-_MOST_LEGEND_ENTRIES = 21
+_MOST_LEGEND_ENTRIES = 16
+_MOST_BLOCK_LABELS = 16
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size_in: tuple[float, float] | None = None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(figsize=size_in, layout="constrained")[1]
 
 
 def plain(text: str) -> str:
@@ -53,24 +57,71 @@ def nothing(ax: Axes, why: str) -> Axes:
 
 def legend_beside(ax: Axes) -> None:
     count = len(ax.get_legend_handles_labels()[0])
-    if 0 < count <= 2 * _MOST_LEGEND_ENTRIES:
+    if 0 < count <= 3 * _MOST_LEGEND_ENTRIES:
         ax.legend(
             loc="upper left",
             bbox_to_anchor=(1.01, 1),
             fontsize="x-small",
             frameon=False,
-            ncols=2 if count > _MOST_LEGEND_ENTRIES else 1,
+            ncols=math.ceil(count / _MOST_LEGEND_ENTRIES),
             borderaxespad=0,
         )
 
 
-def rows_of(store: Store, table: str, target: str) -> Any:
-    rows = store.table(table)
-    return rows[rows["target"] == store.star(target).name]
+def segments(ax: Axes, x: tuple[Any, Any], y: tuple[Any, Any], **look: Any) -> None:
+    """Many straight lines, from their two ends. As one broken line, they are quick to draw."""
+    ends = np.broadcast_arrays(*x, np.nan, *y, np.nan)
+    ax.plot(np.column_stack(ends[:3]).ravel(), np.column_stack(ends[3:]).ravel(), **look)
 
 
-def is_fitted(rows: Any) -> Array:
-    return np.isfinite(np.asarray(rows["squared_mas2"]))
+def error_bars(ax: Axes, x: Array, y: Array, error: Array, **look: Any) -> None:
+    segments(ax, (x, x), (y - error, y + error), solid_capstyle="butt", **look)
+
+
+def scale_v2(ax: Axes, v2: Array, error: Array, highest: float = 1.0) -> None:
+    """A logarithmic axis if the outer lobes are measured, and else one that fits the points."""
+    faint = np.abs(v2) < 0.03
+    if faint.mean() > 0.25 and np.median(error[faint]) < 0.005:
+        low, high = max(np.maximum(v2, error).min() / 2, 1e-6), 1.5
+        ax.set_yscale("log")
+    else:
+        # A few wild points with huge error bars must not flatten the rest.
+        telling = v2[error <= max(0.2, 10 * np.median(error))]
+        margin = 0.08 * np.ptp([*telling, 1]) + np.median(error)
+        low = telling.min() - margin
+        high = max(telling.max() + margin, min(highest, 1.5) + margin / 3)
+    ax.set_ylim(low, high)
+    note_hidden(ax, int(((v2 < low) | (v2 > high)).sum()))
+
+
+def note_hidden(ax: Axes, hidden: int) -> None:
+    if hidden:
+        note = f"{counted(hidden, 'point')} off the scale"
+        ax.text(0.99, 0.02, note, ha="right", color=GREY, size="x-small", transform=ax.transAxes)
+
+
+def correlations(ax: Axes, covariance: Array, labels: Array, n_points: int) -> None:
+    """A matrix that spans `n_points`. Its rows' `labels` name the blocks that have room for it."""
+    error, size = np.sqrt(covariance.diagonal()), n_points / len(labels)
+    image = ax.imshow(
+        covariance / error / error[:, None],
+        cmap="RdBu_r",
+        vmin=-1,
+        vmax=1,
+        extent=(0, n_points, n_points, 0),
+        interpolation_stage="data",
+    )
+    ax.figure.colorbar(image, ax=ax, label="correlation", ticks=(-1, -0.5, 0, 0.5, 1))
+    starts = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+    ticks: dict[float, str] = {}
+    for start, end in itertools.pairwise([0, *starts, len(labels)]):
+        middle = size * (start + end) / 2
+        if middle - max(ticks, default=-math.inf) >= n_points / _MOST_BLOCK_LABELS:
+            ticks[middle] = plain(str(labels[start]))
+    ax.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
+    segments(ax, (0, n_points), (size * starts,) * 2, color=BLACK, lw=0.4)
+    segments(ax, (size * starts,) * 2, (0, n_points), color=BLACK, lw=0.4)
+    ax.set_xlabel("point")
 
 
 def by_stations(
@@ -84,8 +135,7 @@ def by_stations(
     for k, pair in enumerate(pairs):
         colour, own = PALETTE[k % len(PALETTE)], stations == pair
         if error is not None:
-            spread = np.asarray(error)[own]
-            ax.vlines(x[own], y[own] - spread, y[own] + spread, colour, lw=0.5, alpha=0.3)
+            error_bars(ax, x[own], y[own], np.asarray(error)[own], color=colour, lw=0.5, alpha=0.3)
         # The colours repeat after seven pairs, so the later ones are drawn hollow.
         style: dict[str, Any] = {"color": colour, "ls": "", "mew": 0.7}
         style |= {"mfc": "white"} if k // len(PALETTE) % 2 else {}
@@ -93,6 +143,7 @@ def by_stations(
         groups = [own & (np.asarray(nights) == date) for date in dates] if by_night else [own]
         for j, group in enumerate(groups):
             ax.plot(x[group], y[group], marker=MARKERS[j] if by_night else shape, ms=size, **style)
-        ax.plot([], [], marker=shape, ms=4, label=plain(str(pair)), **style)
+        label = "not stated" if pair == UNKNOWN_STATIONS else plain(str(pair))
+        ax.plot([], [], marker=shape, ms=4, label=label, **style)
     for j, date in enumerate(dates if by_night else []):
         ax.plot([], [], marker=MARKERS[j], ms=4, color=GREY, ls="", label=str(date))

@@ -1,6 +1,6 @@
 """Figures across all the stars of a survey."""
 
-from typing import Any
+from collections import defaultdict
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,20 +10,24 @@ from corrpipe.core.arrays import Array
 from corrpipe.data.sky import MAS_RAD
 from corrpipe.figures import style
 from corrpipe.figures.checks import checked
-from corrpipe.store.reader import Store, star_internals
+from corrpipe.figures.stored import Row
+from corrpipe.store.reader import Store, rows_of, star_internals
 
 _COMPARED = {"VAR/PROP": "s", "COV": "^", "SYS": "D"}
-_MOST_NAMES = 40
+_MOST_NAMES = 25
+_LARGEST_PULL = 10
 
 
-def _by_model(store: Store) -> dict[str, Any]:
+def _by_model(store: Store) -> dict[str, list[Row]]:
     """Each model's rows, in the same order of stars; the headline model is last."""
-    rows = store.table()
-    return {name: rows[rows["error_model"] == name] for name in dict.fromkeys(rows["error_model"])}
+    models = defaultdict(list)
+    for row in rows_of(store, "results"):
+        models[row["error_model"]].append(row)
+    return models
 
 
-def _column(rows: Any, name: str) -> Array:
-    return np.asarray(rows[name], dtype=float)
+def _column(rows: list[Row], name: str) -> Array:
+    return np.array([row[name] for row in rows], dtype=float)
 
 
 @checked
@@ -52,13 +56,14 @@ def model_offsets(store: Store, ax: Axes | None = None) -> Axes:
         return style.nothing(ax, "no published model was fitted")
     for y, (name, rows) in enumerate(models.items()):
         spread = np.linspace(-0.25, 0.25, len(rows) + 2)[1:-1]
-        ax.plot(rows["offset_sigma"], y + spread, "o", ms=3, color=style.model_colour(name))
+        offsets = _column(rows, "offset_sigma")
+        ax.plot(offsets, y + spread, "o", ms=3, color=style.model_colour(name))
     ax.axvspan(-2, 2, color=style.GREY, alpha=0.18, lw=0)
     if max(map(abs, ax.get_xlim())) > 15:
         ax.set_xscale("symlog", linthresh=2)
         ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.set_yticks(range(len(models)), list(models))
-    ax.set(ylim=(len(models) - 0.5, -0.5), xlabel=r"offset from SYS/ML ($\sigma$ of SYS/ML)")
+    ax.set(ylim=(len(models) - 0.5, -0.5), xlabel="offset from SYS/ML (σ of SYS/ML)")
     return ax
 
 
@@ -129,10 +134,10 @@ def precision(store: Store, ax: Axes | None = None) -> Axes:
     """
     ax, models = style.axes(ax), _by_model(store)
     for name in [name for name in ("VAR", "SYS", "SYS/ML") if name in models] or list(models)[-1:]:
-        rows = models[name][models[name]["status"] == "ok"]
+        rows = [row for row in models[name] if row["status"] == "ok"]
         longest = [
-            star_internals(store.star(target))[0]["calibrate"].record["longest_frequency"]
-            for target in rows["target"]
+            star_internals(store.star(row["target"]))[0]["calibrate"].record["longest_frequency"]
+            for row in rows
         ]
         diameter = _column(rows, "diameter_mas")
         error = 100 * _column(rows, "diameter_err_mas") / diameter
@@ -156,9 +161,7 @@ def precision(store: Store, ax: Axes | None = None) -> Axes:
         )
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(NullFormatter())
-    ax.set(
-        xlabel=r"resolution factor $\theta\,B_\mathrm{max}/\lambda$", ylabel="relative error (%)"
-    )
+    ax.set(xlabel="resolution factor θ B/λ, on the longest baseline", ylabel="relative error (%)")
     style.legend_beside(ax)
     return ax
 
@@ -193,4 +196,43 @@ def star_correlations(store: Store, ax: Axes | None = None) -> Axes:
     labels = [style.plain(names[k]) for k in ticks]
     ax.set_xticks(ticks, labels, rotation=90, fontsize="x-small")
     ax.set_yticks(ticks, labels, fontsize="x-small")
+    return ax
+
+
+@checked
+def self_test(store: Store, ax: Axes | None = None) -> Axes:
+    """The pulls of the calibrators, each fitted as a science star, against a unit Gaussian.
+
+    Parameters
+    ----------
+    store : Store
+        An open `Store`.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> ax = corrpipe.figures.self_test(corrpipe.Store("store"))
+    """
+    ax, pulls = style.axes(ax), _column(rows_of(store, "self_test"), "pull")
+    pulls = pulls[np.isfinite(pulls)]
+    if not len(pulls):
+        return style.nothing(ax, "no calibrator was tested")
+    reach = min(max(4, np.ceil(np.abs(pulls).max())), _LARGEST_PULL)
+    width = 1.0 if len(pulls) < 50 else 0.5
+    edges = np.arange(-reach - width / 2, reach + width, width)
+    counts = np.histogram(pulls.clip(-reach, reach), edges)[0]
+    ax.stairs(counts, edges, fill=True, color=style.SKY, label="calibrators")
+    x = np.linspace(edges[0], edges[-1], 200)
+    expected = len(pulls) * width * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    ax.plot(x, expected, color=style.BLACK, lw=1, label="if the errors hold")
+    beyond = f"; the end bins hold all beyond ±{reach:g}" * bool(np.abs(pulls).max() > reach)
+    ax.set(xlabel=f"fitted less adopted diameter (σ){beyond}", ylabel="tests")
+    ax.locator_params(axis="y", integer=True)
+    ax.legend(frameon=False, fontsize="small", loc="upper right")
     return ax

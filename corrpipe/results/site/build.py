@@ -1,129 +1,142 @@
-"""`report`: write the pages, and redraw only the figures whose data changed."""
+"""`report`: make the pages that changed, on all the workers."""
 
-import contextlib
-import io
-import json
-import math
-import re
+import functools
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jinja2
-from matplotlib.figure import Figure
+import numpy as np
 
+from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
-from corrpipe.core.cautions import UNCHECKED, explained
 from corrpipe.core.code import code_key
-from corrpipe.core.errors import UsageError
+from corrpipe.core.errors import ClusterError
 from corrpipe.core.keys import content_key
-from corrpipe.core.threads import warnings_ignored
+from corrpipe.core.threads import one_blas_thread
+from corrpipe.engine.clusters.executor import ClusterChoice, Executor
+from corrpipe.figures.night import calibrator_points, science_points
 from corrpipe.figures.raw import raw_entries
-from corrpipe.fitting.models import headline_model
-from corrpipe.formats.files import write_atomically, writing_to
-from corrpipe.results.site.panels import Panel, night_panels, star_panels, survey_panels
+from corrpipe.results.site import folder
+from corrpipe.results.site.disagreement import disagreement
+from corrpipe.results.site.drawing import Panel, draw
+from corrpipe.results.site.pages import Page, html, night_pages, star_pages, survey_page
+from corrpipe.results.site.panels import night_panels, star_panels, survey_panels
 from corrpipe.results.site.raw_panels import raw_panels
-from corrpipe.store.reader import Store, run_report, store_state
+from corrpipe.store.reader import Store, store_state
+from corrpipe.store.stored_fit import has_summary
 from corrpipe.version import __version__
 
-_FIGURE_KEYS = "figures.json"  # what each folder's figures were drawn from
-_DPI = 130
-_TABLES = (
-    *("results", "jackknife", "weights", "calibrators"),
-    *("stars", "nights", "limb_darkening", "self_test"),
-)
-_ASSETS = ("style.css", "sort.js")
+# Starting workers takes about as long as drawing a few pages.
+_FEWEST_PAGES_FOR_WORKERS = 12
+# Each task opens the store, so their number must not grow with the stars.
+_TASKS_PER_WORKER = 6
+Made = dict[str, Any]  # a page's entry in the folder's contents
 
 
-def _folder(kind: str, name: str) -> str:
-    """A name that is safe in a path and a link; the digest keeps like names apart."""
-    letters = re.sub("[^a-z0-9]+", "-", name.lower()).strip("-")[:40] or kind
-    return f"{kind}s/{letters}-{content_key(name)[:6]}"
+class _Job(NamedTuple):
+    page: Page
+    key: str
+    before: Made
 
 
-def _number(value: Any, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else ""
+def _night_content(store: Store, page: Page) -> Any:
+    """What a night's figures show. Its stars' artefacts change with their other nights too."""
+    tables = calibrator_points(store, page.name), science_points(store, page.name)
+    content = [
+        (name, column, points[column].astype(np.float32 if kind.kind == "f" else str).tolist())
+        for by_star in tables
+        for name, points in by_star.items()
+        for column, (kind, *_) in (points.dtype.fields or {}).items()
+    ]
+    return content, page.context["setups"], raw_entries(store, page.name)
 
 
-def _cautions(rows: list[dict[str, Any]]) -> dict[str, str]:
-    return explained(row.get("cautions", "") for row in rows)
+def _panels(store: Store, page: Page) -> list[Panel]:
+    if page.kind == "night":
+        return [*night_panels(store, page.name), *raw_panels(store, page.name)]
+    if page.kind == "star":
+        return star_panels(store, page.name) if page.context["star"]["has_data"] else []
+    return survey_panels(store)
 
 
-def _rows(store: Store, name: str) -> list[dict[str, Any]]:
-    try:
-        table = store.table(name)
-    except UsageError:  # the release that made the store had no such table
-        return []
-    return [dict(zip(table.colnames, row, strict=True)) for row in table.as_array().tolist()]
+def _draw_figures(store: Store, root: Path, page: Page) -> Made:
+    files, figures = ["index.html"], {}
+    for panel in _panels(store, page):
+        drawing = draw(panel)
+        if drawing:
+            for name, content in drawing.files.items():
+                folder.write(root, f"{page.folder}/{name}", content)
+            files += drawing.files
+            size = {"width": drawing.width, "height": drawing.height}
+            figures[panel.name] = {"caption": panel.caption, "has_pdf": panel.has_pdf, **size}
+    drawn: dict[str, Any] = {"figures": figures}
+    if page.kind == "star":
+        has_figures = "star_fit" in figures
+        drawn["why"] = disagreement(store, page.name) if has_figures else []
+        drawn["is_older"] = has_figures and not has_summary(store.star(page.name))
+    return {"files": files, "drawn": drawn}
 
 
-class _Site:
-    def __init__(self, store: Store) -> None:
-        self.root = store.path / "report"
-        self._drawn: dict[str, dict[str, Any]] = {}
-        try:
-            self._before = json.loads((self.root / _FIGURE_KEYS).read_bytes())
-        except (OSError, ValueError):
-            self._before = {}
-        self._templates = jinja2.Environment(
-            loader=jinja2.PackageLoader("corrpipe.results.site"),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        self._templates.filters["number"] = _number
-        self._templates.globals |= {"folder": _folder, "version": __version__}
-        self._templates.globals |= {"cautions": _cautions, "unchecked": UNCHECKED}
-
-    def write(self, name: str, content: bytes) -> None:
-        path = self.root / name
-        with writing_to(self.root):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            unchanged = path.exists() and path.read_bytes() == content
-        if not unchanged:
-            write_atomically(path, content, durable=False)
-
-    def page(
-        self, template: str, folder: str, panels: list[Panel], drawn_from: Any, **context: Any
-    ) -> None:
-        key, files = (
-            content_key(code_key(__name__), drawn_from),
-            [f"{panel.name}.png" for panel in panels],
-        )
-        current = self._before.get(folder, {}).get("key") == key
-        if not current and self._before.get(folder, {}).pop("key", None):
-            # If this build is cut short, the half-redrawn figures must not pass as the old ones.
-            self.write(_FIGURE_KEYS, json.dumps(self._before).encode())
-        for panel, name in zip(panels, files, strict=True):
-            if not (current and (self.root / folder / name).exists()):
-                figure, stream = Figure(panel.size_in, layout="constrained"), io.BytesIO()
-                panel.draw(figure)
-                # Letters that the font lacks are drawn as boxes; the page has them right.
-                with warnings_ignored():
-                    figure.savefig(stream, format="png", dpi=_DPI)
-                self.write(f"{folder}/{name}", stream.getvalue())
-        top = "" if folder == "." else "../../"
-        html = self._templates.get_template(template).render(panels=panels, top=top, **context)
-        self.write(f"{folder}/index.html", html.encode())
-        self._drawn[folder] = {"key": key, "files": [*files, "index.html"]}
-
-    def finish(self) -> None:
-        """Copy the assets, and remove the pages and figures that an earlier build left."""
-        for name in _ASSETS:
-            self.write(name, (Path(__file__).parent / "templates" / name).read_bytes())
-        for folder, entry in self._before.items():
-            for name in set(entry["files"]) - set(self._drawn.get(folder, {}).get("files", ())):
-                if re.fullmatch(
-                    r"(stars|nights)/[a-z0-9-]+/[\w-]+\.(png|html)", f"{folder}/{name}"
-                ):
-                    (self.root / folder / name).unlink(missing_ok=True)
-                    with contextlib.suppress(OSError):
-                        (self.root / folder).rmdir()
-        self.write(_FIGURE_KEYS, json.dumps(self._drawn).encode())
+def _is_whole(root: Path, page: Page, made: Made) -> bool:
+    return all((root / page.folder / name).exists() for name in made["files"])
 
 
-def report(store: PathLike) -> Path:
-    """Write the static site ``report/`` in a store.
+def _make(store: Store, root: Path, job: _Job) -> Made:
+    """Write a page, and its figures unless they are the same as before."""
+    page, made = job.page, job.before
+    shown = _night_content(store, page) if page.kind == "night" else page.basis
+    figures_key = content_key(code_key(__name__), shown)
+    if made.get("figures_key") != figures_key or not _is_whole(root, page, made):
+        with one_blas_thread():
+            made = _draw_figures(store, root, page)
+    folder.write(root, f"{page.folder}/index.html", html(page, **made["drawn"]))
+    return made | {"key": job.key, "figures_key": figures_key}
+
+
+def _make_some(path: Path, run: int, root: Path, jobs: list[_Job]) -> dict[str, Made]:
+    """A worker's task. It names the run, as another may finish meanwhile."""
+    store = Store(path, run)
+    return {job.page.folder: _make(store, root, job) for job in jobs}
+
+
+def _make_all(
+    store: Store, root: Path, jobs: list[_Job], choice: ClusterChoice, made: dict[str, Made]
+) -> None:
+    """Put each page in `made` as it is finished."""
+
+    def finished(_: str, pages: dict[str, Made] | None) -> None:
+        if pages is None:
+            raise ClusterError("a worker died while it drew the report; try fewer workers")
+        made.update(pages)
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Executor(choice, Path(scratch), [], lambda _: None) as executor,
+    ):
+        count = executor.expected_workers()
+        is_few = choice.workers is None and len(jobs) < _FEWEST_PAGES_FOR_WORKERS
+        if count == 1 or is_few:
+            for job in jobs:
+                made[job.page.folder] = _make(store, root, job)
+            return
+        count = min(len(jobs), _TASKS_PER_WORKER * count)
+        task = functools.partial(_make_some, store.path, store_state(store)["run_number"], root)
+        graph = {f"report-{k}": (functools.partial(task, jobs[k::count]),) for k in range(count)}
+        executor.run(graph, finished, small=False)
+
+
+def _jobs(root: Path, pages: list[Page], before: folder.Contents) -> Iterator[_Job]:
+    """For the pages that are missing or out of date."""
+    for page in pages:
+        key = content_key(code_key(__name__), __version__, page.context, page.basis)
+        made = before.get(page.folder, {})
+        if made.get("key") != key or not _is_whole(root, page, made):
+            yield _Job(page, key, made)
+
+
+def report(store: PathLike, output: PathLike | None = None, *, workers: int | None = None) -> Path:
+    """Write a store's report, a static site. Only the pages that changed are made again.
 
     The folder needs no server and no network, and can be copied anywhere.
 
@@ -131,6 +144,12 @@ def report(store: PathLike) -> Path:
     ----------
     store : path
         The store's folder.
+    output : path, optional
+        The folder to write in; by default ``report/`` in the store. With another, the store is
+        only read.
+    workers : int, optional
+        How many processes draw; 0 draws in this one. By default there is one for each CPU, unless
+        there are only a few pages to make.
 
     Returns
     -------
@@ -140,7 +159,7 @@ def report(store: PathLike) -> Path:
     Raises
     ------
     UsageError
-        If the folder is not a store.
+        If the folder is not a store, or the report would replace a file that is not a report's.
 
     Examples
     --------
@@ -148,83 +167,29 @@ def report(store: PathLike) -> Path:
     >>> print(corrpipe.report(result.store))
     /.../quick/report/index.html
     """
+    choice = ClusterChoice(None if workers is None else arguments.whole_number("workers", workers))
     opened = Store(store)
-    site, state, run = _Site(opened), store_state(opened), run_report(opened)
-    tables = {name: _rows(opened, name) for name in _TABLES}
-    model = headline_model(run["settings"]["error_models"])
-    notices = [
-        notice | {"failed": kind == "failures"}
-        for kind in ("failures", "warnings")
-        for notice in run[kind]
-    ]
-    notes = run.get("notes", [])
+    root = folder.report_folder(opened, output, (f"{p.name}.png" for p in survey_panels(opened)))
+    folder.require_writable(root, is_default=output is None)
+    nights = night_pages(opened)
+    stars = star_pages(opened, nights)
+    front = survey_page(opened, stars, nights)
+    pages = [*stars, *nights, front]
 
-    stars = []
-    for entry in state["stars"].values():
-        name = entry["name"]
-        own = {
-            key: [row for row in rows if row.get("target") == name] for key, rows in tables.items()
-        }
-        star = {
-            "name": name,
-            "nights": entry["nights"],
-            "notices": [notice for notice in notices if notice["subject"] == name],
-            "notes": [note for note in notes if note["subject"] == name],
-            "derived": next(iter(own["stars"]), None),
-            "result": next(row for row in own["results"] if row["error_model"] == model),
-        }
-        panels = star_panels(opened, name) if "fit" in entry["artefacts"] else []
-        site.page(
-            "star.html",
-            _folder("star", name),
-            panels,
-            (entry["artefacts"], own),
-            star=star,
-            files=entry["files"],
-            **own,
-        )
-        stars.append(star)
-
-    for night in opened.nights:
-        present = {
-            group: [entry for entry in state[group].values() if night in entry["nights"]]
-            for group in ("stars", "calibrators")
-        }
-        setups = [setup for setup in state["setups"].values() if setup["night"] == night]
-        drawn_from = [
-            (entry["name"], entry["artefacts"].get(stage))
-            for group, stage in (("stars", "calibrate"), ("calibrators", "check"))
-            for entry in present[group]
-        ]
-        transfer, frames = night_panels(opened, night), raw_panels(opened, night)
-        site.page(
-            "night.html",
-            _folder("night", night),
-            [*transfer, *frames],
-            (drawn_from, raw_entries(opened, night)),
-            transfer=transfer,
-            frames=frames,
-            night=night,
-            setups=setups,
-            **present,
-        )
-
-    fits = [(entry["name"], entry["artefacts"].get("fit")) for entry in state["stars"].values()]
-    site.page(
-        "survey.html",
-        ".",
-        survey_panels(opened) if stars else [],
-        fits,
-        stars=sorted(
-            stars, key=lambda star: (not _cautions([star["result"]]), not star["notices"])
-        ),
-        model=model,
-        notices=[notice for notice in notices if notice["subject"] not in opened.targets],
-        notes=[note for note in notes if note["subject"] not in opened.targets],
-        nights=sorted(state["observations_by_night"].items()),
-        calibrators=tables["calibrators"],
-        self_test=tables["self_test"],
-        run=run,
-    )
-    site.finish()
-    return site.root / "index.html"
+    before = folder.read_contents(root) or {}
+    jobs = list(_jobs(root, pages, before))
+    # If this build is cut short, half-redrawn pages must not pass as the old ones.
+    contents = before | {job.page.folder: {"files": job.before.get("files", [])} for job in jobs}
+    folder.write_contents(root, contents)
+    try:
+        _make_all(opened, root, [job for job in jobs if job.page is not front], choice, contents)
+        # The front page and the style sheet come last, as they say that a report is out of date.
+        job = next((job for job in jobs if job.page is front), None)
+        contents["."] = _make(opened, root, job or _Job(front, before["."]["key"], before["."]))
+        for name in folder.ASSETS:
+            folder.write(root, name, (Path(__file__).parent / "templates" / name).read_bytes())
+        contents = {page.folder: contents[page.folder] for page in pages}
+        folder.remove_leftovers(root, before, contents)
+    finally:
+        folder.write_contents(root, contents)
+    return root / "index.html"

@@ -1,93 +1,121 @@
-"""Which figures each page shows, and how large they are."""
+"""Which figures each page shows, and how large they are. One with nothing to show is dropped."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from corrpipe import figures
 from corrpipe.figures.night import calibrator_points
-from corrpipe.figures.style import rows_of
+from corrpipe.figures.parts import MOST_LABELS, split_rows
+from corrpipe.figures.stored import star_rows, star_visibilities
+from corrpipe.results.site.drawing import Panel
 from corrpipe.store.reader import Store
 
-
-@dataclass(frozen=True)
-class Panel:
-    name: str
-    caption: str
-    draw: Callable[[Figure], Any]
-    size_in: tuple[float, float] = (5.6, 4.0)
-
-    @property
-    def wide(self) -> bool:
-        return self.size_in[0] > 8
+_MOST_CORRELATED_STARS = 300
+_SQUARE = (3.9, 3.1)  # a matrix and its colour bar
 
 
-def _single(function: Callable[..., Any], caption: str, *arguments: Any) -> Panel:
-    return Panel(function.__name__, caption, lambda figure: function(*arguments, figure.subplots()))
+def _single(
+    arguments: tuple[Any, ...], function: Callable[..., Any], caption: str, **more: Any
+) -> Panel:
+    def draw(figure: Figure) -> None:
+        function(*arguments, figure.subplots())
+
+    return Panel(function.__name__, caption, draw, **more)
+
+
+def _lines(count: float) -> tuple[float, float]:
+    """The size of a panel that has so many lines."""
+    return 3.5, min(max(0.19 * count + 0.3, 1.6), 0.17 * MOST_LABELS)
 
 
 def survey_panels(store: Store) -> list[Panel]:
-    captions: dict[Callable[..., Any], str] = {
-        figures.model_offsets: "The published models against SYS/ML, per star. The band is ±2σ.",
-        figures.diameter_comparison: "The same differences as a share of the diameter.",
-        figures.precision: "Relative error against resolution.",
-        figures.star_correlations: "Correlations between stars, from shared calibration.",
-    }
-    return [_single(function, caption, store) for function, caption in captions.items()]
+    single, count = partial(_single, (store,)), len(store.targets)
+    panels = [
+        single(
+            figures.self_test,
+            "Each calibrator on each night, fitted as a science star against the others.",
+            size_in=(4.6, 2.4),
+        )
+    ]
+    if count > 1:
+        panels += [
+            single(figures.precision, "Each star's relative error against its resolution."),
+            single(
+                figures.model_offsets,
+                "The other error models against SYS/ML, with a point per star. The band is ±2σ.",
+            ),
+        ]
+    if 1 < count <= _MOST_CORRELATED_STARS:
+        caption = "Correlations between the diameters, from shared calibrators and wavelengths."
+        panels.append(single(figures.star_correlations, caption, size_in=_SQUARE))
+    return panels
 
 
 def star_panels(store: Store, name: str) -> list[Panel]:
-    def data(figure: Figure) -> None:
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-        figures.visibilities(store, name, top).set_xlabel("")
-        figures.residuals(store, name, bottom)
-
-    def diameters(figure: Figure) -> None:
-        left, right = figure.subplots(1, 2, sharex=True)
-        figures.error_models(store, name, left)
-        figures.jackknife(store, name, right)
-
-    cases = len(set(rows_of(store, "jackknife", name)["left_out"]))
-    captions: dict[Callable[..., Any], str] = {
-        figures.correlation_matrix: "Correlations between the points, before systematics.",
-        figures.bootstrap_distribution: "The diameter of each bootstrap.",
-        figures.error_budget: "The SYS/ML error budget.",
-        figures.uv_coverage: "uv coverage.",
-        figures.closure_phases: "Closure phases. A centred disc gives 0° or 180°.",
-        figures.calibrator_weights: "The calibrators' weights.",
-    }
-    if "nights" in store.star(name).provenance()["stages"]:
-        captions[figures.nights] = "Each night fitted alone. The grey band is the whole star."
-    return [
-        Panel(
-            "visibilities",
-            "Calibrated V² by baseline, with the fitted discs and the residuals. SYS/ML's disc is "
-            "smeared over a channel. It is drawn without the offsets that it allows each night and "
-            "baseline, so the points may all lie to one side.",
-            data,
-            (11.4, 5.6),
+    single = partial(_single, (store, name))
+    groups, results = split_rows(store, name), star_rows(store, "results", name)
+    cases = {row["left_out"] for row in star_rows(store, "jackknife", name)}
+    panels = [
+        single(
+            figures.star_fit,
+            "Top: the V² that were fitted, and the disc with its 1σ band. A dashed curve is the "
+            "disc at an instrument's mean fitted offset. Middle: the data less the disc. The "
+            "dashes are the offsets that the fit ascribes to the calibration of each instrument, "
+            "night and baseline. Bottom: what those offsets leave. The error bars hold all the "
+            "errors that the fit allows for, so neighbours are correlated; at the bottom they are "
+            "the noise alone.",
+            size_in=(6.4, 5.0),
+            has_pdf=True,
         ),
-        Panel(
-            "diameters",
-            "Left: every error model. Right: one baseline or calibrator left out. The grey band is "
-            "the result at the top of this page, and a triangle is an upper limit.",
-            diameters,
-            (11.4, min(max(4, 0.2 * cases + 1), 10)),
+        single(
+            figures.splits,
+            "Each part of the data, fitted alone. The grey band is the whole star's diameter, and "
+            "a triangle is an upper limit.",
+            size_in=_lines(sum(len(rows) + 1 for rows in groups.values())),
         ),
-        *(_single(function, caption, store, name) for function, caption in captions.items()),
+        single(
+            figures.jackknife,
+            "The diameter with one baseline or calibrator left out.",
+            size_in=_lines(len(cases)),
+        ),
+        single(
+            figures.residuals,
+            "The data less the disc by baseline, over the errors of the scans or the files.",
+        ),
+        single(figures.closure_phases, "Closure phases. A centred disc gives 0° or 180°."),
+        single(figures.uv_coverage, "The (u, v) coverage.", size_in=(3.0, 3.0)),
+        single(figures.error_budget, "Where the error comes from.", size_in=(3.0, 2.7)),
+        single(
+            figures.fit_correlations,
+            "Correlations between the V² in the covariance that the fit used, in order of night, "
+            "baseline and time.",
+            size_in=_SQUARE,
+        ),
+        single(figures.bootstrap_distribution, "The diameter of each bootstrap."),
     ]
+    if len(results) > 1:
+        caption = "The diameter under each error model."
+        panels.append(single(figures.error_models, caption, size_in=(3.9, 3.0)))
+    if not star_visibilities(store, name).points.exact().all():
+        caption = "Correlations that the bootstraps give, before any systematics."
+        panels.append(single(figures.correlation_matrix, caption, size_in=_SQUARE))
+    return panels
 
 
 def night_panels(store: Store, night: str) -> list[Panel]:
     def draw(setup: str, pair: str, figure: Figure) -> None:
         figures.transfer_function(store, night, pair, figure.subplots(), setup=setup)
 
-    points = calibrator_points(store, night)
-    baselines = sorted(set(points.iterrows("setup", "stations"))) if points else []
+    baselines = {
+        baseline
+        for points in calibrator_points(store, night).values()
+        for baseline in np.unique(points[["setup", "stations"]]).tolist()
+    }
     return [
-        Panel(f"transfer-{k}", f"{pair}, set-up {setup}.", partial(draw, setup, pair), (5.6, 3.2))
-        for k, (setup, pair) in enumerate(baselines)
+        Panel(f"transfer-{k}", f"{pair}, set-up {setup}.", partial(draw, setup, pair), (3.9, 2.4))
+        for k, (setup, pair) in enumerate(sorted(baselines))
     ]

@@ -9,10 +9,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from corrpipe.figures import raw
-from corrpipe.results.site.panels import Panel
+from corrpipe.results.site.drawing import Panel
 from corrpipe.store.reader import Store
 
-_WIDTH_IN, _MOST_FILES = 11.4, 10
+_WIDTH_IN, _MOST_FILES = 9.6, 10
 
 
 def raw_panels(store: Store, night: str) -> list[Panel]:
@@ -22,7 +22,7 @@ def raw_panels(store: Store, night: str) -> list[Panel]:
         function(store, argument, figure.subplots())
 
     def pointing(files: list[str], figure: Figure) -> None:
-        left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+        left, right = figure.subplots(1, 2, width_ratios=(3, 2), gridspec_kw={"wspace": 0.3})
         raw.waterfall(store, files, left)
         raw.power_spectra(store, files, right)
 
@@ -34,13 +34,13 @@ def raw_panels(store: Store, night: str) -> list[Panel]:
         raw.fluxes: "Each telescope's flux.",
     }
     panels = [
-        Panel(f"raw-{f.__name__}", caption, partial(single, f, night), (_WIDTH_IN, 3.2))
+        Panel(f"raw-{f.__name__}", caption, partial(single, f, night), (_WIDTH_IN, 2.6))
         for f, caption in captions.items()
     ]
     for number, (first, file) in enumerate({e["kappa"]: e["file"] for e in entries}.items()):
         caption = f"The kappa matrix of the set that begins with {PurePath(first).name}."
         draw = partial(single, raw.kappa_matrix, file)
-        panels.append(Panel(f"raw-kappa-{number}", caption, draw, (5.6, 3.2)))
+        panels.append(Panel(f"raw-kappa-{number}", caption, draw, (4.4, 2.6)))
     for (target, _), run in groupby(entries, lambda entry: (entry["target"], entry["setup"])):
         labels = [entry["file"] for entry in run]
         for files in (labels[k : k + _MOST_FILES] for k in range(0, len(labels), _MOST_FILES)):
@@ -49,5 +49,5 @@ def raw_panels(store: Store, night: str) -> list[Panel]:
                 "the rejected ones marked red. Right: the power spectra and the fringe band."
             )
             draw = partial(pointing, files)
-            panels.append(Panel(f"raw-pointing-{len(panels)}", caption, draw, (_WIDTH_IN, 3.8)))
+            panels.append(Panel(f"raw-pointing-{len(panels)}", caption, draw, (_WIDTH_IN, 3.0)))
     return panels
