@@ -29,6 +29,7 @@ from corrpipe.figures.fit import fit_correlations, star_fit
 from corrpipe.figures.night import transfer_function
 from corrpipe.figures.parts import nights, splits
 from corrpipe.figures.raw import fluxes, kappa_matrix, kept_scans, power_spectra, waterfall
+from corrpipe.figures.shape import companion_map
 from corrpipe.figures.survey import (
     diameter_comparison,
     model_offsets,
@@ -41,6 +42,7 @@ __all__ = [
     "bootstrap_distribution",
     "calibrator_weights",
     "closure_phases",
+    "companion_map",
     "correlation_matrix",
     "diameter_comparison",
     "error_budget",

@@ -6,6 +6,7 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.axes import Axes
 
+from corrpipe.data.points import UNKNOWN_STATIONS
 from corrpipe.figures import style
 from corrpipe.figures.checks import checked
 from corrpipe.figures.intervals import Interval, draw_intervals, reference_band
@@ -13,7 +14,7 @@ from corrpipe.figures.stored import star_rows
 from corrpipe.store.reader import Store
 
 _JACKKNIFE_MODELS = ("VAR", "COV/BL", "SYS", "SYS/ML")
-_MOST_LABELS = 45
+MOST_CASE_LABELS = 24
 _MOST_BARS = 14
 _LEAST_SHARE = 0.005
 
@@ -85,9 +86,14 @@ def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
         intervals += [Interval(row, place[row["left_out"]] + offset, colour) for row in own]
         ax.plot([], [], "o", color=colour, ms=4, label=model)
     draw_intervals(ax, intervals, star_rows(store, "results", target)[-1], marker_size=2.5)
-    step = len(cases) // _MOST_LABELS + 1
-    shown = [label for label, flagged in cases.items() if flagged or place[label] % step == 0]
-    names = [("flagged: " if cases[label] else "") + style.plain(label) for label in shown]
+    step = math.ceil(len(cases) / MOST_CASE_LABELS)
+    shown = [label for label, flagged in cases.items() if flagged]
+    taken = {place[label] + k for label in shown for k in range(1 - step, step)}
+    shown += [label for label, y in place.items() if y % step == 0 and y not in taken]
+    names = [
+        "flagged: " * cases[label] + style.plain(label.removeprefix(f"{UNKNOWN_STATIONS} "))
+        for label in shown
+    ]
     ax.set_yticks([place[label] for label in shown], names, fontsize="x-small")
     for label in (label for label, flagged in cases.items() if flagged):
         ax.axhspan(place[label] - 0.5, place[label] + 0.5, color=style.RED, alpha=0.2, lw=0)

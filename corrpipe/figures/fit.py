@@ -160,7 +160,8 @@ def draw_fit(top: Axes, fitted: FittedPoints, target: str) -> Axes:
     style.scale_v2(top, v2, error, highest)
     _residuals(before, after, drawn, in_sigmas=top.get_yscale() == "log")
     after.set(xlabel=style.FREQUENCY_LABEL, xlim=(0, 1.04 * frequency.max()))
-    top.set_ylabel("$V^2$")
+    top.set(xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
+    top.xaxis.label.set_visible(False)  # the panels share the bottom one's
 
     legend.append(((Patch(**_BAND), Line2D([], [], color=style.BLACK, lw=0.9)), "disc, ±1σ"))
     for colour, level in levels:

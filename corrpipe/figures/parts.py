@@ -125,6 +125,6 @@ def splits(store: Store, target: str, ax: Axes | None = None) -> Axes:
     >>> ax = corrpipe.figures.splits(corrpipe.Store("store"), "SCI 01")
     """
     ax, groups = style.axes(ax), split_rows(store, target)
-    if not groups:
-        return style.nothing(ax, "its data cannot be split")
+    if not groups:  # its one night is all that there is to show
+        return nights(store, target, ax)
     return _draw(ax, groups, star_rows(store, "stars", target)[0])

@@ -109,7 +109,8 @@ def test_a_star_page_leads_with_its_number_and_nights(browser, survey, monkeypat
     lines = browser.find_element(By.TAG_NAME, "body").text.splitlines()
     assert lines[2] == f"{star['diameter_mas']:.4f} ± {star['diameter_err_mas']:.4f} mas"
     assert lines[3] == f"Radius: {radius} R☉"
-    assert [line.split()[:2] for line in lines[6:8]] == [
+    lines = browser.find_element(By.CSS_SELECTOR, "#nights tbody").text.splitlines()
+    assert [line.split()[:2] for line in lines] == [
         [row["night"], f"{row['diameter_mas']:.4f}"] for row in nights
     ]
     browser.find_element(By.LINK_TEXT, nights["night"][1]).click()

@@ -47,13 +47,11 @@ def _weights(fitted: FittedPoints, variances: Array) -> list[str]:
         # As that fit sees them: the points that weigh most count most.
         leverage = np.sqrt(weight[own] / variances[own])
         offset = leverage @ fitted.offsets[own] / (leverage @ fitted.disc_v2[own])
-        found = f"offset by {offset:+.1%} on average".replace("-", "−")
+        found = f"the V² that weigh most offset by {offset:+.1%}".replace("-", "−")
         if len(names) == 1:
-            sentences.append(f"SYS/ML finds the V² that weigh most in that fit {found}.")
+            sentences.append(f"SYS/ML finds {found}.")
         elif share >= _NOTABLE_WEIGHT:
-            sentences.append(
-                f"{name} has {share:.0%} of that fit's weight, and SYS/ML finds its V² {found}."
-            )
+            sentences.append(f"{name} has {share:.0%} of the weight, and SYS/ML finds {found}.")
     return sentences
 
 

@@ -31,7 +31,7 @@ class Panel:
     name: str
     caption: str
     draw: Callable[[Figure], Any]
-    size_in: tuple[float, float] = (4.2, 3.0)  # of its axes, without their labels
+    size_in: tuple[float, float] = (3.9, 3.0)  # of its axes, without their labels
     has_pdf: bool = False
 
 

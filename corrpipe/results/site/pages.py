@@ -109,6 +109,7 @@ def star_pages(store: Store, nights: list[Page]) -> list[Page]:
     for entry in store_state(store)["stars"].values():
         name = entry["name"]
         tables = {table: rows_of(store, table, name) for table in _STAR_TABLES}
+        tables["shape"] = [row for row in tables["shape"] if row["role"] == "science"]
         star = {
             "name": name,
             "nights": entry["nights"],
@@ -134,6 +135,7 @@ def survey_page(store: Store, stars: list[Page], nights: list[Page]) -> Page:
         (page.context["star"] for page in stars),
         key=lambda star: (not _cautions([star["result"]]), not star["notices"]),
     )
+    shapes = rows_of(store, "shape")
     context = {
         "stars": ordered,
         "thumbnails": [star for star in ordered if star["has_data"]][:_MOST_THUMBNAILS],
@@ -142,7 +144,7 @@ def survey_page(store: Store, stars: list[Page], nights: list[Page]) -> Page:
         "n_nights": len(store.nights),
         "nights": [(page.name, state["observations_by_night"][page.name]) for page in nights],
         "calibrators": rows_of(store, "calibrators"),
-        "shapes": {row["target"]: row for row in rows_of(store, "shape")},
+        "shapes": {row["target"]: row for row in shapes if row["role"] != "science"},
         "self_test": rows_of(store, "self_test"),
         "run": {key: run.get(key) for key in ("run_id", "finished", "self_test", "settings")},
     }

@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from corrpipe import figures
+from corrpipe.figures import style
+from corrpipe.figures.diameters import MOST_CASE_LABELS
 from corrpipe.figures.night import calibrator_points
 from corrpipe.figures.parts import MOST_LABELS, split_rows
 from corrpipe.figures.stored import star_rows, star_visibilities
@@ -72,19 +74,20 @@ def star_panels(store: Store, name: str) -> list[Panel]:
             has_pdf=True,
         ),
         single(
-            figures.splits,
-            "Each part of the data, fitted alone. The grey band is the whole star's diameter, and "
-            "a triangle is an upper limit.",
-            size_in=_lines(sum(len(rows) + 1 for rows in groups.values())),
-        ),
-        single(
             figures.jackknife,
             "The diameter with one baseline or calibrator left out.",
-            size_in=_lines(len(cases)),
+            size_in=_lines(min(len(cases), 1.3 * MOST_CASE_LABELS)),
         ),
         single(
-            figures.residuals,
+            figures.companion_map,
+            "The search for a companion: how much better a binary fits than a disc, by position.",
+            size_in=_SQUARE,
+        ),
+        Panel(
+            "residuals",
             "The data less the disc by baseline, over the errors of the scans or the files.",
+            lambda figure: style.legend_beside(figures.residuals(store, name, figure.subplots())),
+            (3.9, 3.0),
         ),
         single(figures.closure_phases, "Closure phases. A centred disc gives 0° or 180°."),
         single(figures.uv_coverage, "The (u, v) coverage.", size_in=(3.0, 3.0)),
@@ -97,6 +100,13 @@ def star_panels(store: Store, name: str) -> list[Panel]:
         ),
         single(figures.bootstrap_distribution, "The diameter of each bootstrap."),
     ]
+    if groups:
+        caption = (
+            "Each part of the data, fitted alone. The grey band is the whole star's diameter, and "
+            "a triangle is an upper limit."
+        )
+        lines = sum(len(rows) + 1 for rows in groups.values())
+        panels.append(single(figures.splits, caption, size_in=_lines(lines)))
     if len(results) > 1:
         caption = "The diameter under each error model."
         panels.append(single(figures.error_models, caption, size_in=(3.9, 3.0)))
