@@ -1,4 +1,4 @@
-"""The figure of a fit in memory."""
+"""The figures of fits in memory."""
 
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,19 @@ from corrpipe.data.sky import wrap_deg
 if TYPE_CHECKING:
     from astropy.table import Table
     from matplotlib.figure import Figure
+
+    from corrpipe.fitting.sysml.offsets import FittedPoints
+
+
+def plot_star(target: str, fitted: "FittedPoints") -> "Figure":
+    """What `figures.star_fit` draws, on a new figure."""
+    from matplotlib import pyplot
+
+    from corrpipe.figures.fit import SIZE_IN, draw_fit
+
+    figure, ax = pyplot.subplots(figsize=SIZE_IN, layout="constrained")
+    draw_fit(ax, fitted, target)
+    return figure
 
 
 def plot_fit(title: str, v2: "Table", closure: "Table | None" = None) -> "Figure":
