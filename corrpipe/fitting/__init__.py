@@ -10,6 +10,9 @@ fit too. A point's `scale` is (π B/λ)², which makes x² = scale·θ².
     published/        the ten error models of Lachaume et al. 2019
     sysml/            SYS/ML, the default error model
     darkening_fit     limb darkening that is fitted, or follows the measured Teff
-    night_fits        each night alone, and the test of their agreement
+    free_darkening    whether the data reject the limb darkening that was given
+    fringes           whether there are fringes at all, and whether the source is resolved
+    splits            a star's nights, instruments, visits and halves of the band
+    part_fits         each of those parts fitted alone; agreement has the test between them
     calibrator_check  each calibrator, measured against the others
 """

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from corrpipe.calibration.star_data import StarData
 from corrpipe.core.arrays import Array, members
+from corrpipe.fitting.fringes import NO_FRINGES, lacks_fringes
 from corrpipe.fitting.result import NoFitError
 from corrpipe.fitting.search import global_search
 from corrpipe.fitting.sysml.priors import Systematics
@@ -49,9 +50,15 @@ class Problem:
         """The source with its parameters at `held` or their priors, for the published models."""
         return self.source.at(self.points.wavelength_m, self.held)
 
+    def require_fringes(self) -> None:
+        """Any large enough disc fits noise about 0, so no model may give it a diameter."""
+        if lacks_fringes(self.data.noise, self.baseline):
+            raise NoFitError(NO_FRINGES)
+
     @functools.cached_property
     def start(self) -> float:
         """The best θ² in mas² without correlations."""
+        self.require_fringes()
         return global_search(self.disc, self.scale, self.points.value, self.data.variances)
 
     def solution(self, name: str, solve: Callable[[], Array]) -> Array:

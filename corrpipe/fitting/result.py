@@ -1,13 +1,15 @@
 """The result of a fit: θ² and its error s, from which the diameter follows.
 
 If θ² > 2s the star is resolved, with the diameter θ ± s/2θ. Otherwise it has the upper limit
-√(max(θ², 0) + 2s).
+√(max(θ², 0) + 2s), unless its V² show that it is extended: then it has neither.
 """
 
 import math
 from dataclasses import dataclass, replace
 
 UNRESOLVED_SIGMAS = 2.0
+_CERTAIN_SIGMAS = 3.0
+NO_DISC_FITS = "no disc fits"
 FALSE_ALARM_RATE = 0.01  # per star, for each kind of flag
 
 
@@ -26,6 +28,7 @@ class Fit:
     sigma_sys: float = 0.0
     reason: str = ""
     cautions: tuple[str, ...] = ()  # words that say why the numbers may not hold
+    is_extended: bool = False  # the V² rule out a point source, whatever θ² says
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "cautions", tuple(self.cautions))  # JSON gives a list
@@ -39,8 +42,14 @@ class Fit:
     def status(self) -> str:
         if self.reason:
             return self.reason
-        resolved = self.squared_mas2 > UNRESOLVED_SIGMAS * self.squared_err_mas2
-        return "ok" if resolved else "unresolved"
+        if self.squared_mas2 > UNRESOLVED_SIGMAS * self.squared_err_mas2:
+            return "ok"
+        return NO_DISC_FITS if self.is_extended else "unresolved"
+
+    @property
+    def is_barely_resolved(self) -> bool:
+        """Whether θ ± s/2θ, which looks twice as significant as θ² is, would mislead."""
+        return self.status == "ok" and self.squared_mas2 < _CERTAIN_SIGMAS * self.squared_err_mas2
 
     @property
     def diameter_mas(self) -> float:

@@ -23,11 +23,12 @@ from corrpipe.fitting.darkening_fit import AdoptedDarkening
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.library.data import Data
 from corrpipe.library.reading import is_arrays, read
-from corrpipe.results.records import WEIGHTY_SHARE
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Star, star_internals, store_of, store_state
 from corrpipe.store.stars import read_closure_points, read_star
+
+_OF_THE_DATA = ("doubtful_calibration", "binary_calibrator", "incomplete", "two_places")
 
 
 def _closure_covariance(star: Star, closure: Points, v2: Points, n_bootstraps: int) -> Sparse:
@@ -54,6 +55,15 @@ def stored_darkening(star: Star) -> AdoptedDarkening:
     return AdoptedDarkening(LimbDarkening.parse(laws[star.name]))
 
 
+def _cautions_of_data(star: Star) -> tuple[str, ...]:
+    """Those of a store's cautions that concern its files and calibrators, and so any fit."""
+    results = store_of(star).table("results")
+    if "cautions" not in results.colnames:  # release 1.0.0 gave none
+        return ()
+    words = str(results["cautions"][results["target"] == star.name][0]).split()
+    return tuple(word for word in words if word in _OF_THE_DATA)
+
+
 def _of_store(star: Star) -> Data:
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
@@ -67,9 +77,6 @@ def _of_store(star: Star) -> Data:
         covariance = sparse.csr_array(sparse.diags_array(closure.error**2))
         message = f"its closure phases are taken as independent, being over {MAX_DENSE_POINTS}"
         notes.append(Notice(star.name, message))
-    suspects = artefacts["calibrate"].record.get("suspects", ())
-    cautions = ["doubtful_calibration"] if any(s["share"] > WEIGHTY_SHARE for s in suspects) else []
-    cautions += ["incomplete"] if entry.get("lost_files") else []
     return Data(
         star.name,
         [],
@@ -80,7 +87,7 @@ def _of_store(star: Star) -> Data:
         stored_darkening(star).source,
         {key: own["name"] for key, own in store_state(star)["calibrators"].items()},
         _systematics=Systematics.from_settings(star.provenance()["settings"]),
-        _cautions=tuple(cautions),
+        _cautions=_cautions_of_data(star),
     )
 
 

@@ -139,6 +139,7 @@ def _data_of(catalog: Catalog, target: str | None, content: bytes | None = None)
         star.source,
         plan.survey.roles.names,
         star.source_warnings,
+        _cautions=("two_places",) if any(entry.two_places for entry in star.entries) else (),
     )
 
 

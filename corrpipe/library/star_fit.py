@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from corrpipe.calibration.closure import asymmetry
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.of_files import darkening_rule
 from corrpipe.core.arrays import Array, members
@@ -21,11 +22,11 @@ from corrpipe.fitting.sysml.default import model_of
 from corrpipe.library.data import Data
 from corrpipe.library.inputs import as_data, with_settings
 from corrpipe.library.plots import plot_fit
-from corrpipe.results.records import StarRecords
-from corrpipe.results.star_cautions import cautions_of
+from corrpipe.results.records import CLOSURE_CHANCE, StarRecords
+from corrpipe.results.star_cautions import CAUTIONS, cautions_of
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.fit import FIT, fit_record
-from corrpipe.stages.nights import NIGHTS, compare_nights, fit_night_alone
+from corrpipe.stages.nights import NIGHTS, check_splits
 from corrpipe.survey.star_sources import source_of
 
 if TYPE_CHECKING:
@@ -43,13 +44,13 @@ class StarFit:
     ----------
     target : str
     diameter_mas, diameter_err_mas : float
-        NaN if the star is unresolved.
+        NaN unless the status is ``"ok"``.
     upper_limit_mas : float
         NaN unless it is unresolved.
     squared_mas2, squared_err_mas2 : float
         The signed θ², which is what is fitted.
     status : str
-        ``"ok"`` or ``"unresolved"``.
+        ``"ok"``, ``"unresolved"``, or ``"no disc fits"`` for a resolved source with no diameter.
     cautions : tuple of str
         Why the diameter may not hold, in the words of a run's tables.
     warnings : list of Notice
@@ -116,8 +117,10 @@ class StarFit:
         return plot_fit(f"{self.target}: {self._result()}", self.points())
 
     def _result(self) -> str:
-        if self.status != "ok":
+        if self.status == "unresolved":
             return f"under {self.upper_limit_mas:.4f} mas"
+        if self.status != "ok":
+            return self.status
         return f"{self.diameter_mas:.4f} ± {self.diameter_err_mas:.4f} mas"
 
     def __repr__(self) -> str:
@@ -140,6 +143,14 @@ def _source(data: Data, limb_darkening: str | None) -> tuple[LimbDarkening, list
     spans = [(float(own.min()), float(own.max())) for own in microns]
     catalog = Catalog((), default_darkening=darkening_rule(limb_darkening))
     return source_of(catalog, catalog.star_key(data.target), data.target, spans, set())
+
+
+def _cautions(records: StarRecords, data: Data) -> tuple[str, ...]:
+    """As a run gives them. What its calibration would find comes with the data."""
+    words = {*cautions_of(records, DEFAULT_MODEL).split(), *data._cautions}
+    if asymmetry(data._closure)[1] < CLOSURE_CHANCE:
+        words.add("asymmetric")
+    return tuple(word for word in CAUTIONS if word in words)
 
 
 def fit_star(
@@ -171,7 +182,7 @@ def fit_star(
     Raises
     ------
     UsageError
-        If an argument is wrong, or the star has no fit.
+        If an argument is wrong, or the star has no fit, as when it shows no fringes.
 
     Examples
     --------
@@ -198,15 +209,14 @@ def fit_star(
                 source, lambda disc: Problem(data._star, disc, known)
             )
             record = fit_record(problem, darkening, [DEFAULT_MODEL])
-            dates = sorted({setup.night for setup in problem.data.setups})
-            nights = compare_nights({d: fit_night_alone(problem, record, d) for d in dates})
+            splits = check_splits(problem, record)
     except DataError as error:
         raise UsageError(f"{data.target}: {error}") from None
     fit, details = record.fits[DEFAULT_MODEL], record.details
     if details is None:
         raise UsageError(f"{data.target} has no fit: {fit.reason}")
 
-    records = StarRecords({FIT.name: record, NIGHTS.name: nights}, "", [])
+    records = StarRecords({FIT.name: record, NIGHTS.name: splits}, "", [])
     model, disc = model_of(problem), darkening.source.held(details.values)
     x2 = model.scale * fit.squared_mas2
     return StarFit(
@@ -217,7 +227,7 @@ def fit_star(
         fit.squared_mas2,
         fit.squared_err_mas2,
         fit.status,
-        (*cautions_of(records, DEFAULT_MODEL).split(), *data._cautions),
+        _cautions(records, data),
         data.warnings + warnings,
         str(disc),
         {c.symbol + c.band.where: (c.value, c.error) for c in records.coefficients()},

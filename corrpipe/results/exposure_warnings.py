@@ -1,6 +1,5 @@
 """Warnings that name single exposures, each with the rule that excludes it."""
 
-import datetime
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -10,7 +9,8 @@ from corrpipe.calibration.suspects import Suspect
 from corrpipe.core.notice import Notice, rules_advice
 from corrpipe.data.names import short_list
 from corrpipe.data.points import UNKNOWN_STATIONS
-from corrpipe.data.sky import DAY_S, mjd_of
+from corrpipe.data.sky import DAY_S
+from corrpipe.data.utc import time_range, utc_of
 from corrpipe.fitting.sysml.outliers import Outlier
 from corrpipe.results.records import Finished, Records
 from corrpipe.stages.check import CHECK
@@ -21,14 +21,9 @@ _MOST_NAMED = 8  # in a message; the advice has the rules for all
 _ROUNDING = 1e-5  # of a wavelength, as a rule gives it
 
 
-def _utc(mjd: float, later_s: int = 0) -> str:
-    seconds = round((mjd - mjd_of("1970-01-01")) * DAY_S) + later_s
-    return datetime.datetime.fromtimestamp(seconds, datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
-
-
 def _time_range(entries: Sequence[Entry]) -> dict[str, str]:
     times = [entry.info.mjd for entry in entries]
-    return {"from": _utc(min(times), -1), "to": _utc(max(times), 1)}
+    return time_range(min(times), max(times))
 
 
 def _outlier_rule(star: Finished, outlier: Outlier) -> Rule | None:
@@ -62,7 +57,7 @@ def _outlier_text(star: Finished, outlier: Outlier) -> str:
     if outlier.kind == "point" and outlier.wavelength_m > 0:
         words.append(f"at {1e6 * outlier.wavelength_m:.4g} µm")
     dated = math.isfinite(entry.info.mjd)
-    words.append(f"of {_utc(entry.info.mjd)}" if dated else f"in {entry.file.label}")
+    words.append(f"of {utc_of(entry.info.mjd)}" if dated else f"in {entry.file.label}")
     return f"{' '.join(words)} is off by {outlier.offset_v2:+.2g} ({outlier.sigmas:.0f}σ)"
 
 
@@ -89,12 +84,12 @@ def _exposures_at_fault(
     """The times of some suspects among a calibrator's `own` observations, and their rules."""
     by_time = defaultdict(list)
     for entry, suspect in found:
-        by_time[_utc(entry.info.mjd)].append((entry, suspect))
+        by_time[utc_of(entry.info.mjd)].append((entry, suspect))
     texts: list[str] = []
     rules: list[Rule] = []
     for time, group in sorted(by_time.items()):
         pairs = sorted({suspect.stations for _, suspect in group})
-        observed = {pair for entry in own if _utc(entry.info.mjd) == time for pair in entry.pairs}
+        observed = {pair for entry in own if utc_of(entry.info.mjd) == time for pair in entry.pairs}
         rule: Rule = {"calibrator": name, "time": _time_range([entry for entry, _ in group])}
         whole = observed <= set(pairs)
         rules += [rule] if whole else [rule | {"baseline": pair} for pair in pairs]

@@ -12,6 +12,7 @@ import numpy as np
 
 from corrpipe.core.arrays import Array
 from corrpipe.fitting.darkening_fit import AdoptedDarkening, adopt_darkening, uniform_disc_fit
+from corrpipe.fitting.free_darkening import FreeDarkening, free_darkening_of, with_free_darkening
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS, fit_models
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit
@@ -50,6 +51,7 @@ class FitRecord:
     details: Details | None  # of SYS/ML, if it has a fit
     darkening: AdoptedDarkening
     uniform_disc: Fit | None = None  # SYS/ML's, beside the darkened fit
+    free_darkening: FreeDarkening | None = None  # only if the data reject `darkening`
 
     @property
     def budget(self) -> Budget | None:
@@ -108,11 +110,28 @@ def star_problem(task: Task[Any], job: FitJob, cache: Cache) -> Problem:
     return problem
 
 
+def checked_problem(problem: Problem, record: FitRecord) -> Problem:
+    """The problem on which to look for faults: with a limb darkening that the data accept."""
+    if record.free_darkening is None:
+        return problem
+    return with_free_darkening(problem, record.free_darkening)
+
+
 def fit_record(problem: Problem, darkening: AdoptedDarkening, names: Iterable[str]) -> FitRecord:
-    fits, details = fit_models(problem, names), None
-    if DEFAULT_MODEL in fits and not fits[DEFAULT_MODEL].reason:
-        details = Details.of(solution_of(problem), problem.shared(outliers_of))
-    return FitRecord(fits, details, darkening)
+    fits = fit_models(problem, names)
+    if DEFAULT_MODEL not in fits or fits[DEFAULT_MODEL].reason:
+        return FitRecord(fits, None, darkening)
+    free = free_darkening_of(problem, darkening.source)
+    record = FitRecord(fits, None, darkening, free_darkening=free)
+    outliers = checked_problem(problem, record).shared(outliers_of)
+    details = Details.of(solution_of(problem), outliers)
+    if free:
+        # The misfit is the darkening's doing: the star is a disc, and says nothing of the priors.
+        fit = fits[DEFAULT_MODEL]
+        words = [word for word in fit.cautions if word != "not_a_disc"]
+        fits[DEFAULT_MODEL] = replace(fit, cautions=(*words, "limb_darkened"))
+        details = replace(details, measures=[])
+    return replace(record, details=details)
 
 
 class FitStage(SplitStage[FitJob, FitRecord]):
@@ -143,7 +162,12 @@ class FitStage(SplitStage[FitJob, FitRecord]):
 
     def combine(self, task: Task[FitJob], results: Mapping[str, _Part]) -> Output:
         parts, default = results.values(), results[DEFAULT_MODEL].record
-        fits = {name: fit for part in parts for name, fit in part.record.fits.items()}
+        is_extended = default.fits[DEFAULT_MODEL].is_extended
+        fits = {
+            name: replace(fit, is_extended=is_extended)
+            for part in parts
+            for name, fit in part.record.fits.items()
+        }
         solutions: dict[str, Any] = {k: v for part in parts for k, v in part.solutions.items()}
         np.savez(packed := io.BytesIO(), **dict(sorted(solutions.items())))
         squared = {k: v for part in parts for k, v in part.bootstraps_mas2.items()}

@@ -27,6 +27,8 @@ from corrpipe.fitting.sysml.outliers import Outliers, find_outliers
 from corrpipe.fitting.sysml.peak import refit
 from corrpipe.fitting.sysml.solution import Solution, Summary, solve
 
+SUMMARY = "SYS/ML"  # its name among a problem's stored solutions
+
 
 def _model(problem: Problem) -> Model:
     return Model.of(problem.data.visibilities, problem.source, problem.systematics)
@@ -37,6 +39,7 @@ def model_of(problem: Problem) -> Model:
 
 
 def _solve(problem: Problem) -> Solution:
+    problem.require_fringes()
     return solve(model_of(problem))
 
 
@@ -46,7 +49,7 @@ def solution_of(problem: Problem) -> Solution:
 
 
 def summary_of(problem: Problem) -> Summary:
-    stored = problem.solution("SYS/ML", lambda: solution_of(problem).summary.to_array())
+    stored = problem.solution(SUMMARY, lambda: solution_of(problem).summary.to_array())
     return Summary.from_array(stored, model_of(problem))
 
 
@@ -63,7 +66,7 @@ def restore(problem: Problem, stored: Fit, values: Sequence[float]) -> None:
         variance=stored.squared_err_mas2**2,
         about=summary.about._replace(values=near.values),
     )
-    problem.solutions["SYS/ML"] = summary.to_array()
+    problem.solutions[SUMMARY] = summary.to_array()
 
 
 def outliers_of(problem: Problem) -> Outliers:

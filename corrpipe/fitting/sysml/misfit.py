@@ -33,8 +33,7 @@ _GAINS = [
 ]
 _LEAST_V2 = 0.05  # errors near a null are additive, so they are judged against this
 _NOISE_SIGMAS = 3.0
-_SECOND_LOBE_X = 4.5
-_MOST_LOBE_DEFICIT = 0.08
+SECOND_LOBE_X = 4.5
 
 
 def _offsets(variances: Array) -> float:
@@ -77,7 +76,7 @@ class Misfit(NamedTuple):
         means = np.bincount(baseline, weight * without_gains) / total
         errors = np.bincount(baseline, weight**2 * variance) / total**2
         excess = total @ (means**2 - (1 + _NOISE_SIGMAS * np.sqrt(2 / len(total))) * errors)
-        beyond = model.scale * estimate.squared_mas2 > _SECOND_LOBE_X**2
+        beyond = model.scale * estimate.squared_mas2 > SECOND_LOBE_X**2
         scale_error = model.systematics.scale_error.at(model.structure.sharing.instruments).max()
         return cls(
             level(weight, _LEAST_V2),
@@ -106,8 +105,3 @@ class Misfit(NamedTuple):
     def is_gross(self) -> bool:
         """Whether it is no disc under any priors."""
         return max(abs(self.level), self.scatter, self.offsets) > _GROSS
-
-    @property
-    def is_darker_at_limb(self) -> bool:
-        """Whether the outer lobes are too low, as limb darkening makes them."""
-        return bool(self.lobe_level) and self.lobe_level - self.level < -_MOST_LOBE_DEFICIT

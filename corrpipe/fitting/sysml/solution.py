@@ -7,12 +7,13 @@ the jackknives and the exported covariance are all computed from it.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from corrpipe.core.arrays import Array
+from corrpipe.fitting.fringes import is_plainly_resolved
 from corrpipe.fitting.result import Fit
 from corrpipe.fitting.sysml.averaging import Posterior, average
 from corrpipe.fitting.sysml.linear import Estimate, LinearisationPoint, Linearised, Model
@@ -151,6 +152,8 @@ class Solution:
         fit = summary.moved(
             summary.reference_mas2, summary.reference_variance, chi2, len(self.linear.v2)
         )
+        noise = self.linear.model.structure.noise
+        fit = replace(fit, is_extended=self.misfit.is_no_disc or is_plainly_resolved(noise))
         return fit.cautioned(*(word for word, applies in cautions.items() if applies))
 
 

@@ -130,8 +130,7 @@ def test_a_parameter_with_a_prior_is_fitted_with_the_diameter():
     assert error < 0.02
     assert solution.values[0] == pytest.approx(0.3, abs=2 * error)
     assert solution.fit().diameter_mas == pytest.approx(6, abs=0.02)
-    assert solve(model_of(data)).misfit.is_darker_at_limb
-    assert not solution.misfit.is_darker_at_limb
+    assert solve(model_of(data)).misfit.lobe_level < -0.08 < solution.misfit.lobe_level
 
 
 def test_a_survey_learns_what_no_star_can_and_notices_wrong_priors():
