@@ -25,8 +25,8 @@ from corrpipe.formats import readers
 from corrpipe.formats.tables.columns import COLUMN_KEYS
 from corrpipe.library.data import Data
 from corrpipe.stages.calibrate import calibrated_closure, calibrator_of
-from corrpipe.stages.loading import Loader
 from corrpipe.stages.subject import Subject
+from corrpipe.store.loading import Loader
 from corrpipe.store.packs import PackReader
 from corrpipe.survey.index import FileRecord
 

@@ -1,15 +1,16 @@
 """`fit_star`: a star's diameter under SYS/ML, in memory."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from corrpipe.calibration.closure import asymmetry
-from corrpipe.catalog.catalog import Catalog
+from corrpipe.catalog.catalog import SHAPE_CHECKS, Catalog
 from corrpipe.catalog.of_files import darkening_rule
+from corrpipe.core import arguments
 from corrpipe.core.arrays import Array, members
 from corrpipe.core.cautions import MEANINGS
 from corrpipe.core.errors import DataError, UsageError
@@ -22,11 +23,15 @@ from corrpipe.fitting.sysml.default import model_of
 from corrpipe.library.data import Data
 from corrpipe.library.inputs import as_data, with_settings
 from corrpipe.library.plots import plot_fit
+from corrpipe.results.fit_warnings import darkening_warning, fit_warnings
 from corrpipe.results.records import CLOSURE_CHANCE, StarRecords
+from corrpipe.results.shape import shape_cells, star_shape_warnings
+from corrpipe.results.splits import disagreements
 from corrpipe.results.star_cautions import CAUTIONS, cautions_of
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.fit import FIT, fit_record
 from corrpipe.stages.nights import NIGHTS, check_splits
+from corrpipe.stages.shape import check_fitted
 from corrpipe.survey.star_sources import source_of
 
 if TYPE_CHECKING:
@@ -34,6 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ByInstrument = float | Mapping[str, float] | None
+Darkening = str | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,12 +60,14 @@ class StarFit:
     cautions : tuple of str
         Why the diameter may not hold, in the words of a run's tables.
     warnings : list of Notice
-        What the files and the limb darkening gave cause to say.
+        What the files, the limb darkening and the checks gave cause to say.
     source_model : str
         The limb darkening, with any fitted coefficients.
     coefficients : dict
         The value and error of each limb-darkening coefficient.
     n_points : int
+    shape : dict
+        The search for a companion and the test of flattening, as a row of ``shape.ecsv``.
 
     Examples
     --------
@@ -80,6 +88,7 @@ class StarFit:
     source_model: str
     coefficients: dict[str, tuple[float, float]]
     n_points: int
+    shape: dict[str, Any]
     _data: Data
     _shares: dict[str, float]
     _model_v2: Array
@@ -135,7 +144,7 @@ class StarFit:
         return "\n".join(lines)
 
 
-def _source(data: Data, limb_darkening: str | None) -> tuple[LimbDarkening, list[Notice]]:
+def _source(data: Data, limb_darkening: Darkening) -> tuple[LimbDarkening, list[Notice]]:
     if limb_darkening is None:
         return data._source, data._source_warnings
     points = data._star.sample.points
@@ -143,6 +152,14 @@ def _source(data: Data, limb_darkening: str | None) -> tuple[LimbDarkening, list
     spans = [(float(own.min()), float(own.max())) for own in microns]
     catalog = Catalog((), default_darkening=darkening_rule(limb_darkening))
     return source_of(catalog, catalog.star_key(data.target), data.target, spans, set())
+
+
+def _shape_checks(given: str | Sequence[str]) -> tuple[str, ...]:
+    names = SHAPE_CHECKS if given == "all" else tuple(arguments.texts("shape_checks", given))
+    for name in names:
+        if name not in SHAPE_CHECKS:
+            raise UsageError(f"shape_checks: '{name}' is not one of {', '.join(SHAPE_CHECKS)}")
+    return names
 
 
 def _cautions(records: StarRecords, data: Data) -> tuple[str, ...]:
@@ -155,25 +172,33 @@ def _cautions(records: StarRecords, data: Data) -> tuple[str, ...]:
 
 def fit_star(
     data: Any,
-    limb_darkening: str | None = None,
+    limb_darkening: Darkening = None,
     *,
     wavelength_error: ByInstrument = None,
     wavelength_error_common: ByInstrument = None,
     scale_error: ByInstrument = None,
     calibrator_error_common: float | None = None,
     systematics: Mapping[str, Any] | str | os.PathLike[str] | None = None,
+    shape_checks: str | Sequence[str] = "all",
 ) -> StarFit:
     """Fit a disc to a star's V² under SYS/ML, as a run does, with no worker and no store.
+
+    The numbers and cautions are a run's. The jackknives, the checks of the calibrators and the
+    warnings' rules to paste need a run.
 
     Parameters
     ----------
     data : Data, Star, paths or arrays
         What `read` returns or takes; or a star of a store, with its calibration's covariance.
-    limb_darkening : str, optional
+    limb_darkening : str or dict, optional
         As ``"power:0.1404"``, ``"power:fit"`` or ``"linear:0.68@0.6-0.9; linear:0.32@2-2.4"``.
+        A model atmosphere is ``"profile:satlas.dat,6,0.972"``: its file, column and radius ratio.
+        A dictionary has the keys of a catalogue's band.
         By default that of the store or the exported file, and else a uniform disc.
     wavelength_error, wavelength_error_common, scale_error, calibrator_error_common, systematics
         As the catalogue's keys. By default the store's, and else the built-in values.
+    shape_checks : str or list of str, optional
+        ``"all"``, or some of ``"companion"`` and ``"flattening"``; ``[]`` for neither.
 
     Returns
     -------
@@ -192,6 +217,7 @@ def fit_star(
     >>> round(darkened.diameter_mas / uniform.diameter_mas, 2)
     1.03
     """
+    checks = _shape_checks(shape_checks)
     data = as_data(data)
     known = with_settings(
         data._systematics,
@@ -210,13 +236,21 @@ def fit_star(
             )
             record = fit_record(problem, darkening, [DEFAULT_MODEL])
             splits = check_splits(problem, record)
+            shape = None
+            if checks:
+                shape = check_fitted(problem, record, data._closure).shape.only(checks)
     except DataError as error:
         raise UsageError(f"{data.target}: {error}") from None
     fit, details = record.fits[DEFAULT_MODEL], record.details
     if details is None:
         raise UsageError(f"{data.target} has no fit: {fit.reason}")
 
-    records = StarRecords({FIT.name: record, NIGHTS.name: splits}, "", [])
+    said = [*darkening_warning(record), *fit_warnings(fit, details)]
+    said += [(message, "") for message in disagreements(splits).values()]
+    warnings = warnings + [Notice(data.target, *item) for item in said]
+    if shape:
+        warnings += star_shape_warnings(data.target, shape)
+    records = StarRecords({FIT.name: record, NIGHTS.name: splits}, "", [], shape=shape)
     model, disc = model_of(problem), darkening.source.held(details.values)
     x2 = model.scale * fit.squared_mas2
     return StarFit(
@@ -232,6 +266,7 @@ def fit_star(
         str(disc),
         {c.symbol + c.band.where: (c.value, c.error) for c in records.coefficients()},
         fit.n_points,
+        shape_cells(shape) if shape else {},
         data,
         details.budget.by_line(data._calibrator_names),
         model.bandpass.v2(disc.at(problem.points.wavelength_m), x2),

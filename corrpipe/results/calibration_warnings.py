@@ -55,7 +55,7 @@ def calibration_warnings(
                 f"{DEFAULT_MODEL} allows for that. For the other models, set 'block_length: "
                 f"{length}'.",
             )
-    if record.closure_chance < CLOSURE_CHANCE:
+    if record.closure_chance < CLOSURE_CHANCE and not star.companion():
         yield (
             f"its closure phases ({record.closure_rms_deg:.1f}° rms) rule out a centred disc",
             "Check its calibrators' closure phases; then look for a companion before quoting a "

@@ -35,7 +35,7 @@ def calibrator_warnings(
             f"{abs(check.deviation_sigma):.1f}σ: {found}{serves}",
             f"Check the diameter of {quoted(name)} and of its neighbours, or {advice}",
         )
-    if verdict.asymmetric:
+    if verdict.asymmetric and not verdict.binary:
         yield (
             f"this calibrator's closure phases ({check.closure_rms_deg:.1f}° rms against the "
             f"others) rule out a centred disc{serves}",

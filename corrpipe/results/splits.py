@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from corrpipe.core.notice import exclusion_advice, rules_advice
 from corrpipe.data.names import short_list
 from corrpipe.data.utc import time_range
-from corrpipe.fitting.part_fits import JudgedPart
-from corrpipe.fitting.splits import BAND, INSTRUMENT, NIGHT, VISIT
+from corrpipe.fitting.splits import BAND, INSTRUMENT, NIGHT, VISIT, Part
 from corrpipe.formats.tables.ecsv import Schema
 from corrpipe.results.records import Finished, Records
 from corrpipe.results.schema import (
@@ -22,7 +21,7 @@ from corrpipe.results.schema import (
     fit_cells,
 )
 from corrpipe.results.star_cautions import cautions_of_part
-from corrpipe.stages.nights import NIGHTS
+from corrpipe.stages.nights import NIGHTS, NightsRecord
 
 
 def _rows(records: Records, splits: Sequence[str]) -> Iterator[Row]:
@@ -62,50 +61,57 @@ SPLITS = ResultTable(
 )
 
 
-def _listed(parts: Sequence[JudgedPart], with_instrument: bool = False) -> str:
-    def label(own: JudgedPart) -> str:
-        return f"{own.part.instrument} {own.part.name}" if with_instrument else own.part.name
+_FAULTS = {
+    NIGHT: "its nights disagree, so its error may be too small",
+    INSTRUMENT: "its instruments disagree, so its error may be too small",
+    VISIT: "its visits disagree, so its diameter may be biased",
+    BAND: "the halves of its band disagree, so its diameter may be biased",
+}
 
-    return short_list(f"{label(own)} ({own.pull:+.1f}σ)" for own in parts)
+
+def _has_several_instruments(record: NightsRecord) -> bool:
+    return any(own.part.split == INSTRUMENT for own in record.parts)
+
+
+def disagreements(record: NightsRecord) -> dict[str, str]:
+    """By split: a message that names the parts at fault, each with the pull that flagged it."""
+    messages = {}
+    for split, fault in _FAULTS.items():
+        labels = []
+        for own in record.flagged(split):
+            label = f"{own.part.name} ({own.pull:+.1f}σ)"
+            if split in (VISIT, BAND) and _has_several_instruments(record):
+                label = f"{own.part.instrument} {label}"
+            labels.append(label)
+        if labels:
+            messages[split] = f"{fault}: {short_list(labels)}"
+    return messages
+
+
+def _advice(star: str, worst: Part, record: NightsRecord) -> str:
+    if worst.split == NIGHT:
+        return exclusion_advice(
+            "See nights.ecsv. If the star does not vary and a night's log or calibrators show a "
+            "fault, leave that night out",
+            star=star,
+            night=worst.night,
+        )
+    if worst.split == VISIT:
+        rule = {"star": star, "time": time_range(*worst.span)}
+        if _has_several_instruments(record):
+            rule["instrument"] = worst.instrument
+        reason = "See splits.ecsv. If the log or the data show a fault, leave that visit out"
+        return rules_advice(reason, [rule])
+    if worst.split == INSTRUMENT:
+        return "See splits.ecsv. Check each one's wavelength scale, calibrators and limb darkening."
+    return (
+        "See splits.ecsv and its residuals by wavelength. If the faint end of the band is biased, "
+        "cut it with 'wavelength_range_um'."
+    )
 
 
 def split_warnings(star: Finished) -> Iterator[tuple[str, str]]:
-    """For each split that disagrees: the parts at fault, each with the pull that flagged it."""
     record = star.record(NIGHTS)
-    if record is None:
-        return
-    nights, instruments, visits, halves = map(record.flagged, (NIGHT, INSTRUMENT, VISIT, BAND))
-    several = any(own.part.split == INSTRUMENT for own in record.parts)
-    if nights:
-        yield (
-            f"its nights disagree, so its error may be too small: {_listed(nights)}",
-            exclusion_advice(
-                "See nights.ecsv. If the star does not vary and a night's log or calibrators "
-                "show a fault, leave that night out",
-                star=star.name,
-                night=nights[0].part.night,
-            ),
-        )
-    if instruments:
-        yield (
-            f"its instruments disagree, so its error may be too small: {_listed(instruments)}",
-            "See splits.ecsv. Check each one's wavelength scale, calibrators and limb darkening.",
-        )
-    if visits:
-        worst = visits[0].part
-        rule = {"star": star.name, "time": time_range(*worst.span)}
-        yield (
-            f"its visits disagree, so its diameter may be biased: {_listed(visits, several)}",
-            rules_advice(
-                "See splits.ecsv. If the night's log or the data show a fault, leave that visit "
-                "out",
-                [rule | {"instrument": worst.instrument} if several else rule],
-            ),
-        )
-    if halves:
-        yield (
-            f"the halves of its band disagree, so its diameter may be biased: "
-            f"{_listed(halves, several)}",
-            "See splits.ecsv and its residuals by wavelength. If the faint end of the band is "
-            "biased, cut it with 'wavelength_range_um'.",
-        )
+    if record:
+        for split, message in disagreements(record).items():
+            yield message, _advice(star.name, record.flagged(split)[0].part, record)

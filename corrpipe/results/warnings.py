@@ -19,6 +19,7 @@ from corrpipe.results.fit_warnings import (
 )
 from corrpipe.results.prior_warnings import prior_warnings
 from corrpipe.results.records import Finished, Records
+from corrpipe.results.shape import shape_warnings
 from corrpipe.results.splits import split_warnings
 from corrpipe.results.stellar import stellar_warnings
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
@@ -69,4 +70,5 @@ def warnings_of(records: Records, catalog: Catalog) -> list[Notice]:
             notices += [
                 Notice(calibrator.name, *item) for item in calibrator_warnings(key, check, records)
             ]
+    notices += shape_warnings(records)
     return [*notices, *idle_error_limits(records, catalog), *prior_warnings(records, catalog)]

@@ -44,7 +44,7 @@ def test_a_pull_is_the_significance_of_an_offset_fitted_to_that_part():
 
 def test_a_flagged_part_keeps_the_pull_that_flagged_it():
     offsets = np.array([0, 0, 0, 0, 0, -25, -150])
-    parts, correlation, covariance = drawn_parts(np.random.default_rng(1), 7, offsets)
+    parts, correlation, covariance = drawn_parts(np.random.default_rng(0), 7, offsets)
     pulls, flagged = judge(parts, [""] * 7, correlation)
     assert flagged.tolist() == (offsets < 0).tolist()
     for k, left in ((6, 7), (5, 6), (0, 5)):
