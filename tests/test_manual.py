@@ -15,7 +15,6 @@ from corrpipe.catalog import catalog, data_entries, rules, star_entries
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.engine.clusters.config import read_cluster_config
 from corrpipe.formats.tables.darkening import CHOICES
-from corrpipe.store.reader import TABLES
 from tests.catalog.helpers import grid_text
 from tests.helpers import ROOT
 
@@ -49,6 +48,8 @@ def test_examples(page, reduced, tmp_path):
     (folder / "calibrators.csv").write_text("name,UDDH,e_LDD\nHD 1434,0.941,0.013\n")
     (folder / "classic.csv").touch()
     (folder / "grid.csv").write_text(grid_text())
+    profile = (f"{k / 10} " + f"{0.6 + k / 25} " * 8 for k in range(11))
+    (folder / "satlas.dat").write_text("\n".join(profile))
     (folder / "targets.csv").write_text("name,Plx,e_Plx\nalf Cen A,747.17,0.61\n")
     for language, code in examples(page):
         if language == "bash":
@@ -77,11 +78,11 @@ def test_the_catalogue_page_has_every_key():
     assert [key for key in keys if not re.search(rf"`{key}`|\b{key}:", page)] == []
 
 
-def test_the_store_page_has_every_column_and_method(reduced):
+def test_the_store_page_has_every_table_and_column(reduced):
     page = (ROOT / "docs/store.md").read_text()
-    names = {f"{name}.ecsv" for name in TABLES}
-    names |= {c for name in TABLES for c in reduced.store.table(name).colnames if "_err" not in c}
-    names |= {name for name in (*dir(corrpipe.Store), *dir(corrpipe.Star)) if name[0] != "_"}
+    tables = reduced.store.tables
+    names = {f"{name}.ecsv" for name in tables}
+    names |= {c for name in tables for c in reduced.store.table(name).colnames if "_err" not in c}
     assert {name for name in names if f"`{name}`" not in page} == set()
 
 

@@ -165,4 +165,4 @@ def with_settings(catalog: Catalog, settings: FitSettings) -> Catalog:
     if written.get("calibrators"):
         names = tuple(written["calibrators"])
         values["files"] = tuple(replace(file, calibrators=names) for file in catalog.files)
-    return replace(catalog, written=written, inputs=tuple(root.inputs), **values)
+    return replace(catalog, written=written, inputs=(*catalog.inputs, *root.inputs), **values)

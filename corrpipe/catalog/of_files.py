@@ -10,7 +10,7 @@ import numpy as np
 from corrpipe.calibration.resample import Resampling
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.catalog.data_entries import DataFile, Selection
-from corrpipe.catalog.limb_darkening import DarkeningRule, rule_of_text
+from corrpipe.catalog.limb_darkening import DarkeningRule, rule_of_text, rule_of_values
 from corrpipe.catalog.options import RESAMPLING_KEYS, columns_problem, given_number, given_range_um
 from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
@@ -79,6 +79,10 @@ def darkening_rule(text: object) -> DarkeningRule | None:
     # A coefficient of 0 is a uniform disc under every law.
     if text is None or (isinstance(text, str | int | float) and not text):
         return None
+    bands = text if isinstance(text, list | tuple) else [text]
+    if bands and all(isinstance(band, Mapping) for band in bands):
+        listed = [dict(band) for band in bands]
+        return rule_of_values(listed if len(listed) > 1 else listed[0], "limb_darkening")
     if not isinstance(text, str):
         wanted = "text that names its law, as in 'linear:0.3' or 'power:0.14'"
         raise arguments.refusal("limb_darkening", wanted, text)
@@ -153,7 +157,7 @@ def catalog_of_files(
     paths: Iterable[PathLike],
     selection: Selection,
     resampling: Resampling,
-    limb_darkening: str | None,
+    limb_darkening: object,
     hints: TableHints,
     aliases: Sequence[str] = (),
 ) -> Catalog:
@@ -175,6 +179,7 @@ def catalog_of_files(
     rule = darkening_rule(limb_darkening)
     written: dict[str, object] = {} if rule is None else {"limb_darkening": limb_darkening}
     catalog = Catalog(tuple(files.values()), resampling, default_darkening=rule, written=written)
+    catalog = replace(catalog, inputs=rule.inputs if rule else ())
     if not aliases:
         return catalog
     if not hints.target:

@@ -63,7 +63,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--limb-darkening",
         metavar="LAW:VALUE",
         help="power:0.1404, power:fit, quadratic:0.1,0.3, power-2:0.4,0.6, "
-        "profile:FILE,column=6,radius_ratio=0.999, or by band in µm: "
+        "profile:FILE,COLUMN,RADIUS_RATIO, or by band in µm: "
         "'linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4'",
     )
     fit.add_argument(
@@ -181,7 +181,9 @@ def build_parser() -> argparse.ArgumentParser:
     scans.add_argument("folder", metavar="FOLDER")
     scans.add_argument("--output", metavar="DIR", required=True)
     _add_simulate(command("simulate", "write a simulated survey, its catalogue and the truth"))
-    command("report", "write the static site DIR/report/index.html", on_store=True)
+    report = command("report", "draw the results as a static site", on_store=True)
+    report.add_argument("--output", metavar="FOLDER", help="default: DIR/report")
+    report.add_argument("--workers", metavar="N", type=int, help=_WORKERS)
     export = command("export", "write a star as OIFITS 2 with OI_CORR", on_store=True)
     export.add_argument("--target", metavar="NAME", required=True)
     export.add_argument("--output", metavar="FILE", required=True)

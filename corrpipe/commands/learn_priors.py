@@ -64,7 +64,8 @@ def _stars(store: Store) -> Iterator[_Sample]:
             )
             record = FIT.read(Artefact(store.path, "fit", keys["fit"]))
             usable = bool(record.details and record.details.shows_the_instrument)
-            source, fit = LimbDarkening.parse(discs[name]), record.fits[DEFAULT_MODEL]
+            source = LimbDarkening.parse(discs[name], record.darkening.source.bands)
+            fit = record.fits[DEFAULT_MODEL]
             yield _Sample(name, read, source, fit, usable and name not in flagged)
 
 

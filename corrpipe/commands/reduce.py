@@ -107,7 +107,7 @@ def fit(
     files: PathLike | Iterable[PathLike],
     store: PathLike,
     *,
-    limb_darkening: str | None = None,
+    limb_darkening: str | Mapping[str, Any] | None = None,
     target: str | None = None,
     aliases: str | Sequence[str] = (),
     only: str | Sequence[str] = (),
@@ -136,9 +136,10 @@ def fit(
         One path or several.
     store : path
         The store's folder, which is made if need be.
-    limb_darkening : str, optional
+    limb_darkening : str or dict, optional
         The law of every star, as in ``"power:0.1404"``, ``"power:fit"`` or, by band in µm,
-        ``"linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4"``. By default, a uniform disc.
+        ``"linear:0.68+-0.02@0.6-0.9; linear:0.32@2-2.4"``. A dictionary has the keys of a
+        catalogue's band. By default, a uniform disc.
     target : str, optional
         The star of tables that name none; by default, the file's name. If all the files are
         OIFITS, and there are no `aliases`, it picks that star as `only` does.
