@@ -10,7 +10,7 @@ from corrpipe.fitting.models import DEFAULT_MODEL, jackknife_baselines
 from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.sysml.default import bad_baselines
 from corrpipe.stages.cache import Cache
-from corrpipe.stages.fit import FitJob, families, fit_cost_s, star_problem
+from corrpipe.stages.fit import FIT, FitJob, checked_problem, families, fit_cost_s, star_problem
 from corrpipe.stages.stage import Output, SplitStage, Task
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class BaselineJackknife(SplitStage[FitJob, BaselineJackknifeRecord]):
         if part != DEFAULT_MODEL:
             return record
         try:
-            bad = problem.shared(bad_baselines)
+            bad = checked_problem(problem, FIT.record_for(task, cache)).shared(bad_baselines)
         except NoFitError as error:
             return replace(record, untested=str(error))
         return replace(record, flagged=dict(bad))
