@@ -80,14 +80,14 @@ def _by_visit(model: Model) -> Parts:
 
 
 def _by_band(model: Model) -> Parts:
-    """Each instrument's range of wavelengths, cut in the middle."""
+    """Each instrument's band, cut at the middle wavenumber."""
     microns, instrument = 1e6 * model.structure.points.wavelength_m, _of_setups(model, "instrument")
     parts = {}
     for name in np.unique(instrument).tolist():
         own = (instrument == name) & (microns > 0)
         if not own.any() or microns[own].max() < _NARROWEST_BAND * microns[own].min():
             continue
-        middle = (microns[own].min() + microns[own].max()) / 2
+        middle = 2 / (1 / microns[own].min() + 1 / microns[own].max())
         # A channel that lies at the middle must not change sides with rounding.
         shorter = microns < middle * (1 + 1e-6)
         for half in (own & shorter, own & ~shorter):

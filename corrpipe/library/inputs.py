@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 import yaml
 from scipy import sparse
@@ -19,14 +18,13 @@ from corrpipe.core.errors import UsageError
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.core.notice import Notice
 from corrpipe.data.points import Points
-from corrpipe.fitting.darkening_fit import AdoptedDarkening
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.library.data import Data
 from corrpipe.library.reading import is_arrays, read
-from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.reader import Star, star_internals, store_of, store_state
 from corrpipe.store.stars import read_closure_points, read_star
+from corrpipe.store.stored_fit import stored_darkening
 
 _OF_THE_DATA = ("doubtful_calibration", "binary_calibrator", "incomplete", "two_places")
 
@@ -43,16 +41,6 @@ def _closure_covariance(star: Star, closure: Points, v2: Points, n_bootstraps: i
     covariance = block_matrix(len(closure), blocks)
     covariance.eliminate_zeros()
     return covariance
-
-
-def stored_darkening(star: Star) -> AdoptedDarkening:
-    """The limb darkening with which a store's star was fitted."""
-    record = star_internals(star)[0]["fit"].record
-    if "darkening" in record:
-        return msgspec.convert(record["darkening"], AdoptedDarkening)
-    # Release 1.0.0 had one fixed coefficient, which its results give.
-    laws = dict(store_of(star).table("results").iterrows("target", "source_model"))
-    return AdoptedDarkening(LimbDarkening.parse(laws[star.name]))
 
 
 def _cautions_of_data(star: Star) -> tuple[str, ...]:

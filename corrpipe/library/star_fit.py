@@ -11,7 +11,7 @@ from corrpipe.calibration.closure import asymmetry
 from corrpipe.catalog.catalog import SHAPE_CHECKS, Catalog
 from corrpipe.catalog.of_files import darkening_rule
 from corrpipe.core import arguments
-from corrpipe.core.arrays import Array, members
+from corrpipe.core.arrays import members
 from corrpipe.core.cautions import MEANINGS
 from corrpipe.core.errors import DataError, UsageError
 from corrpipe.core.notice import Notice
@@ -19,10 +19,11 @@ from corrpipe.core.threads import one_blas_thread
 from corrpipe.fitting.darkening_fit import adopt_darkening
 from corrpipe.fitting.models import DEFAULT_MODEL
 from corrpipe.fitting.problem import Problem
-from corrpipe.fitting.sysml.default import model_of
+from corrpipe.fitting.sysml.default import model_of, summary_of
+from corrpipe.fitting.sysml.offsets import FittedPoints
 from corrpipe.library.data import Data
 from corrpipe.library.inputs import as_data, with_settings
-from corrpipe.library.plots import plot_fit
+from corrpipe.library.plots import plot_star
 from corrpipe.results.fit_warnings import darkening_warning, fit_warnings
 from corrpipe.results.records import CLOSURE_CHANCE, StarRecords
 from corrpipe.results.shape import shape_cells, star_shape_warnings
@@ -91,7 +92,7 @@ class StarFit:
     shape: dict[str, Any]
     _data: Data
     _shares: dict[str, float]
-    _model_v2: Array
+    _fitted: FittedPoints
 
     @property
     def budget(self) -> "Table":
@@ -104,7 +105,7 @@ class StarFit:
         return Table(columns, units={"error_mas": "mas"})
 
     def points(self) -> "Table":
-        """The V² that were fitted, with the smeared disc as ``model``.
+        """The V² that were fitted, with the smeared disc as ``model`` and their fitted ``offset``.
 
         Examples
         --------
@@ -113,17 +114,17 @@ class StarFit:
         True
         """
         table = self._data.points()
-        table["model"] = self._model_v2
+        table["model"], table["offset"] = self._fitted.disc_v2, self._fitted.offsets
         return table
 
     def plot(self) -> "Figure":
-        """Draw the V², the disc and the residuals on a new figure, and return it.
+        """Draw the figure to publish, as `figures.star_fit` does, and return it.
 
         Examples
         --------
         >>> corrpipe.fit_star("star.fits").plot().savefig("star.png")
         """
-        return plot_fit(f"{self.target}: {self._result()}", self.points())
+        return plot_star(self.target, self._fitted)
 
     def _result(self) -> str:
         if self.status == "unresolved":
@@ -251,8 +252,7 @@ def fit_star(
     if shape:
         warnings += star_shape_warnings(data.target, shape)
     records = StarRecords({FIT.name: record, NIGHTS.name: splits}, "", [], shape=shape)
-    model, disc = model_of(problem), darkening.source.held(details.values)
-    x2 = model.scale * fit.squared_mas2
+    values, covariance = np.array(details.values), np.array(details.covariance)
     return StarFit(
         data.target,
         fit.diameter_mas,
@@ -263,11 +263,11 @@ def fit_star(
         fit.status,
         _cautions(records, data),
         data.warnings + warnings,
-        str(disc),
+        str(darkening.source.held(details.values)),
         {c.symbol + c.band.where: (c.value, c.error) for c in records.coefficients()},
         fit.n_points,
         shape_cells(shape) if shape else {},
         data,
         details.budget.by_line(data._calibrator_names),
-        model.bandpass.v2(disc.at(problem.points.wavelength_m), x2),
+        FittedPoints(model_of(problem), summary_of(problem), fit, values, covariance),
     )
