@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from corrpipe.catalog.catalog import Catalog
 from corrpipe.fitting.calibrator_check import CalibratorCheck
@@ -24,7 +25,7 @@ from corrpipe.results.schema import (
 )
 from corrpipe.results.self_test import SELF_TEST
 from corrpipe.results.shape import SHAPES
-from corrpipe.results.splits import NIGHT_FITS
+from corrpipe.results.splits import NIGHT_FITS, SPLITS
 from corrpipe.results.star_cautions import cautions_of
 from corrpipe.results.stellar import LIMB_DARKENING, STARS
 from corrpipe.stages.baseline_jackknife import BASELINE_JACKKNIFE
@@ -103,7 +104,7 @@ def _jackknife(records: Records, catalog: Catalog) -> Iterator[Row]:
                 "kind": kind,
                 "left_out": left_out,
                 "flagged": flagged,
-                **fit_cells(fit),
+                **fit_cells(replace(fit, is_extended=star.fit(DEFAULT_MODEL).is_extended)),
                 "cautions": cautions,
             }
 
@@ -248,5 +249,6 @@ RESULT_TABLES = {
     "stars": STARS,
     "limb_darkening": LIMB_DARKENING,
     "nights": NIGHT_FITS,
+    "splits": SPLITS,
     "shape": SHAPES,
 }

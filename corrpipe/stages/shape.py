@@ -9,7 +9,7 @@ from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.shape.checks import Checked, Shape, check_star
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.calibrate import CALIBRATE
-from corrpipe.stages.fit import FIT, FitJob, FitRecord, star_problem
+from corrpipe.stages.fit import FIT, FitJob, FitRecord, checked_problem, star_problem
 from corrpipe.stages.stage import WHOLE, Output, Stage, Task
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.search_map import encode_search_map
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def check_fitted(problem: Problem, record: FitRecord, closure: Points) -> Checked:
     if record.details is None:
         return Checked.untested("it has no fit")
-    return check_star(problem, closure)
+    return check_star(checked_problem(problem, record), closure)
 
 
 class ShapeStage(Stage[FitJob, Shape]):
