@@ -44,8 +44,9 @@ def _start(file: DataFile) -> str:
 
 
 def _mentioned(file: DataFile, start: str, driver: Driver, plan: Plan) -> set[str]:
-    """The stars that an unreadable file still names, in its own name or in its first bytes."""
-    text = _letters(f"{file.path.name} {start}")
+    """The stars that an unreadable file still names, in its name, entry or first bytes."""
+    target = file.options.table.target if file.options.table else ""
+    text = _letters(f"{file.path.name} {target} {start}")
     names = {name: key for key, name in plan.survey.roles.names.items()} | driver.catalog.aliases
     found = {key for name, key in names.items() if _letters(name) in text}
     return found | {plan.survey.catalog.star_key(name.strip()) for name in _OBJECT.findall(start)}

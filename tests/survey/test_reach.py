@@ -78,3 +78,12 @@ def test_a_failed_calibrator_file_marks_only_the_stars_of_its_night(tmp_path, fa
     ).run()
     assert [failure.subject for failure in run.failures] == [failed.name]
     assert cautioned(run, "incomplete") == {"Star"}
+
+
+def test_a_failed_table_marks_only_the_star_of_its_entry(tmp_path):
+    files = [exposure(star, level=1) for star in ("Star", "Other")]
+    survey = survey_of(tmp_path, files, "calibrated", calibrators={})
+    (tmp_path / "empty.csv").touch()
+    table = {"files": "empty.csv", "kind": "table", "target": "Other"}
+    run = survey.edit(data=[*survey.settings["data"], table]).run()
+    assert cautioned(run, "incomplete") == {"Other"}
