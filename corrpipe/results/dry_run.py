@@ -14,6 +14,7 @@ from corrpipe.results.foreseen import foreseen_failures
 from corrpipe.results.last_run import LastRun
 from corrpipe.results.publish import roles_of, stage_counts
 from corrpipe.results.run_result import RunResult
+from corrpipe.survey.table_checks import columns_taken
 
 
 def _star_lines(driver: Driver, plan: Plan, last: LastRun) -> Iterator[str]:
@@ -42,6 +43,9 @@ def _column_lines(plan: Plan) -> Iterator[str]:
     for file, record in plan.files:
         if record.columns:
             alike[record.columns].append(file.label)
+    for label, taken in columns_taken(plan.survey.catalog).items():
+        if taken:
+            alike[tuple(taken)].append(label)
     for columns, labels in alike.items():
         yield f"columns of {short_list(labels)}:"
         yield from (f"  {column}" for column in columns)
@@ -62,6 +66,7 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
         f"{stage}: would compute {counts['computed']} and reuse "
         + counted(counts["reused"], units[stage].removesuffix("s"))
         for stage, counts in stages.items()
+        if counts["computed"] or counts["reused"]
     ]
     nights: Counter[str] = Counter()
     for entry in plan.observations():

@@ -24,6 +24,7 @@ from corrpipe.survey.places import check_places, tell_apart
 from corrpipe.survey.roles import Roles, absent_stars, assign_roles
 from corrpipe.survey.setup_groups import assign_setups
 from corrpipe.survey.stated_roles import conflicts_between_files
+from corrpipe.survey.table_checks import assumptions, with_sightings
 from corrpipe.survey.unreached import idle_choices, out_of_reach
 
 Files = Sequence[tuple[DataFile, FileRecord]]
@@ -162,6 +163,7 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     # A calibrator that is excluded outright needs no diameter.
     ignored = {catalog.star_key(rule.whole_star) for rule in catalog.exclusions}
     observed = {star: [entry.info for entry in entries] for star, entries in stars.items()}
+    catalog = survey.catalog = with_sightings(catalog, observed)
     survey.roles = assign_roles(catalog, observed, stated, ignored)
     survey.warnings += survey.roles.warnings + find_namesakes(catalog, observed, survey.roles)
     science = ((name, file.label) for file, record in files for name in record.science)
@@ -171,7 +173,7 @@ def assemble_survey(catalog: Catalog, files: Files, settings_key: str) -> Survey
     in_headers = {file.label: record.calibrated_with for file, record in files}
     names, warnings = assign_calibrated_with(catalog, survey.entries, in_headers)
     survey.roles.names |= {star: name for star, name in names.items() if star not in observed}
-    survey.warnings += warnings + absent_stars(catalog, survey.roles)
+    survey.warnings += warnings + absent_stars(catalog, survey.roles) + assumptions(catalog)
     for entry in survey.entries:
         entry.is_calibrator = entry.star in survey.roles.diameters and not entry.info.calibrated
         entry.two_places = entry.star in sky.doubtful

@@ -44,7 +44,8 @@ def find_namesakes(
             places[star] = min(known)
     if not places:
         return []
-    stars, listed = list(places), catalog.targets.keys() | catalog.calibrators.keys()
+    stars = list(places)
+    listed = catalog.targets.keys() | catalog.calibrators.keys() | roles.tabled.keys()
     directions = unit_vectors(*np.array(list(places.values())).T)
     least_cosine = math.cos(math.radians(_RADIUS_ARCSEC / 3600))
     warnings, told = [], set()

@@ -23,3 +23,18 @@ def test_a_star_with_more_points_than_its_bootstraps_allow(tmp_path, fails):
     assert (
         "Star: it will fail: it has at least 10044 points, and the limit is 10000" in said
     ) == fails
+
+
+def test_the_columns_taken_from_each_table_are_listed(tmp_path):
+    for name in ("a.csv", "b.csv"):
+        (tmp_path / name).write_text(
+            "star,B (m),wavelength (um),VIS2,VIS2ERR\nVega,90,2.1,0.6,0.02\n"
+        )
+    (tmp_path / "sizes.txt").write_text("name,UDDH,e_LDD\nCal,0.5,0.01\n")
+    survey = survey_of(tmp_path, [exposure("Cal")], calibrators={}, calibrator_tables=["sizes.txt"])
+    survey.edit(data=[*survey.settings["data"], {"files": "*.csv", "kind": "table"}])
+    tables, sizes = survey.run(dry_run=True).explanation.split("index:")[0].split("columns of ")[1:]
+    assert tables.startswith("a.csv, b.csv:")
+    assert all(f"'{title}'" in tables for title in ("star", "VIS2", "VIS2ERR"))
+    assert sizes.startswith("sizes.txt:")
+    assert all(f"'{title}'" in sizes for title in ("UDDH", "e_LDD"))
