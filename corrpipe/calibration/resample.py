@@ -65,27 +65,30 @@ def count_draws(draws: Array) -> Array:
     return counts.astype(np.float32)
 
 
-def _bootstrap_scans(observation: Observation, settings: Resampling) -> tuple[Array, Array]:
-    """Deviations from the data of V² and closure phase, from one set of draws.
-
-    The sums run over deviations, which float32 holds to a part in 10⁷ of the error.
-    """
-    v2, closure = observation.v2, observation.closure
-    assert v2.scans is not None and closure.scans is not None
-    residual = v2.scans - v2.points.value
+def bispectrum_terms(closure: Measurements) -> Array:
+    """Each scan's share in the real, and then the imaginary, mean bispectra: (2·point, scan)."""
+    assert closure.scans is not None
     # Turned so that the mean bispectrum is real: no phase then comes near ±180° by accident.
     turned = closure.scans * np.exp(-1j * np.radians(closure.points.value))
     turned /= np.abs(turned).max(axis=0)
-    columns = [turned.real, turned.imag]
-    columns += [residual] if v2.weights is None else [residual * v2.weights, v2.weights]
-    counts = count_draws(draw_scans(observation.stream, len(residual), settings))
-    means = (np.hstack(columns).T / len(residual)).astype(np.float32) @ counts.T
-    real, imaginary, deviation, total = np.split(
-        means, np.cumsum([turned.shape[1], turned.shape[1], residual.shape[1]])
-    )
-    if v2.weights is not None:
-        deviation = np.divide(deviation, total, out=np.zeros_like(deviation), where=total != 0)
-    return deviation, phase_deg(real, imaginary)
+    return (np.hstack([turned.real, turned.imag]).T / len(turned)).astype(np.float32, order="C")
+
+
+def _phase_deviations(terms: Array, counts: Array) -> Array:
+    means = terms @ counts.T
+    return phase_deg(means[: len(means) // 2], means[len(means) // 2 :])
+
+
+def _v2_deviations(v2: Measurements, counts: Array) -> Array:
+    """The sums run over deviations, which float32 holds to a part in 10⁷ of the error."""
+    assert v2.scans is not None
+    residual = v2.scans - v2.points.value
+    terms = residual if v2.weights is None else np.hstack([residual * v2.weights, v2.weights])
+    means = (terms.T / len(terms)).astype(np.float32) @ counts.T
+    if v2.weights is None:
+        return means
+    deviation, total = np.split(means, 2)
+    return np.divide(deviation, total, out=np.zeros_like(deviation), where=total != 0)
 
 
 def _stated_links(
@@ -136,24 +139,36 @@ def _correlate(noise: Array, links: Sparse) -> None:
         noise[group] = root.astype(np.float32) @ noise[group]
 
 
-def _gaussian(
-    parts: Sequence[Measurements],
+def _gaussian_cube(
+    points: Points,
+    sizes: Sequence[int],
     streams: Sequence[tuple[str, str]],
-    tables: Mapping[str, Correlations],
+    links: Sparse | None,
     settings: Resampling,
-) -> Sample:
-    points = Points.join([part.points for part in parts])
+) -> Array:
+    """Each of the `streams` serves as many consecutive points as `sizes` says."""
     noise = np.empty((len(points), settings.bootstraps), dtype=np.float32)
-    ends = np.cumsum([len(part.points) for part in parts])
-    for rows, stream in zip(np.split(noise, ends[:-1]), streams, strict=True):
+    for rows, stream in zip(np.split(noise, np.cumsum(sizes)[:-1]), streams, strict=True):
         random_stream(settings.seed, *stream).standard_normal(dtype=np.float32, out=rows)
-    links = _stated_links(parts, tables) if len(points) else None
     if links is not None:
         _correlate(noise, links)
     noise[:, 0] = 0
     noise *= points.error[:, None].astype(np.float32)
     noise += points.value[:, None].astype(np.float32)
-    return Sample(points, noise, links)
+    return noise
+
+
+def _gaussian(
+    observations: Sequence[Observation],
+    observable: str,
+    tables: Mapping[str, Correlations],
+    settings: Resampling,
+) -> Sample:
+    parts = [getattr(o, observable) for o in observations]
+    points = Points.join([part.points for part in parts])
+    links = _stated_links(parts, tables) if len(points) else None
+    sizes, streams = [len(p.points) for p in parts], [(observable, o.stream) for o in observations]
+    return Sample(points, _gaussian_cube(points, sizes, streams, links, settings), links)
 
 
 def spread(deviations: Array) -> Array:
@@ -166,8 +181,9 @@ def spread(deviations: Array) -> Array:
 
 def _from_deviations(points: Points, deviations: Array) -> Sample:
     deviations[:, 0] = 0
-    cube = deviations + points.value[:, None].astype(np.float32)
-    return Sample(replace(points, error=spread(deviations)), cube)
+    error = spread(deviations)
+    deviations += points.value[:, None].astype(np.float32)
+    return Sample(replace(points, error=error), deviations)
 
 
 def _ready_made(part: Measurements, count: int, is_phase: bool) -> Sample:
@@ -187,23 +203,35 @@ def resample(
     A bootstrap's closure phase lies within 180° of the data's, so it may pass ±180°.
     """
     if observations[0].v2.scans is None and observations[0].v2.bootstraps is None:
-
-        def drawn(observable: str) -> Sample:
-            parts = [getattr(o, observable) for o in observations]
-            streams = [(observable, o.stream) for o in observations]
-            return _gaussian(parts, streams, tables, settings)
-
-        return drawn("v2"), drawn("closure")
+        return (
+            _gaussian(observations, "v2", tables, settings),
+            _gaussian(observations, "closure", tables, settings),
+        )
     visibilities, closures = [], []
     for o in observations:
         if o.v2.scans is None:
             visibilities.append(_ready_made(o.v2, o.info.n_bootstraps, is_phase=False))
             closures.append(_ready_made(o.closure, o.info.n_bootstraps, is_phase=True))
         else:
-            deviation, phase_deviation = _bootstrap_scans(o, settings)
-            visibilities.append(_from_deviations(o.v2.points, deviation))
-            closures.append(_from_deviations(o.closure.points, phase_deviation))
+            counts = count_draws(draw_scans(o.stream, len(o.v2.scans), settings))
+            phases = _phase_deviations(bispectrum_terms(o.closure), counts)
+            visibilities.append(_from_deviations(o.v2.points, _v2_deviations(o.v2, counts)))
+            closures.append(_from_deviations(o.closure.points, phases))
     return Sample.join(visibilities), Sample.join(closures)
+
+
+def redraw_scan_phases(points: Points, terms: Array, stream: str, settings: Resampling) -> Array:
+    """The closure-phase cube that `resample` gave an observation, from its `bispectrum_terms`."""
+    counts = count_draws(draw_scans(stream, terms.shape[1], settings))
+    return _from_deviations(points, _phase_deviations(terms, counts)).cube
+
+
+def redraw_gaussian_phases(
+    points: Points, streams: Sequence[str], links: Sparse | None, settings: Resampling
+) -> Array:
+    """The closure-phase cube that `resample` gave observations without scans, numbered from 0."""
+    sizes = np.bincount(points.observation, minlength=len(streams)).tolist()
+    return _gaussian_cube(points, sizes, [("closure", s) for s in streams], links, settings)
 
 
 def autocorrelation(v2: Measurements) -> tuple[float, float]:

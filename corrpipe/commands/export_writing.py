@@ -100,6 +100,6 @@ def write_export(
         )
     elif len(phases):
         covariance = mean @ (mean @ star.closure_covariance()).T
-        errors = phases.error if width == 1 else np.sqrt(covariance.diagonal())
+        errors = np.sqrt(covariance.diagonal())
         layout.correlate(layout.add("OI_T3", phases, phases.value, errors, spectra), covariance)
     layout.write(path)

@@ -9,17 +9,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from corrpipe.calibration.resample import Resampling, autocorrelation, resample
+from corrpipe.calibration.resample import Resampling, resample
 from corrpipe.core.errors import ClusterError, DamageError, DataError, explain
 from corrpipe.core.limits import MAX_CUBE_VALUES
 from corrpipe.data.observation import Observation
-from corrpipe.data.sample import Sample
 from corrpipe.formats import readers
 from corrpipe.stages.cache import Cache
 from corrpipe.stages.stage import WHOLE, Failure, FileFailuresError, Output, Stage, Task
 from corrpipe.store.artefact import Artefact, StoredArtefacts
 from corrpipe.store.layout import OIFITS_FILE
-from corrpipe.store.packs import PackRecord, encode_pack
+from corrpipe.store.packs import Drawn, PackRecord, encode_pack
 from corrpipe.store.scratch import read_object
 from corrpipe.survey.index import FileRecord, Index, observation_key
 
@@ -50,6 +49,7 @@ class FileToBootstrap(NamedTuple):
 class PackJob:
     files: tuple[FileToBootstrap, ...]
     resampling: Resampling
+    is_lean: bool = False
 
 
 def too_large(record: FileRecord, resampling: Resampling) -> str:
@@ -64,9 +64,12 @@ def too_large(record: FileRecord, resampling: Resampling) -> str:
     )
 
 
-def _cube_values(entries: Iterable[Entry], resampling: Resampling) -> int:
+def _cube_values(
+    entries: Iterable[Entry], resampling: Resampling, with_closure: bool = True
+) -> int:
     return sum(
-        (e.info.n_points + e.info.n_closure_points) * (e.info.n_bootstraps or resampling.bootstraps)
+        (e.info.n_points + (e.info.n_closure_points if with_closure else 0))
+        * (e.info.n_bootstraps or resampling.bootstraps)
         for e in entries
     )
 
@@ -136,7 +139,9 @@ class Bootstrap(Stage[PackJob, PackRecord]):
             str(file.path), file.label, record.sha256, file.options, keys, parsed, record.stored
         )
 
-    def _new_pack(self, batch: list[Entry], resampling: Resampling, index: Index) -> Task[PackJob]:
+    def _new_pack(
+        self, batch: list[Entry], resampling: Resampling, index: Index, is_lean: bool
+    ) -> Task[PackJob]:
         by_file, settings_key = defaultdict(list), self.settings_key(resampling)
         for entry in batch:
             by_file[entry.file.label].append(entry)
@@ -144,13 +149,13 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         values = _cube_values(batch, resampling)
         return Task(
             self,
-            self.key(sorted(key for file in files for key in file.keys.values())),
-            PackJob(files, resampling),
+            self.key(sorted(key for file in files for key in file.keys.values()), is_lean),
+            PackJob(files, resampling, is_lean),
             needs=tuple(file.stored for file in files if file.stored),
             parts={WHOLE: _OBSERVATION_S * len(batch) + _VALUE_S * values},
             size=len(batch),
             memory_bytes=16 * values,
-            disk_bytes=4 * values,
+            disk_bytes=4 * _cube_values(batch, resampling, with_closure=not is_lean),
             files=tuple(by_file),
         )
 
@@ -163,11 +168,16 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         workers: int,
         outputs: str = "full",
     ) -> dict[str, Task[PackJob]]:
-        """The pack of each observation, by its key: a stored pack if there is one."""
+        """The pack of each observation, by its key: a stored pack if there is one.
+
+        A full pack serves a lean run too.
+        """
+        is_lean = outputs == "lean"
         wanted = {entry.key: entry for entry in entries}
         held = {
             pack.key: wanted.keys() & pack.record["observations"]
             for pack in artefacts.whole_in(self.name)
+            if is_lean or not pack.record.get("redrawing")
         }
         # Where several packs hold an observation, prefer the fuller, so the other can be cleaned.
         homes = {
@@ -180,35 +190,28 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         packs = {key: stored[pack] for key, pack in homes.items()}
         missing = [entry for key, entry in wanted.items() if key not in homes]
         for batch in _batches(missing, resampling, index.tries, workers):
-            task = self._new_pack(batch, resampling, index)
+            task = self._new_pack(batch, resampling, index, is_lean)
             packs |= dict.fromkeys((entry.key for entry in batch), task)
         return packs
 
     def run(self, task: Task[PackJob], cache: Cache) -> Output:
-        keys: list[str] = []
-        correlations, failures = [], {}
-        samples: dict[str, list[Sample]] = {"v2": [], "closure": []}
-        sizes: dict[str, list[int]] = {"v2": [], "closure": []}
-        for file in task.job.files:
+        job, drawn, failures = task.job, [], {}
+        for file in job.files:
             try:
                 observations, links = _observations(cache.root, file)
-                drawn = resample(observations, links, task.job.resampling)
-                correlations += [autocorrelation(o.v2) for o in observations]
+                samples = resample(observations, links, job.resampling)
+                drawn.append(
+                    Drawn.of(list(file.keys.values()), observations, *samples, job.is_lean)
+                )
             except (ClusterError, DamageError):
                 raise
             except DataError as error:
                 failures[file.label] = Failure(str(error))
             except Exception as error:  # the pack's other files are not to blame
                 failures[file.label] = Failure(explain(error), transient=True)
-            else:
-                keys += file.keys.values()
-                for name, sample in zip(samples, drawn, strict=True):
-                    samples[name].append(sample)
-                    sizes[name] += [len(getattr(o, name).points) for o in observations]
         if failures:
             raise FileFailuresError(failures)
-        joined = {name: Sample.join(parts) for name, parts in samples.items()}
-        return Output(*encode_pack(keys, joined, sizes, correlations))
+        return Output(*encode_pack(drawn, job.resampling))
 
     def provenance(self, job: PackJob) -> Any:
         files = [{"file": f.label, "sha256": f.sha256, "options": f.options} for f in job.files]

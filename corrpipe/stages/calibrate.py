@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from corrpipe.calibration.closure import asymmetry, calibrate_closure
+from corrpipe.calibration.closure import asymmetry
 from corrpipe.calibration.star_data import Calibration, StarCalibrator, StarData
 from corrpipe.calibration.suspects import Suspect
 from corrpipe.calibration.transfer import FAR_CLOSENESS
@@ -41,6 +41,12 @@ if TYPE_CHECKING:
 _INFLUENTIAL_SHARE = 0.01
 _AUTOCORRELATION_SIGMAS = 5.0
 _LEAST_AUTOCORRELATION = 0.1
+
+
+@dataclass(frozen=True)
+class CalibrateJob:
+    star: StarJob
+    is_lean: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,18 +104,16 @@ def _loader(task: Task[Any], job: StarJob, cache: Cache) -> Loader:
 
 
 def calibrator_of(loader: Loader, job: StarJob) -> StarCalibrator:
-    raw, observed = loader.samples("v2")
-    applied = {k: m.calibrated_with for k, m in enumerate(job.members) if m.calibrated_with}
-    return StarCalibrator(raw, observed, job.calibrators, job.setups, job.seed, applied)
+    return loader.calibrator()
 
 
 def star_calibrator(task: Task[Any], job: StarJob, cache: Cache) -> StarCalibrator:
     """The star's raw bootstraps and its calibrators', for a task that needs their packs."""
-    return cache.get("calibrator", lambda: calibrator_of(_loader(task, job, cache), job))
+    return cache.get("calibrator", lambda: _loader(task, job, cache).calibrator())
 
 
-def _calibration(task: Task[StarJob], cache: Cache) -> Calibration:
-    return cache.get("calibration", lambda: star_calibrator(task, task.job, cache).calibrate())
+def _calibration(task: Task[CalibrateJob], cache: Cache) -> Calibration:
+    return cache.get("calibration", lambda: star_calibrator(task, task.job.star, cache).calibrate())
 
 
 def star_data(task: Task[Any], cache: Cache) -> StarData:
@@ -126,9 +130,7 @@ def star_data(task: Task[Any], cache: Cache) -> StarData:
 
 def calibrated_closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:
     """The calibrated closure phases, and the number that have no calibrator."""
-    phases, observed = loader.samples("closure")
-    calibrated = calibrate_closure(phases, observed, job.calibrators, job.setups)
-    return calibrated, len(phases) - len(calibrated)
+    return loader.closure_phases()
 
 
 def _weights(
@@ -173,40 +175,44 @@ def _autocorrelated(autocorrelations: Array) -> Array:
     return value[(value > _AUTOCORRELATION_SIGMAS * error) & (value > _LEAST_AUTOCORRELATION)]
 
 
-class Calibrate(SplitStage[StarJob, CalibrateRecord]):
+class Calibrate(SplitStage[CalibrateJob, CalibrateRecord]):
     name, record_type = "calibrate", CalibrateRecord
 
-    def plan(self, star: Subject, packs: list[str], outputs: str = "full") -> Task[StarJob]:
-        size = star.size
-        sides = [min(n, MAX_DENSE_POINTS) for n in (size.points, size.closure_points)]
-        cubes = 1 if all(entry.info.calibrated for entry in star.own) else 3
-        stored = size.bootstraps * (cubes * size.points + size.closure_points)
+    def plan(self, star: Subject, packs: list[str], outputs: str = "full") -> Task[CalibrateJob]:
+        size, is_lean = star.size, outputs == "lean"
+        closure_points = 0 if is_lean else size.closure_points
+        sides = [size.drawn * min(n, MAX_DENSE_POINTS) for n in (size.points, closure_points)]
+        cubes = 1 if is_lean or all(entry.info.calibrated for entry in star.own) else 3
+        stored = size.bootstraps * (cubes * size.points + closure_points)
         values = stored + size.bootstraps * size.calibrator_points
-        v2_s, closure_s = (2e-11 * size.drawn * size.bootstraps * side**2 for side in sides)
+        v2_s, closure_s = (2e-11 * size.bootstraps * side**2 for side in sides)
         task = self.task(
-            star.job,
+            CalibrateJob(star.job, is_lean),
             packs=packs,
-            parts={"cubes": 0.02 + 1.2e-8 * values + closure_s / 2, "covariance": 1.3 * v2_s},
+            parts={"cubes": 0.05 + 1.2e-8 * values + closure_s / 2, "covariance": 1.3 * v2_s},
             memory_bytes=size.memory_bytes,
             disk_bytes=4 * stored + sum(12 * side**2 for side in sides),
             star=star.job.star,
         )
-        return star.add(task)
+        # No number depends on what is kept, so the fits outlast a change of `outputs`.
+        return star.add(replace(task, known_as=self.key(star.job)))
 
-    def run_part(self, task: Task[StarJob], part: str, cache: Cache) -> Output:
+    def run_part(self, task: Task[CalibrateJob], part: str, cache: Cache) -> Output:
         if part == "cubes":
             return self._cubes(task, cache)
         data = cache.get("data", lambda: _calibration(task, cache).data)
         return Output(None, encode_covariance(data))
 
-    def combine(self, task: Task[StarJob], results: Mapping[str, Output]) -> Output:
+    def combine(self, task: Task[CalibrateJob], results: Mapping[str, Output]) -> Output:
         cubes, covariance = results.values()
+        assert cubes.group and covariance.group
         return cubes._replace(group=merge_groups(cubes.group, covariance.group))
 
-    def _cubes(self, task: Task[StarJob], cache: Cache) -> Output:
-        job, loader = task.job, _loader(task, task.job, cache)
+    def _cubes(self, task: Task[CalibrateJob], cache: Cache) -> Output:
+        job, is_lean = task.job.star, task.job.is_lean
+        loader = _loader(task, job, cache)
         # First, so that the calibrators' phases are gone before their V² are loaded.
-        closure, closure_lost = calibrated_closure(loader, job)
+        closure, closure_lost = loader.closure_phases(with_bootstraps=not is_lean)
         calibrator, calibration = star_calibrator(task, job, cache), _calibration(task, cache)
 
         raw, points = calibrator.science.points, calibration.data.sample.points
@@ -243,10 +249,10 @@ class Calibrate(SplitStage[StarJob, CalibrateRecord]):
             suspects=calibrator.suspects(),
             lacks_calibrators=_lacks_calibrators(job, points),
         )
-        return Output(record, encode_star(job.star, calibrator, calibration, closure, job.setups))
+        return Output(record, encode_star(job, calibrator, calibration, closure, is_lean))
 
-    def provenance(self, job: StarJob) -> Any:
-        return {"star": job}
+    def provenance(self, job: CalibrateJob) -> Any:
+        return job
 
 
 CALIBRATE = Calibrate()

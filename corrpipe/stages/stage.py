@@ -12,7 +12,8 @@ import numpy as np
 from corrpipe.core.code import code_key, source_digest
 from corrpipe.core.keys import content_key
 from corrpipe.stages.cache import Cache
-from corrpipe.store.artefact import Artefact, GroupFiles
+from corrpipe.store.artefact import Artefact
+from corrpipe.store.chunks import Group
 
 Job = TypeVar("Job")
 Record = TypeVar("Record")
@@ -33,6 +34,8 @@ class Task(Generic[Job]):
     disk_bytes: int = 0
     star: str = ""  # tasks of one star share a worker's cache
     files: tuple[str, ...] = ()  # labels of the input files that fail if it does
+    # Its name in the keys of later tasks, if its own key holds a setting that cannot affect them.
+    known_as: str = ""
 
     @functools.cached_property
     def name(self) -> str:
@@ -52,7 +55,7 @@ class Output(NamedTuple):
     """What an artefact holds."""
 
     record: Any  # the stage's, which is stored as JSON
-    group: GroupFiles = {}  # noqa: RUF012 - a zarr group, from `encode_group`
+    group: Group | None = None  # from `encode_group`
     attachments: Mapping[str, bytes] = {}
 
 
@@ -98,7 +101,8 @@ class Stage(Generic[Job, Record]):
         names = [task.name for task in after]
         if after:
             estimates = {"star": after[0].star, "memory_bytes": after[0].memory_bytes} | estimates
-        return Task(self, self.key(job, names), job, (*names, *packs), **estimates)
+        key = self.key(job, [task.known_as or task.name for task in after])
+        return Task(self, key, job, (*names, *packs), **estimates)
 
     def run(self, task: Task[Job], cache: Cache) -> Output:
         """Do the work, on a worker. Raise `DataError` for what no second try would mend."""

@@ -12,13 +12,14 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from corrpipe.core.errors import DamageError
 from corrpipe.formats.files import TEMPORARY_GLOB, writing_to
+from corrpipe.store.chunks import METADATA, Group, Written, finish_group, write_arrays, write_file
 from corrpipe.store.layout import KEY, SCRATCH, TLS_FILES, checksum, read_sealed, seal
 
 MANIFEST = "manifest.json"
@@ -31,17 +32,6 @@ _OWN_FILE = re.compile(
     rf"{MANIFEST}|{_DAMAGE_MARK}|(objects|spool)\.pickle|({_ATTACHED}|{RUNNING})[\w.]+"
     rf"|{GROUP}/(\w+/)?(zarr\.json|c(\.\d+)+)"
 )
-
-# A zarr group's files by name: pieces of bytes, or `Written`.
-GroupFiles = Mapping[str, Sequence[Any]]
-
-
-class Written(NamedTuple):
-    """A file that is on the disk already."""
-
-    path: str
-    size: int
-    checksum: str
 
 
 def _remove_own_files(folder: Path) -> int:
@@ -71,31 +61,29 @@ def new_scratch(root: Path) -> Path:
     return folder
 
 
-def _write_files(folder: Path, files: GroupFiles) -> dict[str, Written]:
-    for parent in sorted({os.path.dirname(name) for name in files}):
-        os.makedirs(f"{folder}/{parent}", exist_ok=True)
-    written = {}
-    for name, pieces in files.items():
-        path = f"{folder}/{name}"
-        if isinstance(pieces, Written):
-            # Not a rename, because a twin task may need it too.
-            try:
-                os.link(pieces.path, path)
-            except OSError:
-                shutil.copyfile(pieces.path, path)
-            written[name] = pieces._replace(path=path)
-        else:
-            with open(path, "wb") as stream:
-                stream.writelines(pieces)
-            written[name] = Written(path, sum(map(len, pieces)), checksum(*pieces))
-    return written
+def _linked(file: Written, path: str) -> Written:
+    """Not a rename, because a twin task may need the file too."""
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    try:
+        os.link(file.path, path)
+    except OSError:
+        shutil.copyfile(file.path, path)
+    return file._replace(path=path)
 
 
-def write_aside(root: Path, group: GroupFiles) -> GroupFiles:
+def _write_group(folder: Path, group: Group) -> dict[str, Written]:
+    files = {name: _linked(file, f"{folder}/{name}") for name, file in group.written.items()}
+    files |= write_arrays(str(folder), group.variables)
+    return files | {METADATA: finish_group(str(folder), files, group.attributes)}
+
+
+def write_aside(root: Path, group: Group | None) -> Group | None:
     """Write a group's arrays now, for the task that will make them part of an artefact."""
-    arrays = {name: pieces for name, pieces in group.items() if "/" in name}
+    if not group:
+        return None
     with writing_to(root):
-        return {**group, **_write_files(new_scratch(root) / GROUP, arrays)}
+        written = write_arrays(str(new_scratch(root) / GROUP), group.variables)
+    return Group({}, group.attributes, written)
 
 
 def keys_in(folder: Path) -> list[str]:
@@ -142,16 +130,18 @@ class Artefact:
         self,
         record: Any,
         provenance: Any,
-        group: GroupFiles,
+        group: Group | None,
         attachments: Mapping[str, bytes] | None = None,
     ) -> None:
         """Store a zarr group and any other files. If a twin task got there first, keep its copy."""
-        files = {f"{GROUP}/{name}": pieces for name, pieces in group.items()}
-        files |= {_ATTACHED + name: [content] for name, content in (attachments or {}).items()}
         scratch = new_scratch(self.root)
         try:
             with writing_to(self.root):
-                listing = {name: file[1:] for name, file in _write_files(scratch, files).items()}
+                arrays = _write_group(scratch / GROUP, group) if group else {}
+                files = {f"{GROUP}/{name}": file for name, file in sorted(arrays.items())}
+                for name, content in (attachments or {}).items():
+                    files[_ATTACHED + name] = write_file(f"{scratch}/{_ATTACHED}{name}", content)
+                listing = {name: (file.size, file.checksum) for name, file in files.items()}
                 manifest = {"record": record, "provenance": provenance, "files": listing}
                 (scratch / MANIFEST).write_bytes(seal(manifest))
                 self.path.parent.mkdir(exist_ok=True)

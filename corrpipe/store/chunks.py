@@ -1,103 +1,172 @@
-"""One array as zarr 3 files: its metadata, and chunks of whole rows with a CRC32C each.
+"""Arrays to and from zarr 3, with the size and checksum of every file that zarr writes or reads.
 
-zarr itself spends milliseconds on each array and copies each chunk several times, which comes to
-more than a star's fits. Chunks are not compressed, because bootstraps are noise and shrink by only
-a fifth. Tests read every array with zarr.
+A chunk holds whole rows and ends in a CRC32C. It is not compressed, because bootstraps are noise
+and shrink by only a fifth. zarr is imported when first needed: a run with nothing to do needs none.
 """
 
+import os
+from collections.abc import Callable, Collection, Iterator, Mapping, MutableMapping
 from typing import Any, NamedTuple
 
-import google_crc32c
 import numpy as np
+from scipy import sparse
 
-from corrpipe.core.arrays import Array
+from corrpipe.core.arrays import Array, Sparse
+from corrpipe.core.threads import warnings_ignored
+from corrpipe.store.layout import checksum
 
+METADATA = "zarr.json"
 _CHUNK_BYTES = 4 * 2**20
-_FILL = {"f": "NaN", "i": -1, "b": False, "U": ""}
-_CRC = {"name": "crc32c"}
-_NUMBER_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, _CRC]
-_TEXT_CODECS = [{"name": "vlen-utf8", "configuration": {}}, _CRC]
+_TILE = 512  # the side of a sparse matrix's chunks
+_FILL = {"f": np.nan, "i": -1, "b": False, "U": ""}
 
 
 class Variable(NamedTuple):
-    """An array with the names of its axes; a coordinate labels the other variables."""
+    """An array with the names of its axes; a coordinate labels the other variables.
+
+    A sparse matrix reads back as a dense one, but only its tiles that hold entries are stored.
+    """
 
     dimensions: tuple[str, ...]
-    values: Array
+    values: Array | Sparse
     units: str = ""
     is_coordinate: bool = False
+    attributes: Mapping[str, Any] = {}
 
 
-def _chunk_rows(values: Array) -> int:
-    """Equal shares, since the last chunk is padded to the size of the others."""
+class Written(NamedTuple):
+    """A file that is on the disk already."""
+
+    path: str
+    size: int
+    checksum: str
+
+
+class Group(NamedTuple):
+    """A zarr group to write. Some of its arrays may be on the disk already, as `written` files."""
+
+    variables: Mapping[str, Variable]
+    attributes: Mapping[str, Any]
+    written: Mapping[str, Written] = {}
+
+
+def write_file(path: str, content: Any) -> Written:
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    with open(path, "wb") as stream:
+        stream.write(content)
+    return Written(path, len(content), checksum(content))
+
+
+def read_file(path: str) -> bytes:
+    with open(path, "rb") as stream:
+        return stream.read()
+
+
+class _Files(MutableMapping[str, Any]):
+    """A group's files, as the mapping in which a store of zarr keeps its buffers.
+
+    zarr's own store for folders would write each file twice over, aside and then renamed, and tell
+    us no checksums. An artefact is renamed whole.
+    """
+
+    def __init__(self, names: Collection[str], read: Callable[[str], bytes]) -> None:
+        self._names, self._read = names, read
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __getitem__(self, name: str) -> Any:
+        from zarr.buffer import default_buffer_prototype
+
+        if name not in self:
+            raise KeyError(name)
+        return default_buffer_prototype().buffer.from_bytes(self._read(name))
+
+    def __setitem__(self, name: str, buffer: Any) -> None:
+        raise PermissionError(f"{name} is only for reading")
+
+    def __delitem__(self, name: str) -> None:
+        raise PermissionError(f"{name} is never deleted on its own")
+
+
+class _NewFiles(_Files):
+    def __init__(self, folder: str, written: dict[str, Written]) -> None:
+        super().__init__(written, lambda name: read_file(written[name].path))
+        self._folder, self._written = folder, written
+
+    def __setitem__(self, name: str, buffer: Any) -> None:
+        self._written[name] = write_file(f"{self._folder}/{name}", buffer.as_numpy_array())
+
+
+def _chunk_shape(values: Array) -> tuple[int, ...]:
+    """Equal shares of the rows, since the last chunk is padded to the size of the others."""
     n_chunks = max(-(-values.nbytes // _CHUNK_BYTES), 1)
-    return max(-(-len(values) // n_chunks), 1)
+    return tuple(max(size, 1) for size in (-(-len(values) // n_chunks), *values.shape[1:]))
 
 
-def chunk_name(number: int, n_dimensions: int) -> str:
-    return f"c.{number}" + ".0" * (n_dimensions - 1)
+def _write_array(store: Any, variable: Variable) -> None:
+    import zarr
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    values, is_sparse = variable.values, sparse.issparse(variable.values)
+    array = zarr.create_array(
+        store,
+        shape=values.shape,
+        dtype=str if values.dtype.kind == "U" else values.dtype.name,
+        chunks=(min(_TILE, values.shape[0]),) * 2 if is_sparse else _chunk_shape(values),
+        compressors=[ZstdCodec(level=1), Crc32cCodec()] if is_sparse else [Crc32cCodec()],
+        fill_value=0 if is_sparse else _FILL[values.dtype.kind],
+        chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each chunk
+        dimension_names=variable.dimensions,
+        attributes={**variable.attributes, **({"units": variable.units} if variable.units else {})},
+        zarr_format=3,
+        config={"write_empty_chunks": True, "order": "C"},
+    )
+    if is_sparse:
+        for corner in np.unique(np.column_stack(values.tocoo().coords) // _TILE, axis=0) * _TILE:
+            tile = tuple(slice(start, start + _TILE) for start in corner.tolist())
+            array[tile] = values[tile].toarray()
+    elif values.size:
+        array[...] = values
 
 
-def array_metadata(variable: Variable) -> dict[str, Any]:
-    values = variable.values
-    is_text = values.dtype.kind == "U"
-    chunks = [_chunk_rows(values), *(max(size, 1) for size in values.shape[1:])]
-    return {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": values.shape,
-        "data_type": "string" if is_text else values.dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": _FILL[values.dtype.kind],
-        "codecs": _TEXT_CODECS if is_text else _NUMBER_CODECS,
-        "dimension_names": variable.dimensions,
-        "attributes": {"units": variable.units} if variable.units else {},
-    }
+def write_arrays(folder: str, variables: Mapping[str, Variable]) -> dict[str, Written]:
+    """Write arrays that `finish_group` will join. Returns their files by name."""
+    import zarr
+
+    written: dict[str, Written] = {}
+    for name, variable in variables.items():
+        # Each is the root of a store of its own, which spares zarr a search for its parents.
+        own: dict[str, Written] = {}
+        _write_array(zarr.storage.MemoryStore(_NewFiles(f"{folder}/{name}", own)), variable)
+        written |= {f"{name}/{key}": file for key, file in own.items()}
+    return written
 
 
-def chunk_shape(metadata: dict[str, Any]) -> list[int]:
-    return metadata["chunk_grid"]["configuration"]["chunk_shape"]
+def finish_group(
+    folder: str, arrays: Mapping[str, Written], attributes: Mapping[str, Any]
+) -> Written:
+    """Write the metadata of the group that holds `arrays`, with theirs consolidated for xarray."""
+    import zarr
+
+    written = {name: file for name, file in arrays.items() if name.endswith(METADATA)}
+    store = zarr.storage.MemoryStore(_NewFiles(folder, written))
+    zarr.create_group(store, attributes=dict(attributes), zarr_format=3)
+    with warnings_ignored():  # that consolidated metadata are an extension of the format
+        zarr.consolidate_metadata(store, zarr_format=3)
+    return written[METADATA]
 
 
-def _encode_text(values: Array) -> bytes:
-    """vlen-utf8: the count, then each string's length and bytes."""
-    encoded = [text.encode() for text in values.ravel().tolist()]
-    items = b"".join(len(item).to_bytes(4, "little") + item for item in encoded)
-    return len(encoded).to_bytes(4, "little") + items
+def read_array(names: Collection[str], read: Callable[[str], bytes], name: str) -> Array:
+    """An array of the group whose files have these `names`, and come from `read`."""
+    import zarr
 
-
-def encode_chunks(values: Array) -> dict[str, list[Any]]:
-    """The pieces of each chunk's file, by name. Numbers are not copied."""
-    files, rows = {}, _chunk_rows(values)
-    for number, start in enumerate(range(0, len(values) if values.size else 0, rows)):
-        part = values[start : start + rows]
-        if len(part) < rows:
-            part = np.concatenate([part, np.zeros_like(values[: rows - len(part)])])
-        content: Any = (
-            _encode_text(part)
-            if values.dtype.kind == "U"
-            else np.ascontiguousarray(part, values.dtype.newbyteorder("<")).ravel().view(np.uint8)
-        )
-        crc = google_crc32c.value(content).to_bytes(4, "little")
-        files[chunk_name(number, values.ndim)] = [content, crc]
-    return files
-
-
-def _decode_text(content: bytes) -> list[str]:
-    texts, end = [], 4
-    for _ in range(int.from_bytes(content[:4], "little")):
-        start = end + 4
-        end = start + int.from_bytes(content[end:start], "little")
-        texts.append(content[start:end].decode())
-    return texts
-
-
-def decode_chunk(content: bytes, metadata: dict[str, Any]) -> Array | None:
-    """A chunk, padding included, and read-only; None if its codecs are not those written here."""
-    if metadata["codecs"] == _TEXT_CODECS:
-        return np.array(_decode_text(content), object).reshape(chunk_shape(metadata))
-    if metadata["codecs"] != _NUMBER_CODECS:
-        return None
-    dtype = np.dtype(metadata["data_type"]).newbyteorder("<")
-    return np.ndarray(chunk_shape(metadata), dtype, content)
+    store = zarr.storage.MemoryStore(_Files(names, read), read_only=True)
+    values = np.asarray(zarr.open_array(store, path=name, mode="r", zarr_format=3)[...])
+    return np.array(values.tolist(), str) if values.dtype.kind in "OT" else values

@@ -33,11 +33,8 @@ _LITTER = (
 )
 
 
-def checksum(*pieces: Any) -> str:
-    digest = xxhash.xxh3_128()
-    for piece in pieces:
-        digest.update(piece)
-    return digest.hexdigest()
+def checksum(content: Any) -> str:
+    return xxhash.xxh3_128_hexdigest(content)
 
 
 def file_checksum(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""Gathering a star's observations from the packs that hold them."""
+"""Gathering a star's observations from the packs that hold them, for their calibration."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -7,6 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from corrpipe.calibration.binning import bin_channels
+from corrpipe.calibration.closure import calibrate_closure, needs_bootstraps
+from corrpipe.calibration.star_data import StarCalibrator
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import DataError
 from corrpipe.core.limits import MAX_CUBE_VALUES, MAX_STAR_POINTS, MIN_CHANNELS_TO_BIN
@@ -128,7 +130,9 @@ class Loader:
             here, reader = np.flatnonzero(located.pack == pack), self._readers[pack]
             if n_bootstraps:
                 reader.read_cube(observable, located.row[here], cube, here)
-            if (found := reader.links(observable, located.row[here])) is not None and found.nnz:
+            stated = reader.links(observable, located.row[here])
+            if stated is not None and stated.nnz:
+                found = stated.tocoo()
                 part = sparse.csr_array(
                     (found.data, (here[found.row], here[found.col])), (size, size)
                 )
@@ -160,6 +164,28 @@ class Loader:
             )
         n_own = int((both.points.calibrator < 0).sum())
         return both.reordered(slice(n_own)), both.reordered(slice(n_own, None))
+
+    def calibrator(self) -> StarCalibrator:
+        """What calibrates the star's V²."""
+        job = self._job
+        applied = {k: m.calibrated_with for k, m in enumerate(job.members) if m.calibrated_with}
+        return StarCalibrator(*self.samples("v2"), job.calibrators, job.setups, job.seed, applied)
+
+    def closure_phases(self, with_bootstraps: bool = False) -> tuple[Sample, int]:
+        """The star's calibrated closure phases, and the number that have no calibrator.
+
+        Their values and errors are the same with or without bootstraps, since those are drawn
+        anyway where the errors need them.
+        """
+        settings = self._job.calibrators, self._job.setups
+        # Only the bootstraps know how the channels of a bin are correlated in the scans.
+        binned = (self.widths > 1).any() and self._located["v2"].points.n_scans.any()
+        with_bootstraps = with_bootstraps or bool(binned)
+        phases, observed = self.samples("closure", with_bootstraps)
+        if not with_bootstraps and needs_bootstraps(phases, observed, *settings):
+            phases, observed = self.samples("closure")
+        calibrated = calibrate_closure(phases, observed, *settings)
+        return calibrated, len(phases) - len(calibrated)
 
     def autocorrelations(self) -> Array:
         """Each member's correlation between consecutive scans, and its error: (member, 2)."""

@@ -2,20 +2,31 @@
 
 A zarr group per observation would mean a million files for a large survey. Each observation
 keeps its own key, so what is reused does not depend on how observations were packed.
+
+A lean pack has no cube of closure phases, which no diameter needs. It keeps each scan's bispectrum
+and the name of the random stream, and its reader draws the same cube again when asked.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
-from scipy import sparse
 
+from corrpipe.calibration.resample import (
+    Resampling,
+    autocorrelation,
+    bispectrum_terms,
+    redraw_gaussian_phases,
+    redraw_scan_phases,
+)
+from corrpipe.core.arrays import Array, Sparse
 from corrpipe.data.observation import Observation
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
-from corrpipe.store.artefact import Artefact, GroupFiles
-from corrpipe.store.chunks import Variable
+from corrpipe.store.artefact import Artefact
+from corrpipe.store.chunks import Group, Variable
 from corrpipe.store.groups import GroupReader, encode_group, read_sparse, sparse_variables
 
 OBSERVABLES = {"v2": "1", "closure": "deg"}
@@ -32,48 +43,96 @@ class PackedPoints:
 
 
 @dataclass(frozen=True)
+class Redrawing:
+    """What draws the closure phases of a lean pack's observations again."""
+
+    resampling: Resampling
+    streams: list[str]
+    scans: list[int]  # 0 for Gaussian draws
+
+
+@dataclass(frozen=True)
 class PackRecord:
     observations: list[str]  # their keys
     v2: PackedPoints
     closure: PackedPoints
     n_bootstraps: int
     autocorrelation: list[tuple[float, float]]  # between consecutive scans, and its error
+    redrawing: Redrawing | None = None
 
 
-def _pack_variables(
-    keys: Sequence[str],
-    samples: dict[str, Sample],
-    sizes: dict[str, list[int]],
-    autocorrelation: list[tuple[float, float]],
-) -> tuple[PackRecord, dict[str, Variable]]:
-    packed = {}
-    variables = {"field": Variable(("field",), np.array(_FIELDS), is_coordinate=True)}
-    for name, sample in samples.items():
+class _Packed(NamedTuple):
+    """What a pack keeps of an observation, besides its points and cubes."""
+
+    key: str
+    sizes: dict[str, int]
+    autocorrelation: tuple[float, float]
+    stream: str
+    bispectra: Array  # (2·point, scan), if the closure phases are to be redrawn from scans
+
+
+class Drawn(NamedTuple):
+    """The observations of one file, with their bootstraps."""
+
+    observations: list[_Packed]
+    samples: dict[str, Sample]
+
+    @classmethod
+    def of(
+        cls,
+        keys: Sequence[str],
+        observations: Sequence[Observation],
+        v2: Sample,
+        closure: Sample,
+        is_lean: bool = False,
+    ) -> "Drawn":
+        # Bootstraps that a file brings cannot be drawn again.
+        if is_lean and observations[0].v2.bootstraps is None:
+            closure = replace(closure, cube=np.empty((len(closure), 0), np.float32))
+        packed = []
+        for key, o in zip(keys, observations, strict=True):
+            from_scans = is_lean and o.closure.scans is not None
+            bispectra = bispectrum_terms(o.closure) if from_scans else np.empty((0, 0), np.float32)
+            sizes = {"v2": len(o.v2.points), "closure": len(o.closure.points)}
+            packed.append(_Packed(key, sizes, autocorrelation(o.v2), o.stream, bispectra))
+        return cls(packed, {"v2": v2, "closure": closure})
+
+
+def _pack_variables(files: Sequence[Drawn]) -> tuple[PackRecord, dict[str, Variable]]:
+    observations, packed, variables = [o for file in files for o in file.observations], {}, {}
+    for name, units in OBSERVABLES.items():
+        sample, row = Sample.join([file.samples[name] for file in files]), f"{name}_point"
         labels, codes = np.unique(sample.points.stations, return_inverse=True)
         columns = vars(sample.points) | {"stations": codes}
         table = np.column_stack([columns[field] for field in _FIELDS]).astype(float)
-        packed[name] = PackedPoints(sizes[name], labels.tolist())
-        variables[f"{name}_points"] = Variable(
-            (f"{name}_point", "field"), table, is_coordinate=True
-        )
-        variables[f"{name}_raw"] = Variable(
-            (f"{name}_point", "bootstrap"), sample.cube, OBSERVABLES[name]
-        )
+        packed[name] = PackedPoints([o.sizes[name] for o in observations], labels.tolist())
+        variables[f"{name}_points"] = Variable((row, "field"), table, is_coordinate=True)
+        if sample.cube.shape[1]:
+            variables[f"{name}_raw"] = Variable((row, "bootstrap"), sample.cube, units)
         if sample.links is not None:
             variables |= sparse_variables(f"{name}_links", sample.links)
-    n_bootstraps = samples["v2"].cube.shape[1]
-    record = PackRecord(list(keys), packed["v2"], packed["closure"], n_bootstraps, autocorrelation)
+    record = PackRecord(
+        [o.key for o in observations],
+        packed["v2"],
+        packed["closure"],
+        variables["v2_raw"].values.shape[1],
+        [o.autocorrelation for o in observations],
+    )
     return record, variables
 
 
-def encode_pack(
-    keys: Sequence[str],
-    samples: dict[str, Sample],
-    sizes: dict[str, list[int]],
-    autocorrelation: list[tuple[float, float]],
-) -> tuple[PackRecord, GroupFiles]:
-    """A pack's record and files. Observation k has `sizes[observable][k]` consecutive points."""
-    record, variables = _pack_variables(keys, samples, sizes, autocorrelation)
+def encode_pack(files: Sequence[Drawn], resampling: Resampling) -> tuple[PackRecord, Group]:
+    record, variables = _pack_variables(files)
+    variables["field"] = Variable(("field",), np.array(_FIELDS), is_coordinate=True)
+    if "closure_raw" not in variables:
+        observations = [o for file in files for o in file.observations]
+        streams, scans = (
+            [o.stream for o in observations],
+            [o.bispectra.shape[1] for o in observations],
+        )
+        record = replace(record, redrawing=Redrawing(resampling, streams, scans))
+        bispectra = np.concatenate([o.bispectra.ravel() for o in observations])
+        variables["bispectra"] = Variable(("bispectrum_term",), bispectra)
     return record, encode_group(variables, {})
 
 
@@ -84,10 +143,10 @@ class _GroupInMemory(GroupReader):
     def __contains__(self, name: str) -> bool:
         return name in self._variables
 
-    def read(self, name: str) -> np.ndarray:
+    def read(self, name: str) -> Array:
         return self._variables[name].values
 
-    def read_rows(self, name: str, rows: np.ndarray, out: np.ndarray, places: np.ndarray) -> None:
+    def read_rows(self, name: str, rows: Array, out: Array, places: Array) -> None:
         out[places] = self.read(name)[rows, : out.shape[1]]
 
 
@@ -106,17 +165,17 @@ class PackReader:
         cls, keys: Sequence[str], observations: Sequence[Observation], v2: Sample, closure: Sample
     ) -> "PackReader":
         """A pack of calibrated observations, which have no scans, that is never stored."""
-        sizes = {name: [len(getattr(o, name).points) for o in observations] for name in OBSERVABLES}
-        no_scans = [(0.0, np.inf)] * len(keys)
-        record, variables = _pack_variables(keys, {"v2": v2, "closure": closure}, sizes, no_scans)
+        record, variables = _pack_variables([Drawn.of(keys, observations, v2, closure)])
         return cls(record, _GroupInMemory(variables))
 
-    def points(self, observable: str, keys: Sequence[str]) -> tuple[Points, np.ndarray]:
+    def points(self, observable: str, keys: Sequence[str]) -> tuple[Points, Array]:
         """The points of some observations, numbered in the order of `keys`, and their rows."""
         ends = np.cumsum([0, *self._packed[observable].sizes])
         spans = [np.arange(ends[k], ends[k + 1]) for k in map(self.position.__getitem__, keys)]
         rows = np.concatenate(spans)
-        columns = dict(zip(_FIELDS, self._group.read(f"{observable}_points")[rows].T, strict=True))
+        table = np.empty((len(rows), len(_FIELDS)))
+        self._group.read_rows(f"{observable}_points", rows, table, np.arange(len(rows)))
+        columns = dict(zip(_FIELDS, table.T, strict=True))
         for name in ("stations", "channel", "n_scans"):
             columns[name] = columns[name].astype(int)
         columns["stations"] = np.array(self._packed[observable].stations, str)[columns["stations"]]
@@ -124,12 +183,41 @@ class PackReader:
         columns["observation"] = np.repeat(np.arange(len(keys)), [len(span) for span in spans])
         return Points.build(len(rows), **columns), rows
 
-    def read_cube(
-        self, observable: str, rows: np.ndarray, out: np.ndarray, places: np.ndarray
-    ) -> None:
-        self._group.read_rows(f"{observable}_raw", rows, out, places)
+    def read_cube(self, observable: str, rows: Array, out: Array, places: Array) -> None:
+        """Set `out[places]` to some rows of the bootstraps, cut to the width of `out`."""
+        if observable == "closure" and self.record.redrawing:
+            for own, cube in self._redrawn(rows, self.record.redrawing):
+                wanted = np.isin(rows, own)
+                out[places[wanted]] = cube[np.searchsorted(own, rows[wanted]), : out.shape[1]]
+        else:
+            self._group.read_rows(f"{observable}_raw", rows, out, places)
 
-    def links(self, observable: str, rows: np.ndarray) -> sparse.coo_array | None:
+    def _redrawn(self, rows: Array, redrawing: Redrawing) -> Iterator[tuple[Array, Array]]:
+        """The rows and the closure-phase cubes of the observations that hold some `rows`."""
+        keys, streams, settings = self.record.observations, redrawing.streams, redrawing.resampling
+        sizes, scans = np.array(self.record.closure.sizes), np.array(redrawing.scans)
+        wanted = np.unique(np.repeat(np.arange(len(keys)), sizes)[rows])
+        terms = np.split(self._group.read("bispectra"), np.cumsum(2 * sizes * scans))
+        points, own = self.points("closure", keys)
+        for k in wanted[scans[wanted] > 0]:
+            here, bispectra = own[points.observation == k], terms[k].reshape(-1, scans[k])
+            yield here, redraw_scan_phases(points[here], bispectra, streams[k], settings)
+        # OI_CORR may tie the wanted observations to the others.
+        gaussian = (
+            np.flatnonzero(scans == 0)
+            if "closure_links" in self._group
+            else wanted[scans[wanted] == 0]
+        )
+        if len(gaussian):
+            points, own = self.points("closure", [keys[k] for k in gaussian])
+            links = self.links("closure", own)
+            yield (
+                own,
+                redraw_gaussian_phases(points, [streams[k] for k in gaussian], links, settings),
+            )
+
+    def links(self, observable: str, rows: Array) -> Sparse | None:
+        """The stated correlations between some rows."""
         size = sum(self._packed[observable].sizes)
         links = read_sparse(self._group, f"{observable}_links", size)
-        return None if links is None else links[rows][:, rows].tocoo()
+        return None if links is None else links[rows][:, rows]

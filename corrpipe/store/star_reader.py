@@ -105,7 +105,8 @@ class Star:
     def cube(self, stage: str = "calibrated") -> Array:
         """The bootstraps of V², or of the transfer function.
 
-        Bootstrap 0 is the data. Input that came calibrated has a transfer function of 1.
+        Bootstrap 0 is the data. Input that came calibrated has a transfer function of 1. A lean
+        store keeps only the calibrated cube, and makes the others again from its packs.
 
         Parameters
         ----------
@@ -127,7 +128,11 @@ class Star:
             raise UsageError(f"stage must be one of {', '.join(_CUBES)}, not '{stage}'")
         if _CUBES[stage] in self._group:
             return self._group.read(_CUBES[stage])
-        return self.cube() if stage == "raw" else np.ones_like(self.cube())
+        if "transfer" not in self._group:  # all of it came calibrated
+            return self.cube() if stage == "raw" else np.ones_like(self.cube())
+        from corrpipe.store.on_demand import remade_raw_cubes
+
+        return remade_raw_cubes(self._artefacts["calibrate"], self._state)[_CUBES[stage]]
 
     def covariance(self) -> Array:
         """Σ, the (point, point) covariance of the calibrated V², without systematics.
@@ -174,6 +179,8 @@ class Star:
     def closure_covariance(self) -> Array:
         """The (point, point) covariance of the closure phases, in deg².
 
+        It is that of their bootstraps, which a lean store draws again, or what the files state.
+
         Returns
         -------
         ndarray
@@ -189,7 +196,12 @@ class Star:
             return self._group.read("closure_covariance")
         if "closure_phase" not in self._group:
             return np.empty((0, 0))
-        return np.cov(self._group.read("closure_bootstraps"), bias=True)
+        if "is_lean" not in self._artefacts["calibrate"].manifest["provenance"]["job"]:
+            # Releases before 1.2 kept nothing else of a matrix past the limit on its size.
+            return np.cov(self._group.read("closure_bootstraps"), bias=True)
+        from corrpipe.store.on_demand import remade_closure_covariance
+
+        return remade_closure_covariance(self._artefacts["calibrate"], self._state)
 
     def bootstrap_diameters(self) -> dict[str, Array]:
         """Each bootstrap's diameter in mas, by error model. A negative θ² gives −√|θ²|.

@@ -22,8 +22,9 @@ from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import SetUp
-from corrpipe.store.artefact import Artefact, GroupFiles
-from corrpipe.store.chunks import Variable
+from corrpipe.data.star_job import StarJob
+from corrpipe.store.artefact import Artefact
+from corrpipe.store.chunks import Group, Variable
 from corrpipe.store.groups import GroupReader, encode_group, read_sparse, sparse_variables
 
 # Columns of Points that are stored as coordinates, with their units.
@@ -34,6 +35,9 @@ _STORED_AS = {"has_systematics": "final"}
 _BINS = {"n_channels": "", "bin_rms": "1", "bin_skew": "1"}
 _AS_SCIENCE = "measured_"  # the prefix of a calibrator's points, as calibrated by the others
 _CLOSURE = _SHARED | {"second_u_m": "m", "second_v_m": "m"}
+# The columns that are arrays of their own even in a lean store, for users of xarray.
+_UNTABLED = {"v2", "v2_err", "ml_v2", "transfer", "wavelength_m", "frequency"}
+_UNTABLED |= {"closure_phase", "closure_phase_err"}
 
 
 def baseline_labels(points: Points, setups: Sequence[SetUp]) -> Array:
@@ -94,60 +98,79 @@ def _visibility_variables(visibilities: Visibilities, prefix: str = "") -> dict[
     }
 
 
+def _closure_variables(closure: Sample, is_lean: bool) -> dict[str, Variable]:
+    points, row = closure.points, ("closure_point",)
+    variables = coordinates(points, _CLOSURE, "closure_") | {
+        "closure_phase": Variable(row, points.value, "deg"),
+        "closure_phase_err": Variable(row, points.error, "deg"),
+    }
+    if not is_lean:
+        variables["closure_bootstraps"] = Variable((*row, "bootstrap"), closure.cube, "deg")
+    is_stated = points.exact().all()
+    if len(closure) <= MAX_DENSE_POINTS and (is_stated or not is_lean):
+        matrix = closure.stated_covariance() if is_stated else covariance_of(closure, single=True)
+        variables["closure_covariance"] = Variable((*row, "other_closure_point"), matrix, "deg2")
+    return variables
+
+
+def raw_cubes(calibrator: StarCalibrator, calibration: Calibration) -> dict[str, Array]:
+    """The two cubes whose ratio is the calibrated one, by their names in a full store."""
+    kept = as_slice(np.flatnonzero(calibration.kept))
+    return {
+        "raw_bootstraps": calibrator.science.cube[kept],
+        "transfer_bootstraps": calibrator.transfer_cube[kept],
+    }
+
+
 def encode_star(
-    name: str,
+    job: StarJob,
     calibrator: StarCalibrator,
     calibration: Calibration,
     closure: Sample,
-    setups: Sequence[SetUp],
-) -> GroupFiles:
+    is_lean: bool,
+) -> Group:
+    """A full store keeps every array of release 1.1.0 under its own name."""
     data, points = calibration.data, calibration.data.sample.points
-    transfer, cube, row = calibration.transfer, ("point", "bootstrap"), ("point",)
+    cube, row = ("point", "bootstrap"), ("point",)
     variables = _visibility_variables(data.visibilities) | {
-        "baseline": Variable(row, baseline_labels(points, setups), is_coordinate=True),
+        "baseline": Variable(row, baseline_labels(points, job.setups), is_coordinate=True),
         "v2": Variable(row, points.value, "1"),
         "v2_err": Variable(row, points.error, "1"),
         "v2_variance": Variable(row, data.variances, "1"),
         "v2_bootstraps": Variable(cube, data.sample.cube, "1"),
     }
     if not points.calibrated.all():
-        raw, kept = calibrator.science, as_slice(np.flatnonzero(calibration.kept))
-        variables |= {
-            "transfer": Variable(row, np.where(points.calibrated, 1, transfer.value[kept]), "1"),
-            "raw_bootstraps": Variable(cube, raw.cube[kept], "1"),
-            "transfer_bootstraps": Variable(cube, calibrator.transfer_cube[kept], "1"),
-        }
+        transfer = np.where(points.calibrated, 1, calibration.transfer.value[calibration.kept])
+        variables["transfer"] = Variable(row, transfer, "1")
+        if not is_lean:
+            cubes = raw_cubes(calibrator, calibration)
+            variables |= {name: Variable(cube, values, "1") for name, values in cubes.items()}
     if data.sample.links is not None:
         variables |= sparse_variables("links", data.sample.links)
     if len(closure):
-        variables |= coordinates(closure.points, _CLOSURE, "closure_") | {
-            "closure_phase": Variable(("closure_point",), closure.points.value, "deg"),
-            "closure_phase_err": Variable(("closure_point",), closure.points.error, "deg"),
-            "closure_bootstraps": Variable(("closure_point", "bootstrap"), closure.cube, "deg"),
-        }
-        if len(closure) <= MAX_DENSE_POINTS:
-            axes = "closure_point", "other_closure_point"
-            variables["closure_covariance"] = Variable(
-                axes, covariance_of(closure, single=True), "deg2"
-            )
-    return encode_group(variables, {"star": name})
+        variables |= _closure_variables(closure, is_lean)
+    tabled = {name for name in variables if is_lean or name.startswith("ml_band")} - _UNTABLED
+    return encode_group(variables, {"star": job.star}, tabled)
 
 
-def encode_covariance(data: StarData) -> GroupFiles:
+def encode_covariance(data: StarData) -> Group:
     """Σ, to be merged into the star's group. Past the limit on its size there is none."""
     sample = data.sample
     if len(sample) > MAX_DENSE_POINTS:
         return encode_group({}, {})
-    # `data` would keep Σ in memory, which is of use only if a fit can invert it.
-    invertible = 0 < (~sample.points.exact()).sum() < sample.cube.shape[1]
-    covariance = data.covariance if invertible else covariance_of(sample)
-    assert covariance is not None
+    n_drawn = (~sample.points.exact()).sum()
+    if not n_drawn:
+        covariance = sample.stated_covariance()
+    elif n_drawn < sample.cube.shape[1]:
+        covariance = data.covariance
+    else:  # `data` would keep Σ in memory, which is of use only if a fit can invert it
+        covariance = covariance_of(sample)
     return encode_group({"covariance": Variable(("point", "other_point"), covariance, "1")}, {})
 
 
 def encode_calibrator(
     points: Points, transfer: Array, error: Array, measured: Visibilities
-) -> GroupFiles:
+) -> Group:
     """A calibrator's own transfer function, and its V² as the other calibrators measure them."""
     names = {
         "stations": "",
@@ -163,7 +186,8 @@ def encode_calibrator(
     }
     if len(measured.points):
         variables |= _visibility_variables(measured, _AS_SCIENCE)
-    return encode_group(variables, {"setups": [setup.key for setup in measured.setups]})
+    attributes = {"setups": [setup.key for setup in measured.setups]}
+    return encode_group(variables, attributes, variables.keys() - {"transfer", "transfer_err"})
 
 
 def read_closure_points(group: GroupReader) -> Points:

@@ -34,7 +34,7 @@ def test_every_group_opens_in_xarray(reduced):
     assert {path.parts[-3] for path in groups} == {"bootstrap", "calibrate", "check", "fit"}
     with warnings.catch_warnings(action="error"):
         for path in groups:
-            assert xarray.open_zarr(path, chunks=None).load().attrs["format_version"] == 1
+            assert xarray.open_zarr(path, chunks=None).load().attrs["format_version"] == 2
     star = reduced.store.star("sci_01")
     dataset = xarray.open_zarr(star.zarr_path)
     assert dataset["covariance"].dims == ("point", "other_point")
@@ -150,11 +150,16 @@ def test_verify_exit_status_and_lost_bookkeeping(survey):
 
 @pytest.mark.parametrize(
     ("marker", "said"),
-    [('{"format_version": 2}', "newer"), ("{", "damaged"), (None, "not a corrpipe store")],
+    [('{"format_version": 3}', "newer"), ("{", "damaged"), (None, "not a corrpipe store")],
 )
 def test_foreign_folders_are_refused_untouched(survey, marker, said):
     path = survey.store_path / "corrpipe-store.json"
-    path.write_text(marker) if marker else path.unlink()
+    if marker:
+        path.write_text(marker)
+    else:
+        shutil.rmtree(survey.store_path)
+        (survey.store_path / "runs").mkdir(parents=True)
+        (survey.store_path / "index.json").write_text("{}")
     before = snapshot(survey.folder)
     for call in (lambda _: survey.run(), corrpipe.clean, corrpipe.verify, corrpipe.report):
         with pytest.raises(corrpipe.UsageError, match=said):
