@@ -19,11 +19,11 @@ from corrpipe.fitting.result import Fit, NoFitError
 from corrpipe.fitting.sysml.default import restore
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.formats.oifits.rows import Target
-from corrpipe.library.inputs import stored_darkening
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.outputs import output_path
 from corrpipe.store.reader import Store, star_internals, store_state
 from corrpipe.store.stars import read_closure_points, read_star
+from corrpipe.store.stored_fit import stored_darkening
 
 _SAME_FIT_SIGMAS = 0.05
 
