@@ -7,15 +7,15 @@ Each band that reaches past the null gets a power law I = μ^α with α free. Th
 with it through the α that gives a second lobe of the same height.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.fitting.sysml.default import SUMMARY, model_of, solution_of
+from corrpipe.fitting.sysml.default import SUMMARY, solution_of
 from corrpipe.fitting.sysml.misfit import SECOND_LOBE_X
-from corrpipe.fitting.sysml.solution import solve
+from corrpipe.fitting.sysml.solution import Solution, Summary, solve
 from corrpipe.sources.darkening import Band, LimbDarkening
 from corrpipe.sources.discs import Disc, SourceModel
 
@@ -42,13 +42,14 @@ def _equivalent_power(disc: SourceModel) -> float:
     return float(np.interp(disc.v2(_SECOND_LOBE_X2).max(), heights, _POWERS))
 
 
-def free_darkening_of(problem: Problem, source: LimbDarkening) -> FreeDarkening | None:
-    """The darkening that fits, if the data reject the problem's `source` and it makes a disc."""
-    given = solution_of(problem)
+def better_darkening(
+    given: Solution, source: LimbDarkening
+) -> tuple[FreeDarkening, Summary] | None:
+    """The darkening that fits, if the data reject the `source` of a solution and it is a disc."""
     if not given.misfit.lobe_level or any(parameter.fitted for parameter in source.parameters):
         return None
-    model, held = model_of(problem), source.held(given.values)
-    wavelength_m = problem.points.wavelength_m
+    model, held = given.linear.model, source.held(given.values)
+    wavelength_m = model.structure.points.wavelength_m
     band_of = held.band_of(1e6 * wavelength_m)
     beyond = model.scale * given.squared_mas2 > SECOND_LOBE_X**2
     bands, given_powers = list(held.bands), []
@@ -56,11 +57,10 @@ def free_darkening_of(problem: Problem, source: LimbDarkening) -> FreeDarkening 
         bands[k] = Band.of("power", [None], range_um=bands[k].range_um)
         given_powers.append(_equivalent_power(held.at(wavelength_m[band_of == k][:1])))
     freed = LimbDarkening(tuple(bands))
-    trial = problem.shared(_with_source, freed)
+    trial = replace(model, source=freed)
     try:
         # A fit that is far off may also be on the wrong lobe.
-        near = None if given.fit().cautions else model_of(trial).start(given.squared_mas2)
-        free = solve(model_of(trial), near)
+        free = solve(trial, None if given.fit().cautions else trial.start(given.squared_mas2))
     except NoFitError:
         return None
     errors = np.sqrt(free.covariance.diagonal()[1:])
@@ -68,8 +68,17 @@ def free_darkening_of(problem: Problem, source: LimbDarkening) -> FreeDarkening 
     rejected = (np.abs(free.values - given_powers) > least) & (free.values > -_LEAST_CHANGE)
     if not rejected.any() or free.misfit.is_no_disc:
         return None
-    problem.solutions[_STORED] = free.summary.to_array()
-    return FreeDarkening(freed, free.values.tolist(), errors.tolist(), free.fit())
+    return FreeDarkening(freed, free.values.tolist(), errors.tolist(), free.fit()), free.summary
+
+
+def free_darkening_of(problem: Problem, source: LimbDarkening) -> FreeDarkening | None:
+    """As `better_darkening`, for a problem, which keeps the solution for the later checks."""
+    found = better_darkening(solution_of(problem), source)
+    if found is None:
+        return None
+    free, summary = found
+    problem.solutions[_STORED] = summary.to_array()
+    return free
 
 
 def _with_source(problem: Problem, source: LimbDarkening) -> Problem:

@@ -89,6 +89,13 @@ def _instrument_shifts(estimate: Estimate, with_all: Model) -> dict[str, float]:
     return shifts
 
 
+def _first_guess(whole: WholeStar, model: Model) -> Array:
+    """The whole star's variances, for the instruments of a part's model."""
+    instruments = whole.model.structure.sharing.instruments
+    rows = [instruments.index(name) for name in model.structure.sharing.instruments]
+    return whole.summary.variances.reshape(len(instruments), -1)[rows].ravel()
+
+
 def fit_part(whole: WholeStar, part: Part, kept: Array) -> tuple[PartFit, Array]:
     """The points of the mask `kept` alone, on the whole star's lobe; and the fit's gains."""
     gains, details = np.zeros(len(kept)), whole.details
@@ -99,7 +106,7 @@ def fit_part(whole: WholeStar, part: Part, kept: Array) -> tuple[PartFit, Array]
     try:
         with_all = replace(whole.model.only(kept), source=whole.source.held(details.values))
         model = with_all if part.split == INSTRUMENT else with_all.without_instrument_errors()
-        solution = solve(model, near=model.start(whole.fit.squared_mas2))
+        solution = solve(model, model.start(whole.fit.squared_mas2), _first_guess(whole, model))
         fit, estimate = solution.fit(), solution.reference
     except NoFitError as error:
         return PartFit(Fit(n_points=int(kept.sum()), reason=str(error))), gains

@@ -157,10 +157,12 @@ class Solution:
         return fit.cautioned(*(word for word, applies in cautions.items() if applies))
 
 
-def solve(model: Model, near: LinearisationPoint | None = None) -> Solution:
-    """Search all the lobes, unless the solution is known to be `near` some point."""
+def solve(
+    model: Model, near: LinearisationPoint | None = None, variances: Array | None = None
+) -> Solution:
+    """Search all the lobes, unless the solution is known to be `near` a point, and `variances`."""
     if near is not None:
         start = model.start(near.squared_mas2)._replace(values=near.values)
-        return Solution(average(find_peak(model, start)))
+        return Solution(average(find_peak(model, start, variances)))
     peak, rivals_mas2 = choose_lobe(model)
     return Solution(average(peak), rivals_mas2)

@@ -139,6 +139,16 @@ def _per_side(group: str) -> Callable[[Sharing], Modes]:
     return modes
 
 
+def _ripples(group: str) -> Callable[[Sharing], Modes]:
+    """An offset of each triangle in each channel, or in each tenth of the band if it has more."""
+
+    def modes(s: Sharing) -> Modes:
+        piece = np.rint(4.5 * (s.band_position + 1)).astype(int)
+        return [(s.by_stations(10 * getattr(s, group) + piece), 1.0)]
+
+    return modes
+
+
 # Closure phases count as an instrument of their own, and use these of its terms, in radians. A
 # "baseline" is then a triangle, and what the telescopes share, the triangles' sides do.
 CLOSURE_MODES = {
@@ -152,4 +162,10 @@ CLOSURE_MODES = {
         "point",
         "point_additive",
     )
-} | {"telescope_night": _per_side("night"), "telescope_observation": _per_side("observation")}
+} | {
+    "telescope_night": _per_side("night"),
+    "telescope_observation": _per_side("observation"),
+    # The calibrators' noise is the same in all the exposures that they calibrate.
+    "baseline_curves": _ripples("setup"),
+    "pair_curves": _ripples("pointing"),
+}
