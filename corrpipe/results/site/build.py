@@ -1,6 +1,7 @@
 """`report`: make the pages that changed, on all the workers."""
 
 import functools
+import gc
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,7 +20,7 @@ from corrpipe.figures.night import calibrator_points, science_points
 from corrpipe.figures.raw import raw_entries
 from corrpipe.results.site import folder
 from corrpipe.results.site.disagreement import disagreement
-from corrpipe.results.site.drawing import Panel, draw
+from corrpipe.results.site.drawing import Easel, Panel
 from corrpipe.results.site.pages import Page, html, night_pages, star_pages, survey_page
 from corrpipe.results.site.panels import night_panels, star_panels, survey_panels
 from corrpipe.results.site.raw_panels import raw_panels
@@ -28,13 +29,13 @@ from corrpipe.store.stored_fit import has_summary
 from corrpipe.version import __version__
 
 # Starting workers takes about as long as drawing a few pages.
-_FEWEST_PAGES_FOR_WORKERS = 12
+_FEWEST_PAGES_FOR_WORKERS = 8
 # Each task opens the store, so their number must not grow with the stars.
 _TASKS_PER_WORKER = 6
 Made = dict[str, Any]  # a page's entry in the folder's contents
 
 
-class _Job(NamedTuple):
+class Job(NamedTuple):
     page: Page
     key: str
     before: Made
@@ -60,48 +61,60 @@ def _panels(store: Store, page: Page) -> list[Panel]:
     return survey_panels(store)
 
 
-def _draw_figures(store: Store, root: Path, page: Page) -> Made:
-    files, figures = ["index.html"], {}
-    for panel in _panels(store, page):
-        drawing = draw(panel)
-        if drawing:
-            for name, content in drawing.files.items():
-                folder.write(root, f"{page.folder}/{name}", content)
-            files += drawing.files
-            size = {"width": drawing.width, "height": drawing.height}
-            figures[panel.name] = {"caption": panel.caption, "has_pdf": panel.has_pdf, **size}
-    drawn: dict[str, Any] = {"figures": figures}
-    if page.kind == "star":
-        has_figures = "star_fit" in figures
-        drawn["why"] = disagreement(store, page.name) if has_figures else []
-        drawn["is_older"] = has_figures and not has_summary(store.star(page.name))
-    return {"files": files, "drawn": drawn}
-
-
 def _is_whole(root: Path, page: Page, made: Made) -> bool:
     return all((root / page.folder / name).exists() for name in made["files"])
 
 
-def _make(store: Store, root: Path, job: _Job) -> Made:
-    """Write a page, and its figures unless they are the same as before."""
-    page, made = job.page, job.before
-    shown = _night_content(store, page) if page.kind == "night" else page.basis
-    figures_key = content_key(code_key(__name__), shown)
-    if made.get("figures_key") != figures_key or not _is_whole(root, page, made):
-        with one_blas_thread():
-            made = _draw_figures(store, root, page)
-    folder.write(root, f"{page.folder}/index.html", html(page, **made["drawn"]))
-    return made | {"key": job.key, "figures_key": figures_key}
+class Writer:
+    """Writes the pages of a store's report in `root`."""
+
+    def __init__(self, store: Store, root: Path) -> None:
+        self.store, self.root, self._easel = store, root, Easel()
+
+    def _draw_figures(self, page: Page) -> Made:
+        files, figures = ["index.html"], {}
+        for panel in _panels(self.store, page):
+            drawing = self._easel.draw(panel)
+            if drawing:
+                for name, content in drawing.files.items():
+                    folder.write(self.root, f"{page.folder}/{name}", content)
+                files += drawing.files
+                size = {"width": drawing.width, "height": drawing.height}
+                figures[panel.name] = {"caption": panel.caption, "has_pdf": panel.has_pdf, **size}
+        drawn: dict[str, Any] = {"figures": figures}
+        if page.kind == "star":
+            has_fit = "fit_correlations" in figures
+            drawn["why"] = disagreement(self.store, page.name) if has_fit else []
+            drawn["is_older"] = has_fit and not has_summary(self.store.star(page.name))
+        return {"files": files, "drawn": drawn}
+
+    def make(self, job: Job) -> Made:
+        """Write a page, and its figures unless they are the same as before."""
+        page, made = job.page, job.before
+        shown = _night_content(self.store, page) if page.kind == "night" else page.basis
+        figures_key = content_key(code_key(__name__), shown)
+        if made.get("figures_key") != figures_key or not _is_whole(self.root, page, made):
+            with one_blas_thread():
+                made = self._draw_figures(page)
+        folder.write(self.root, f"{page.folder}/index.html", html(page, **made["drawn"]))
+        return made | {"key": job.key, "figures_key": figures_key}
 
 
-def _make_some(path: Path, run: int, root: Path, jobs: list[_Job]) -> dict[str, Made]:
+@functools.cache
+def _spare_the_collector() -> None:
+    """Once in a worker: its libraries would be searched for garbage after every few figures."""
+    gc.freeze()
+
+
+def _make_some(path: Path, run: int, root: Path, jobs: list[Job]) -> dict[str, Made]:
     """A worker's task. It names the run, as another may finish meanwhile."""
-    store = Store(path, run)
-    return {job.page.folder: _make(store, root, job) for job in jobs}
+    _spare_the_collector()
+    writer = Writer(Store(path, run), root)
+    return {job.page.folder: writer.make(job) for job in jobs}
 
 
 def _make_all(
-    store: Store, root: Path, jobs: list[_Job], choice: ClusterChoice, made: dict[str, Made]
+    writer: Writer, jobs: list[Job], choice: ClusterChoice, made: dict[str, Made]
 ) -> None:
     """Put each page in `made` as it is finished."""
 
@@ -118,21 +131,22 @@ def _make_all(
         is_few = choice.workers is None and len(jobs) < _FEWEST_PAGES_FOR_WORKERS
         if count == 1 or is_few:
             for job in jobs:
-                made[job.page.folder] = _make(store, root, job)
+                made[job.page.folder] = writer.make(job)
             return
         count = min(len(jobs), _TASKS_PER_WORKER * count)
-        task = functools.partial(_make_some, store.path, store_state(store)["run_number"], root)
+        run = store_state(writer.store)["run_number"]
+        task = functools.partial(_make_some, writer.store.path, run, writer.root)
         graph = {f"report-{k}": (functools.partial(task, jobs[k::count]),) for k in range(count)}
         executor.run(graph, finished, small=False)
 
 
-def _jobs(root: Path, pages: list[Page], before: folder.Contents) -> Iterator[_Job]:
+def _jobs(root: Path, pages: list[Page], before: folder.Contents) -> Iterator[Job]:
     """For the pages that are missing or out of date."""
     for page in pages:
         key = content_key(code_key(__name__), __version__, page.context, page.basis)
         made = before.get(page.folder, {})
         if made.get("key") != key or not _is_whole(root, page, made):
-            yield _Job(page, key, made)
+            yield Job(page, key, made)
 
 
 def report(store: PathLike, output: PathLike | None = None, *, workers: int | None = None) -> Path:
@@ -174,21 +188,22 @@ def report(store: PathLike, output: PathLike | None = None, *, workers: int | No
     nights = night_pages(opened)
     stars = star_pages(opened, nights)
     front = survey_page(opened, stars, nights)
-    pages = [*stars, *nights, front]
 
     before = folder.read_contents(root) or {}
-    jobs = list(_jobs(root, pages, before))
+    jobs = list(_jobs(root, [*stars, *nights], before))
     # If this build is cut short, half-redrawn pages must not pass as the old ones.
-    contents = before | {job.page.folder: {"files": job.before.get("files", [])} for job in jobs}
+    last = Job(front, "", before.get(front.folder, {}))
+    begun = {job.page.folder: {"files": job.before.get("files", [])} for job in (*jobs, last)}
+    contents = before | begun
     folder.write_contents(root, contents)
+    writer = Writer(opened, root)
     try:
-        _make_all(opened, root, [job for job in jobs if job.page is not front], choice, contents)
+        _make_all(writer, jobs, choice, contents)
         # The front page and the style sheet come last, as they say that a report is out of date.
-        job = next((job for job in jobs if job.page is front), None)
-        contents["."] = _make(opened, root, job or _Job(front, before["."]["key"], before["."]))
+        contents[front.folder] = writer.make(last)
         for name in folder.ASSETS:
             folder.write(root, name, (Path(__file__).parent / "templates" / name).read_bytes())
-        contents = {page.folder: contents[page.folder] for page in pages}
+        contents = {page.folder: contents[page.folder] for page in (*stars, *nights, front)}
         folder.remove_leftovers(root, before, contents)
     finally:
         folder.write_contents(root, contents)

@@ -31,7 +31,7 @@ def _single(
 
 def _lines(count: float) -> tuple[float, float]:
     """The size of a panel that has so many lines."""
-    return 3.5, min(max(0.19 * count + 0.3, 1.6), 0.17 * MOST_LABELS)
+    return 3.5, min(max(round(0.19 * count + 0.5), 2), 0.17 * MOST_LABELS)
 
 
 def survey_panels(store: Store) -> list[Panel]:
@@ -117,8 +117,14 @@ def star_panels(store: Store, name: str) -> list[Panel]:
 
 
 def night_panels(store: Store, night: str) -> list[Panel]:
+    last_labels: list[str] = []
+
     def draw(setup: str, pair: str, figure: Figure) -> None:
-        figures.transfer_function(store, night, pair, figure.subplots(), setup=setup)
+        ax = figures.transfer_function(store, night, pair, figure.subplots(), setup=setup)
+        legend, labels = ax.get_legend(), ax.get_legend_handles_labels()[1]
+        if legend and labels == last_labels:  # legends are slow to draw
+            legend.remove()
+        last_labels[:] = labels
 
     baselines = {
         baseline
