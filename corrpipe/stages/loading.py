@@ -1,3 +1,0 @@
-from corrpipe.store.loading import Loader
-
-__all__ = ["Loader"]

@@ -1,3 +1,0 @@
-from corrpipe.data.star_job import Member, StarJob
-
-__all__ = ["Member", "StarJob"]
