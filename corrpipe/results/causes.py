@@ -8,6 +8,7 @@ new night is still told from a new release.
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from corrpipe.catalog.rules import Exclusion, Scope
@@ -61,12 +62,15 @@ class Causes:
         self._bases: dict[int, Basis] = {}
         self._reading_key = functools.cache(_short)
         self._observed: dict[str, dict[str, list[Entry]]] = defaultdict(lambda: defaultdict(list))
-        offered = defaultdict(list)
+        by_setup = defaultdict(list)
         for entry in plan.survey.entries:
             self._observed[entry.star][entry.setup.night].append(entry)
-            if entry.is_calibrator:
-                offered[entry.setup.key].append(entry)
-        self._offered = {setup: self._data_key(entries) for setup, entries in offered.items()}
+            by_setup[entry.setup.key].append(entry)
+        self._taken = {setup: self._data_key(entries) for setup, entries in by_setup.items()}
+        self._offered = {
+            setup: self._data_key([entry for entry in entries if entry.is_calibrator])
+            for setup, entries in by_setup.items()
+        }
 
     def _identity(self, entry: Entry) -> tuple[str, int]:
         return self._contents[entry.file.label], entry.place
@@ -92,7 +96,9 @@ class Causes:
         return {"code": code | readers, "rules": rules}
 
     def _night_bases(self, star: str, subject: Subject | None) -> dict[str, dict[str, str]]:
-        """`own` and `offered` are of all that was observed, and `used` of what the rules left."""
+        """Keys of the data: the star's `own`, all that were `taken` in its set-ups, those that
+        calibrators `offered` there, and those `used` once the rules were applied.
+        """
         used, files, nights = defaultdict(list), defaultdict(list), {}
         for member, e in zip(subject.job.members, subject.entries, strict=True) if subject else ():
             cuts = member.without_pairs, member.without_um, member.largest_v2_error
@@ -104,7 +110,8 @@ class Causes:
             read = {self._reading_key(file.options, file.selection) for file in files[night]}
             nights[night] = {
                 "own": self._data_key(entries),
-                "offered": _short(sorted(self._offered.get(key, "") for key in setups)),
+                "taken": _short(sorted(self._taken[key] for key in setups)),
+                "offered": _short(sorted(self._offered[key] for key in setups)),
                 "used": _short(sorted(map(repr, used[night]))) if used[night] else "",
                 "reading": _short(sorted(read)),
                 "transfer": _short(sorted(set(map(repr, setups.values())))),
@@ -123,7 +130,9 @@ class Causes:
                 settings = errors.settings() | {
                     "limb darkening": subject.source,
                     "allowed": sorted(catalog.calibrators_of(job.star) or ()),
-                    "properties": catalog.properties_of(job.star),
+                    "properties": replace(
+                        catalog.properties_of(job.star), expected_diameter_mas=None
+                    ),
                 }
             self._bases[id(subject)] = {
                 "nights": self._night_bases(job.star, subject),
@@ -177,7 +186,7 @@ class Causes:
                 found["{} added" if now else "{} removed"].append(night)
             elif "own" in differing:
                 found["its observations of {} changed"].append(night)
-            elif "offered" in differing:
+            elif differing >= {"taken", "offered"}:  # a rule or a role changes only the second
                 found["the calibrators' observations of {} changed"].append(night)
             elif not differing & _OF_A_NIGHT.keys():
                 unexplained.append(night)

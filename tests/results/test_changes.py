@@ -93,6 +93,15 @@ def test_a_night_goes_and_comes_back(small, tmp_path):
             {"exclude": [{"night": "2024-02-20", "reason": "cloud"}, {"night": "2020-01-01"}]},
             {"SCI 02": "exclude rule added: {night: 2024-02-20} (cloud)"},
         ),
+        (
+            {"exclude": [{"calibrator": "CAL 01", "reason": "a binary"}]},
+            {"SCI 01": "exclude rule added: {calibrator: CAL 01} (a binary)"},
+        ),
+        ({"targets": {"SCI 02": {"expected_diameter_mas": {"value": 2, "error": 0.1}}}}, {}),
+        (
+            {"targets": {"SCI 01": {"calibrators": ["CAL 01"]}}},
+            {"SCI 01": "its list of calibrators changed"},
+        ),
         ({"exclude": [{"star": "sci_01"}]}, {"SCI 01": "exclude rule added: {star: sci_01}"}),
         (
             {"targets": {"SCI 02": {"limb_darkening": "power:0.2"}}},
