@@ -64,7 +64,7 @@ def explain_plan(driver: Driver, plan: Plan, choice: ClusterChoice) -> RunResult
     lines = list(_column_lines(plan))
     lines += [
         f"{stage}: would compute {counts['computed']} and reuse "
-        + counted(counts["reused"], units[stage].removesuffix("s"))
+        + counted(int(counts["reused"]), units[stage].removesuffix("s"))
         for stage, counts in stages.items()
         if counts["computed"] or counts["reused"]
     ]

@@ -57,9 +57,10 @@ def out_of_reach(catalog: Catalog, entries: Sequence[Entry], roles: Roles) -> It
         elif not entry.info.calibrated:
             science[entry.star, entry.setup.key].append(entry)
     for (star, setup), own in sorted(science.items()):
-        entry = next((entry for entry in own if not exclusions.leave_nothing(entry)), None)
-        if entry is None or entry.setup.night not in calibrators:
+        kept = [entry for entry in own if not exclusions.leave_nothing(entry)]
+        if not kept or kept[0].setup.night not in calibrators:
             continue
+        entry = kept[0]
         obstacle = functools.partial(_obstacle, catalog, exclusions, entry)
         offered = calibrators[entry.setup.night]
         if any(c.setup.key == setup and not obstacle(c)[0] for c in offered):
