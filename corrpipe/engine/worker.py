@@ -133,7 +133,6 @@ def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Out
         with (
             _marked(step.marker(root)),
             borrowed_cache(root, run, task.star, task.memory_bytes) as cache,
-            one_blas_thread(),
             np.errstate(all="ignore"),
         ):
             return Outcome(name, parts=_work(task, step.parts, earlier, cache))
@@ -152,8 +151,9 @@ def _attempt(root: Path, run: str, step: Step, needed: Sequence[Outcome]) -> Out
 def run_steps(root: str, run: str, steps: Sequence[Step], *needed: list[Outcome]) -> list[Outcome]:
     """One Dask task. Running it twice, even at once, does no harm."""
     before, outcomes = [outcome for node in needed for outcome in node], []
-    for step in steps:
-        started = time.perf_counter()
-        outcome = _attempt(Path(root), run, step, before)
-        outcomes.append(outcome._replace(seconds=time.perf_counter() - started))
+    with one_blas_thread():
+        for step in steps:
+            started = time.perf_counter()
+            outcome = _attempt(Path(root), run, step, before)
+            outcomes.append(outcome._replace(seconds=time.perf_counter() - started))
     return outcomes
