@@ -12,7 +12,8 @@ bootstraps only where that fails: where the calibrators' phases are too noisy fo
 expansion, or a file correlates them.
 
 A centred disc has only 0° and 180°. With d the distance from the nearer, the mean of
-d²/(σ² + SYSTEMATIC_DEG²) is tested as a reduced χ².
+d²/(f²σ² + SYSTEMATIC_DEG²) is tested as a reduced χ². The factor f, from 1 to 2, is by how much
+neighbouring channels scatter beyond their stated errors σ.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ from scipy import special
 
 from corrpipe.calibration.resample import spread
 from corrpipe.calibration.transfer import ChannelBlocks, Neighbours, diameters_at, error_floors
-from corrpipe.core.arrays import Array, Sparse
+from corrpipe.core.arrays import Array, Sparse, group_codes
 from corrpipe.data.points import Points
 from corrpipe.data.sample import Sample
 from corrpipe.data.setups import Calibrator, SetUp
@@ -35,6 +36,7 @@ from corrpipe.sources.discs import UNIFORM_DISC, phase_squared
 SYSTEMATIC_DEG = 1.0
 _MEANINGLESS_ERROR_DEG = 30.0
 _MOST_SIGMAS = 4.0
+_MOST_NOISE_FACTOR = 2.0  # more scatter than that may be a wide companion's fringe
 # Up to this error in the calibrators' phases, the first order gives their mean's error within 1%.
 _LINEAR_ERROR_DEG = 20.0
 
@@ -124,6 +126,17 @@ def calibrate_closure(
     return calibrated[points.calibrated | (neighbours.total(neighbours.closeness) > 0)]
 
 
+def _noise_factor(points: Points, distance: Array) -> float:
+    """From the second differences between a row's channels, in which a smooth signal cancels."""
+    row = group_codes(points.observation, points.stations)
+    in_one_row = row[:-2] == row[2:]
+    if not in_one_row.any():
+        return 1.0
+    variance = np.convolve(points.error**2, [1, 4, 1], "valid").clip(min=1e-30)
+    squares = (np.diff(distance, 2) ** 2 / variance)[in_one_row].clip(max=_MOST_SIGMAS**2)
+    return float(np.sqrt(squares.mean()).clip(1, _MOST_NOISE_FACTOR))
+
+
 def asymmetry(points: Points) -> tuple[float, float]:
     """The rms distance in degrees from 0° or 180°, and its chance for a centred disc.
 
@@ -134,7 +147,8 @@ def asymmetry(points: Points) -> tuple[float, float]:
     if not len(points):
         return np.nan, 1.0
     distance = wrap_deg(2 * points.value) / 2
-    squares = distance**2 / (points.error**2 + SYSTEMATIC_DEG**2)
+    noise = _noise_factor(points, distance) * points.error
+    squares = distance**2 / (noise**2 + SYSTEMATIC_DEG**2)
     # At a null the phase passes through every value, so a few stray points must not decide.
     mean_square = squares.clip(max=_MOST_SIGMAS**2).mean()
     freedom = points.baselines().max() + 1
