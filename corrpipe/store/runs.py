@@ -1,6 +1,6 @@
 """The runs that a store keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,7 @@ class Run:
     identifier: str
     version: str
     finished: str
-    settings: dict[str, Any]
+    settings: dict[str, Any] = field(repr=False)
     catalog: Path | None
 
 
