@@ -1,21 +1,22 @@
-"""Two of the report's figures side by side, as in the README.
+"""The README's figure: α Cen A, from the PIONIER data of Kervella et al. 2017 (A&A 597, A137).
 
-python -m validation.example_figure STORE STAR OUTPUT
+python -m validation.example_figure DATA docs/example.png
+
+DATA holds alpha-cen-a/AlphaCenA.oifits, from github.com/fabienbaron/OITOOLS.jl. The limb darkening
+is that paper's.
 """
 
 import sys
-
-from matplotlib.figure import Figure
+from pathlib import Path
 
 import corrpipe
 
 
-def main(store: str, star: str, output: str) -> None:
-    opened, figure = corrpipe.Store(store), Figure((10, 3.8), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    corrpipe.figures.visibilities(opened, star, left)
-    corrpipe.figures.error_models(opened, star, right)
-    figure.savefig(output, dpi=110)
+def main(data: str, output: str) -> None:
+    path = Path(data) / "alpha-cen-a" / "AlphaCenA.oifits"
+    fit = corrpipe.fit_star(path, limb_darkening="power:0.1404")
+    print(fit)
+    fit.plot().savefig(output, dpi=110)
 
 
 if __name__ == "__main__":

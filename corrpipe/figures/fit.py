@@ -79,7 +79,7 @@ def _three_panels(top: Axes) -> tuple[Axes, Axes]:
 def _curves(ax: Axes, fitted: FittedPoints, own: Array, level: float, colour: str) -> float:
     """One instrument's disc in each band, and dashed at its `level`. Return the highest V²."""
     points, highest = fitted.points, 0.0
-    band = fitted.model.source.band_of(points.wavelength_m[own] * 1e6)
+    band = fitted.source.band_of(points.wavelength_m[own] * 1e6)
     for rows in (own[index] for index in members(band)):
         point, frequency = curve_points(points, rows)
         # Each curve covers its own data, but the first begins at 0.
@@ -168,7 +168,7 @@ def draw_fit(top: Axes, fitted: FittedPoints, target: str) -> Axes:
         legend.append((Line2D([], [], color=colour, ls="--", lw=0.9), f"disc × {1 + level:.3f}"))
     legend.append((Line2D([], [], color=style.BLACK, marker="_", ls="", ms=5), "fitted offsets"))
     top.legend(*zip(*legend, strict=True), loc="best", frameon=False, fontsize="small")
-    symbol = "UD" if fitted.model.source.is_uniform else "LD"
+    symbol = "UD" if fitted.source.is_uniform else "LD"
     result = _result(fitted.fit)
     top.set_title(style.plain(target), loc="left", fontsize="medium", fontweight="bold")
     text = rf"$\theta_\mathrm{{{symbol}}}$ {result}" if result else fitted.fit.status

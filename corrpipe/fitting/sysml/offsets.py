@@ -27,6 +27,7 @@ from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
 from corrpipe.fitting.sysml.solution import Summary
 from corrpipe.fitting.sysml.terms import INDEX, TERMS
 from corrpipe.sources.bandpass import Bandpass
+from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.discs import phase_squared
 
 
@@ -43,6 +44,11 @@ class FittedPoints:
     @property
     def points(self) -> Points:
         return self.model.structure.points
+
+    @property
+    def source(self) -> LimbDarkening:
+        assert isinstance(self.model.source, LimbDarkening)
+        return self.model.source
 
     @property
     def v2(self) -> Array:
