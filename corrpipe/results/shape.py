@@ -11,6 +11,7 @@ from corrpipe.results.records import Records
 from corrpipe.results.schema import COUNT, MAS, NUMBER, TEXT, ResultTable, Row
 
 _DEGREES = (float, "deg")
+_MOST_RESIDUAL_RMS = 1.3  # of 80 places, which sound data keep within about 0.1 of 1
 
 
 def _outcome(untested: str, found: object) -> str:
@@ -37,6 +38,8 @@ def shape_cells(shape: Shape) -> Row:
         "companion_flux_err": of_companion("flux_err"),
         "primary_mas": of_companion("primary_mas"),
         "primary_err_mas": of_companion("primary_err_mas"),
+        "residual_rms": of_companion("residual_rms"),
+        "seen_in": search.found.seen_in if search.found else "",
         "limit_mag": -2.5 * math.log10(search.flux_limit),
         "inner_mas": search.inner_mas,
         "outer_mas": search.outer_mas,
@@ -72,6 +75,8 @@ SHAPES = ResultTable(
         "companion_flux_err": NUMBER,
         "primary_mas": MAS,
         "primary_err_mas": MAS,
+        "residual_rms": NUMBER,
+        "seen_in": TEXT,
         "limit_mag": (float, "mag"),
         "inner_mas": MAS,
         "outer_mas": MAS,
@@ -94,9 +99,18 @@ def _described(found: Companion, sigma: float) -> str:
         f"a companion ({sigma:.1f}σ) of {100 * found.flux:.2f} ± {100 * found.flux_err:.2f}% of "
         f"its flux, at {_place(found.east_mas, found.north_mas)} mas east and north"
     )
+    if found.seen_in:
+        text += f" in {found.seen_in}"
     if found.rivals_mas:
         text += f", or perhaps at {short_list(_place(*place) for place in found.rivals_mas)}"
-    return text if found.converged else f"{text}, though that fit did not converge"
+    if not found.converged:
+        text += "; that fit did not converge"
+    if found.residual_rms > _MOST_RESIDUAL_RMS:
+        text += (
+            f"; what is left of its map is {found.residual_rms:.1f} times the noise, so this may "
+            "be an alias, or an error of the instrument"
+        )
+    return text
 
 
 def _flattened(shape: Shape) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 from corrpipe.calibration.closure import calibrate_closure
 from corrpipe.fitting.calibrator_check import as_science_star, find_sound_points
 from corrpipe.fitting.result import FALSE_ALARM_RATE, NoFitError
+from corrpipe.fitting.shape.binary import SingleStar
 from corrpipe.fitting.shape.checks import Checked, Shape, check_shape
-from corrpipe.fitting.shape.companion import SingleStar
 from corrpipe.fitting.sysml.linear import Model
 from corrpipe.fitting.sysml.peak import find_peak
 from corrpipe.sources.discs import UNIFORM_DISC

@@ -17,7 +17,8 @@ from corrpipe.core.arrays import Array
 from corrpipe.data.points import Points
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit, NoFitError
-from corrpipe.fitting.shape.companion import Candidate, Search, SingleStar
+from corrpipe.fitting.shape.binary import SingleStar
+from corrpipe.fitting.shape.companion import Candidate, Search
 from corrpipe.fitting.shape.flattening import Ellipse, Elongation
 from corrpipe.fitting.sysml.averaging import average
 from corrpipe.fitting.sysml.default import model_of, summary_of
@@ -43,6 +44,8 @@ class Companion:
     primary_err_mas: float
     converged: bool
     rivals_mas: list[tuple[float, float]]  # other places that fit about as well
+    residual_rms: float  # of the map beside it: 1, if the errors are as modelled
+    seen_in: str  # the instrument and night, unless it is seen in all the data together
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,6 @@ class CompanionSearch:
     threshold_sigma: float = math.nan
     inner_mas: float = math.nan
     outer_mas: float = math.nan
-    fringe_mas: float = math.nan  # λ/B of the longest baseline
     n_closure_phases: int = 0
     flux_limit: float = math.nan  # if none is found
     found: Companion | None = None
@@ -149,11 +151,10 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
     result = CompanionSearch(
         "",
         candidate.sigma,
-        search.threshold_sigma,
+        float(search.thresholds[candidate.part]),
         area.inner_mas,
         area.outer_mas,
-        area.fringe_mas,
-        len(search.closure),
+        search.n_closure_phases,
     )
     if binary is None:
         if search.flux_limit() > _MOST_LIMIT:
@@ -173,6 +174,8 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
         primary.diameter_err_mas,
         binary.converged,
         [(place.real, place.imag) for place in candidate.rivals],
+        candidate.residual_rms,
+        search.labels[candidate.part],
     )
     return replace(result, found=found)
 
@@ -180,15 +183,14 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
 def _search(
     star: SingleStar, ellipse: SingleStar, elongation: Elongation, closure: Points, rate: float
 ) -> tuple[Search, Candidate, Elongation]:
+    is_flattened, usable = elongation.is_significant(rate), star.usable(closure)
+    # The same closure phases for both, so that their posteriors compare.
+    closure = closure[usable & ellipse.usable(closure) if is_flattened else usable]
     search = Search(star, closure, rate)
     candidate = search.best()
-    if elongation.is_significant(rate):
-        # The same closure phases for both, so that their posteriors compare.
-        flattened = Search(ellipse, search.closure, rate)
-        if len(flattened.closure) < len(search.closure):
-            search = Search(star, flattened.closure, rate)
-            candidate = search.best()
-        needed = log_posterior(flattened.single) + search.threshold_sigma**2 / 2
+    if is_flattened:
+        flattened = Search(ellipse, closure, rate)
+        needed = log_posterior(flattened.fit.single) + search.thresholds[candidate.part] ** 2 / 2
         if candidate.binary is None or candidate.binary.log_posterior < needed:
             return flattened, flattened.best(), elongation
     return search, candidate, candidate.binary.elongation() if candidate.binary else elongation
@@ -210,7 +212,7 @@ def check_shape(star: SingleStar, closure: Points, rate: float = FALSE_ALARM_RAT
         shape = Shape(_companion(search, candidate), _flattening(elongation, rate))
     except NoFitError as error:
         return Checked(Shape(CompanionSearch(str(error)), _flattening(elongation, rate)))
-    return Checked(shape, SearchMap(search.field.axis_mas, search.significance))
+    return Checked(shape, SearchMap(search.field.axis_mas, search.significance(candidate.part)))
 
 
 def check_star(problem: Problem, closure: Points) -> Checked:

@@ -10,6 +10,7 @@ That pattern at f = 1 is the *template* t(r). Since s is a mean over a few sub-c
 sum of an east and a north part, tᵀy over a whole grid is a few matrix products.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -30,6 +31,8 @@ _FEWEST_FRINGES, _MOST_FRINGES = 10, 64
 _STEPS_PER_FRINGE = 4
 _MOST_SUB_CHANNELS = 8
 _CHUNK = 2048  # fringes in one matrix product, which bounds the memory
+
+_gauss_rule = functools.cache(leggauss)
 
 
 def sides_of(points: Points) -> tuple[Array, Array]:
@@ -78,9 +81,7 @@ class Field:
         self.outer_mas = min(float(reach) * self.fringe_mas, smeared_mas)
         half = math.ceil(self.outer_mas / self.step_mas) + 1
         self.axis_mas = self.step_mas * np.arange(-half, half + 1)
-
-    def holds(self, places: Array) -> Array:
-        return (np.abs(places) >= self.inner_mas) & (np.abs(places) <= self.outer_mas)
+        self.separations_mas = np.hypot(self.axis_mas[:, None], self.axis_mas)
 
     def spiral(self, count: int) -> Array:
         """Places at evenly growing distances, which turn by the golden angle."""
@@ -102,12 +103,14 @@ class Field:
     def _quadrant(self, sides: slice, y: Array, is_odd: bool) -> Array:
         """Both terms of Σ amplitude·y·s·cos φ, or sin φ, for the north-east: (2, east, north)."""
         axis = self.axis_mas[len(self.axis_mas) // 2 :].astype(np.float32)
-        frequency, width = self._frequency[sides], self._width[sides]
+        weights = self._amplitude[sides] * y[self._point[sides]]
+        used = weights != 0
+        frequency, width = self._frequency[sides][used], self._width[sides][used]
         most_cycles = (width * np.abs(frequency)).max(initial=0) * self.outer_mas
         count = min(math.ceil(1.5 + 1.5 * most_cycles), _MOST_SUB_CHANNELS) if most_cycles else 1
-        nodes, shares = leggauss(count)
+        nodes, shares = _gauss_rule(count)
         frequency = (frequency[:, None] * (1 + np.outer(width, nodes / 2))).ravel()
-        weights = np.outer(self._amplitude[sides] * y[self._point[sides]], shares / 2).ravel()
+        weights = np.outer(weights[used], shares / 2).ravel()
         terms = np.zeros((2, len(axis), len(axis)))
         for start in range(0, len(weights), _CHUNK):
             own = slice(start, start + _CHUNK)

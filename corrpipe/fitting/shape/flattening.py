@@ -114,7 +114,9 @@ class Elongation(NamedTuple):
 
     def is_significant(self, rate: float) -> bool:
         """Whether under this share of round stars would show as much, and it matters."""
-        return self.chi2 > -2 * math.log(rate) and self.axis_ratio > LEAST_AXIS_RATIO
+        # If one direction of x is all but free, so is the axis ratio, and χ² rests on the other.
+        known = self.is_measured or self.axis_ratio - 1 > 3 * self.axis_ratio_err
+        return known and self.chi2 > -2 * math.log(rate) and self.axis_ratio > LEAST_AXIS_RATIO
 
     @property
     def is_measured(self) -> bool:

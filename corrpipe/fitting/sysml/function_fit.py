@@ -85,6 +85,7 @@ class FunctionProblem:
     parameters: Parameters
     wavelength_errors: Array
     nuisances: tuple[Array, ...] = ()  # the change of the model for +1σ in each further unknown
+    level: Array | None = None  # to which relative errors are held, in place of the model
 
     def predict(self, values: Array, stretch: Array) -> Array:
         return self.source.predict(self.parameters.named(values), 1 + stretch)
@@ -146,6 +147,7 @@ class LinearisedFunction(Linearised):
         by_stretch = problem.change(longer, shorter) / (2 * _STRETCH_STEP)
 
         level = np.where(np.arange(len(self.v2)) < n_v2, self.v2.clip(max=1), 1.0)
+        level = level if problem.level is None else problem.level
         additive = np.ones(len(level))
         additive[n_v2:] = np.radians(problem.source.points.error[n_v2:]) / STATED_ERROR
         self.amplitudes = np.array([level, additive, by_stretch])
