@@ -41,7 +41,9 @@ from corrpipe.fitting.sysml.variances import VarianceOptimiser
 from corrpipe.sources.discs import phase_squared
 
 _LEAST_VISIBILITY = 0.1  # on each side of a triangle, whose template is divided by it
-_GAIN_TOLERANCE = 0.2  # in twice the log of the posterior, against a threshold of about 25
+# In a parameter's σ, and in twice the log of the posterior, whose threshold is about 25.
+_TOLERANCE = 0.2
+_MOST_BINARY_STEPS = 30
 _SINGLE = Parameters(("squared_mas2",), np.array([-np.inf]), np.array([np.inf]), {"flux": 0.0})
 _BINARY = Parameters(
     ("squared_mas2", "flux", "east_mas", "north_mas"),
@@ -112,7 +114,7 @@ def _fit_variances(linear: Linearised, variances: Array) -> Estimate:
     optimiser = VarianceOptimiser(linear.model.priors, linear.model.hidden, variances)
     for _ in range(MOST_STEPS):
         estimate = Estimate(linear, optimiser.variances)
-        if optimiser.step(evidence_of(estimate)) < _GAIN_TOLERANCE:
+        if optimiser.step(evidence_of(estimate)) < _TOLERANCE:
             break
     return estimate
 
@@ -137,12 +139,18 @@ class Binary(NamedTuple):
         return log_posterior_here(self.estimate)
 
     @property
+    def values(self) -> Array:
+        if not self.converged:
+            return self.linear.values
+        return self.linear.values_after(self.estimate.unknowns)
+
+    @property
     def flux(self) -> float:
-        return float(self.linear.values[1])
+        return float(self.values[1])
 
     @property
     def place(self) -> complex:
-        return complex(*self.linear.values[2:])
+        return complex(*self.values[2:])
 
     @property
     def errors(self) -> Array:
@@ -233,5 +241,5 @@ class JointFit:
         problem = replace(self._problem, source=source, parameters=_BINARY, level=level)
         start = [self.star.about.squared_mas2, np.clip(flux, 1e-4, 0.5), place.real, place.imag]
         linear = LinearisedFunction(problem, np.array(start), self._linear.stretch)
-        peak, linear = find_function_peak(linear, variances, MOST_STEPS)
+        peak, linear = find_function_peak(linear, variances, _MOST_BINARY_STEPS, _TOLERANCE)
         return Binary(peak.estimate, linear, peak.converged)

@@ -160,7 +160,7 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
         if search.flux_limit() > _MOST_LIMIT:
             raise NoFitError("its data are too few or too noisy")
         return replace(result, flux_limit=search.flux_limit())
-    squared, flux, east, north = binary.linear.values.tolist()
+    squared, flux, east, north = binary.values.tolist()
     squared_err, flux_err, east_err, north_err = binary.errors.tolist()
     primary = Fit(squared, squared_err)
     found = Companion(

@@ -228,9 +228,16 @@ class LinearisedFunction(Linearised):
 
 
 def find_function_peak(
-    linear: LinearisedFunction, variances: Array | None = None, most_steps: int = _MOST_STEPS
+    linear: LinearisedFunction,
+    variances: Array | None = None,
+    most_steps: int = _MOST_STEPS,
+    tolerance: float = GAIN_TOLERANCE,
 ) -> tuple[Peak, LinearisedFunction]:
-    """The nearest peak, from `linear`, and from `variances` or else the priors' medians."""
+    """The nearest peak, from `linear`, and from `variances` or else the priors' medians.
+
+    It has converged when a step would move no parameter by `tolerance` of its error, and gain less
+    than that in the log of the posterior.
+    """
     problem, model = linear.problem, linear.model
     optimiser = VarianceOptimiser(model.priors, model.hidden, variances)
     ready, share, last_move = False, 1.0, np.zeros(len(linear.v2))
@@ -246,9 +253,9 @@ def find_function_peak(
         stretch += estimate.hidden_stretches()
         move, n = linear.predicted_move(unknowns, stretch), linear.n_fitted
         close = (np.abs(unknowns[:n]) < 0.99 * linear.linear_steps).all()
-        close &= (unknowns[:n] ** 2 < 1e-4 * estimate.covariance.diagonal()[:n]).all()
+        close &= (unknowns[:n] ** 2 < tolerance**2 * estimate.covariance.diagonal()[:n]).all()
         close &= (np.abs(move) < 0.005 * (linear.amplitudes[0] + 1e-3)).all()
-        converged = bool(close and gain < GAIN_TOLERANCE)
+        converged = bool(close and gain < tolerance)
         if converged or step == most_steps:
             break
         # With variances that are far off, the fit could leave for another valley.
