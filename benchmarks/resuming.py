@@ -16,8 +16,6 @@ import corrpipe
 from benchmarks import harness, inputs
 from benchmarks.harness import show
 
-TRIALS = 20
-
 
 def _tables(store: Path) -> dict[str, bytes]:
     return {path.name: path.read_bytes() for path in store.glob("*.ecsv")}
@@ -29,7 +27,8 @@ def _artefacts(store: Path) -> int:
 
 def _trial(catalog: Path, store: Path, victim: str, after: int, delay_s: float) -> bool:
     """Kill the victim once the store has `after` artefacts. Return whether it was still at work."""
-    command = [sys.executable, "-m", "corrpipe", "run", catalog, "--store", store, "--workers", "2"]
+    command = [sys.executable, "-m", "corrpipe", "run", catalog, "--store", store, "--workers"]
+    command.append(harness.sized("2", "0"))
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with subprocess.Popen(command, **quiet, start_new_session=True) as driver:
         try:
@@ -61,14 +60,15 @@ def resuming() -> None:
     catalog, rng = inputs.survey("killed", stars=1, nights=5, pointings=2), random.Random(0)
     fresh = corrpipe.run(catalog, harness.empty_store(), workers=0).store
     expected, total, kills, same = _tables(fresh), _artefacts(fresh), Counter(), 0
-    while kills.total() < TRIALS:
-        victim, store = ("worker", "driver")[kills.total() % 2], harness.empty_store()
-        if _trial(catalog, store, victim, rng.randint(0, total), rng.uniform(0, 0.3)):
+    trials, last, longest_s = harness.sized((20, total, 0.3), (1, 1, 0.0))
+    while kills.total() < trials:
+        victim, store = ("driver", "worker")[kills.total() % 2], harness.empty_store()
+        if _trial(catalog, store, victim, rng.randint(0, last), rng.uniform(0, longest_s)):
             kills[victim] += 1
             same += _tables(store) == expected and not corrpipe.verify(store)
     show(
         f"killed at random: a worker {kills['worker']} times, and the driver {kills['driver']}",
         f"{same} identical",
         "an unbroken run",
-        f"{same} of {TRIALS}",
+        f"{same} of {trials}",
     )

@@ -2,20 +2,28 @@
 
 import ctypes
 import heapq
+import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
+
+import psutil
 
 import corrpipe
 from corrpipe.engine import driver
 from corrpipe.engine.clusters.executor import Executor
 from corrpipe.engine.partition import DaskTask
 from corrpipe.stages.cache import clear_caches
+
+
+class Cost(NamedTuple):
+    seconds: float
+    moved_bytes: float  # read from files and written to them
 
 
 @dataclass
@@ -26,6 +34,7 @@ class TimedGraph:
     nodes: dict[str, DaskTask]
     priorities: dict[str, float]
     seconds: dict[str, float] = field(default_factory=dict)
+    moved_bytes: dict[str, float] = field(default_factory=dict)
     driver_s: float = 0.0  # spent on the results, while the workers work
 
     def longest_chain(self) -> list[str]:
@@ -39,8 +48,11 @@ class TimedGraph:
 
         return max(map(chain, self.needs))[1]
 
-    def makespan_s(self, workers: int, dispatch_s: float) -> float:
-        """A free worker takes the ready task of highest priority. One scheduler hands them out."""
+    def makespan_s(self, workers: int, dispatch_s: float, bytes_per_s: float = math.inf) -> float:
+        """A free worker takes the ready task of highest priority. One scheduler hands them out.
+
+        Each task waits for its turn at one file system, which moves `bytes_per_s`.
+        """
         waiting = {key: len(needs) for key, needs in self.needs.items()}
         followers, order = defaultdict(list), {key: k for k, key in enumerate(self.needs)}
         for key, needs in self.needs.items():
@@ -48,7 +60,7 @@ class TimedGraph:
                 followers[need].append(key)
         ready: list[tuple[int, int, str]] = []
         running: list[tuple[float, str]] = []
-        now = dispatched = 0.0
+        now = dispatched = moved = 0.0
 
         def release(keys: list[str]) -> None:
             for key in (key for key in keys if not waiting[key]):
@@ -58,7 +70,8 @@ class TimedGraph:
         while ready or running:
             while ready and len(running) < workers:
                 key, dispatched = heapq.heappop(ready)[2], max(dispatched, now) + dispatch_s
-                heapq.heappush(running, (dispatched + self.seconds[key], key))
+                moved = max(moved, dispatched) + self.moved_bytes[key] / bytes_per_s
+                heapq.heappush(running, (moved + self.seconds[key], key))
             now, key = heapq.heappop(running)
             for follower in followers[key]:
                 waiting[follower] -= 1
@@ -66,8 +79,8 @@ class TimedGraph:
         return now
 
 
-# What a node does: its key, its function and its needs' results give its result and its seconds.
-Perform = Callable[[TimedGraph, str, Any, list[Any]], tuple[Any, float]]
+# What a node does: its key, its function and its needs' results give its result and its cost.
+Perform = Callable[[TimedGraph, str, Any, list[Any]], tuple[Any, Cost]]
 
 
 @contextmanager
@@ -92,7 +105,8 @@ def recording(workers: int, perform: Perform) -> Iterator[list[TimedGraph]]:
         timed.driver_s += time.process_time() - started
         for key in keys:
             needed = [results[need] for need in needs[key]]
-            results[key], timed.seconds[key] = perform(timed, key, graph[key][0], needed)
+            results[key], cost = perform(timed, key, graph[key][0], needed)
+            timed.seconds[key], timed.moved_bytes[key] = cost
             started = time.process_time()
             on_result(key, results[key])
             timed.driver_s += time.process_time() - started
@@ -116,14 +130,21 @@ def _keeping_freed_memory() -> Iterator[None]:
         mallopt(mmap_max, 65536)
 
 
-def measure(catalog: Path, store: Path, workers: int) -> list[TimedGraph]:
-    """The CPU time of each task. With several workers, each starts with nothing in memory."""
+def _moved_bytes() -> int:
+    """All that this process has read and written, whether or not a cache served it."""
+    counters = psutil.Process().io_counters()
+    return counters.read_chars + counters.write_chars
 
-    def perform(_: TimedGraph, __: str, function: Any, needed: list[Any]) -> tuple[Any, float]:
+
+def measure(catalog: Path, store: Path, workers: int) -> list[TimedGraph]:
+    """The cost of each task. With several workers, each starts with nothing in memory."""
+
+    def perform(_: TimedGraph, __: str, function: Any, needed: list[Any]) -> tuple[Any, Cost]:
         if workers > 1:
             clear_caches()
-        started = time.process_time()
-        return function(*needed), time.process_time() - started
+        before, started = _moved_bytes(), time.process_time()
+        result = function(*needed)
+        return result, Cost(time.process_time() - started, _moved_bytes() - before)
 
     with recording(workers, perform) as graphs, _keeping_freed_memory():
         assert corrpipe.run(catalog, store).ok
@@ -132,3 +153,7 @@ def measure(catalog: Path, store: Path, workers: int) -> list[TimedGraph]:
 
 def work_s(graphs: list[TimedGraph]) -> float:
     return sum(sum(graph.seconds.values()) for graph in graphs)
+
+
+def traffic_bytes(graphs: list[TimedGraph]) -> float:
+    return sum(sum(graph.moved_bytes.values()) for graph in graphs)

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 # Enough for three stars of 1000 points: a worker starts the next while Dask schedules the last.
 CACHE_BYTES = 700 * 2**20
+# Every task adds up the sizes of the stars that are kept, so thousands of small ones must not stay.
+MOST_STARS = 200
 
 _lock = threading.Lock()
 _idle: dict[tuple[str, str], tuple["Cache", int]] = {}  # least recently used first
@@ -48,7 +50,9 @@ def borrowed_cache(root: Path, run: str, star: str, size_bytes: int) -> Iterator
     with _lock:
         cache = _idle.pop((run, star), (Cache(root), 0))[0]
         room_bytes = _room_bytes() - size_bytes
-        while _idle and sum(size for _, size in _idle.values()) > room_bytes:
+        while _idle and (
+            len(_idle) >= MOST_STARS or sum(size for _, size in _idle.values()) > room_bytes
+        ):
             del _idle[next(iter(_idle))]
     yield cache
     if star:
