@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import subprocess
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import pytest
 from benchmarks import harness
 from benchmarks.parts import PARTS
 from corrpipe.cli.main import main
+from corrpipe.results.site.drawing import Drawing, Easel
 
 NEED_THE_RELEASE = ("survey", "new_night", "report")
 
@@ -39,7 +41,7 @@ def test_a_part_prints_its_rows(name, scratch, request, monkeypatch, capsys):
         """In this process where it can be: starting workers would take most of the time."""
         arguments = [str(argument) for argument in arguments]
         is_the_release = Path.cwd().parent == scratch
-        if is_the_release or arguments[0] not in ("run", "fit"):
+        if is_the_release or arguments[0] not in ("run", "fit", "report"):
             return in_a_new_process(*arguments, **options)
         arguments += ["--workers", "0"]
         with contextlib.redirect_stdout(io.StringIO()):
@@ -47,6 +49,10 @@ def test_a_part_prints_its_rows(name, scratch, request, monkeypatch, capsys):
         assert status == 0
         return harness.Run(seconds, 1.0)
 
+    def blank(_, panel):
+        return Drawing({f"{panel.name}.png": os.urandom(8)}, 1, 1)
+
+    monkeypatch.setattr(Easel, "draw", blank)
     monkeypatch.setattr(harness, "command", command)
     monkeypatch.setattr(harness, "SCRATCH", scratch)
     for option, value in (("tiny", True), ("rounds", 1), ("cpu", True)):
