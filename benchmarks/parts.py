@@ -38,6 +38,7 @@ PARTS = {
         replay.cluster,
         resuming.resuming,
         planning.planning,
+        planning.engine,
         raw.raw,
         sysml.in_memory,
         sysml.unbinned,

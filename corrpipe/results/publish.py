@@ -87,6 +87,7 @@ def _describe(finished: Finished, causes: Causes) -> dict[str, Any]:
             ((i.ra_deg, i.dec_deg) for i in own if not math.isnan(i.ra_deg)), None
         ),
         "arrays": sorted({info.array for info in own} - {""}),
+        "array_xyz_m": next((info.array_xyz_m for info in own if info.array_xyz_m), None),
         "basis": causes.basis(subject),
     }
 
