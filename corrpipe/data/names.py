@@ -99,6 +99,13 @@ def differ_by_case(first: str, second: str) -> bool:
     return keys == {name_key(first) + _LOWER, name_key(first) + _UPPER}
 
 
+def ascii_name(name: str) -> str:
+    """The name with its Greek letters spelt out, unless that would make it another star's."""
+    letters = unicodedata.normalize("NFKC", name)
+    spelt = "".join(_GREEK.get(letter.casefold(), letter) for letter in letters)
+    return spelt if cased_key(spelt) == cased_key(name) else name
+
+
 def are_components(first: str, second: str) -> bool:
     """Whether two name keys differ only by a component's letter, as α Cen A and α Cen B."""
     return first != second and first[:-1] == second[:-1] and {first[-1], second[-1]} <= set("abcd")

@@ -12,11 +12,20 @@ from corrpipe.core.errors import StoreError
 TEMPORARY_GLOB = ".corrpipe-*.tmp"
 _CAUSES = {
     errno.ENOSPC: "the disk is full",
-    errno.EDQUOT: "the disk quota is used up",
+    errno.EDQUOT: "the disk quota is used up, for space or for the number of files",
     errno.EROFS: "the file system is read-only",
     errno.EACCES: "it is read-only for you (permission denied)",
     errno.EPERM: "it is read-only for you (not permitted)",
 }
+
+
+def _lacks_inodes(path: Path) -> bool:
+    for folder in (path, *path.absolute().parents):
+        with contextlib.suppress(OSError):
+            usage = os.statvfs(folder)
+            # Some file systems count no inodes. A failed write gives back the few that it took.
+            return usage.f_files > 0 and usage.f_favail < 10 and usage.f_bavail > 0
+    return False
 
 
 @contextlib.contextmanager
@@ -26,6 +35,8 @@ def writing_to(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         cause = _CAUSES.get(error.errno or 0, error.strerror or str(error))
+        if error.errno == errno.ENOSPC and _lacks_inodes(path):
+            cause = "the file system can hold no more files (it has run out of inodes)"
         raise StoreError(f"cannot write to {path}: {cause}") from None
 
 

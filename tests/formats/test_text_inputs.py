@@ -282,7 +282,7 @@ def test_init_marks_what_is_missing(survey, tmp_path):
         draft.replace("kind: FILL_IN", "kind: calibrated").replace("5000", "400")
     )
     assert survey.run().ok
-    assert numbers(survey.store_path)["results"].startswith(before)
+    assert (survey.store_path / "results.ecsv").read_bytes().startswith(before)
 
 
 def test_the_commented_catalogue_describes_the_default_simulation(tmp_path):

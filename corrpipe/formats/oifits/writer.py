@@ -60,6 +60,7 @@ class OifitsBuilder:
     array: str
     instrument: str
     header: Mapping[str, Any] = field(default_factory=dict)
+    array_xyz_m: Sequence[float] | None = None  # geocentric
     _targets: dict[str, Target] = field(default_factory=dict)
     _stations: dict[str, int] = field(default_factory=dict)
     _spectra: dict[Any, _Table] = field(default_factory=dict)
@@ -140,10 +141,10 @@ class OifitsBuilder:
             "FOV": np.full(size, np.nan),
             "FOVTYPE": ["FWHM"] * size,
         }
-        centre = {f"ARRAY{axis}": 0.0 for axis in "XYZ"}
-        return _table(
-            "OI_ARRAY", columns, 2, ARRNAME=to_ascii(self.array), FRAME="GEOCENTRIC", **centre
-        )
+        # OIFITS 2's frame SKY is for an array whose place on the Earth is not given.
+        frame, xyz_m = ("GEOCENTRIC", self.array_xyz_m) if self.array_xyz_m else ("SKY", (0, 0, 0))
+        centre = {f"ARRAY{axis}": float(x) for axis, x in zip("XYZ", xyz_m, strict=True)}
+        return _table("OI_ARRAY", columns, 2, ARRNAME=to_ascii(self.array), FRAME=frame, **centre)
 
     def write(self, path: Path, durable: bool = True) -> None:
         write_atomically(path, self.encode(), durable)
