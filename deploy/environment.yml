@@ -1,4 +1,4 @@
-# corrpipe's dependencies from conda-forge. In the folder of the source:
+# corrpipe's dependencies from conda-forge; pip adds the rest. In the folder of the source:
 #
 #     conda env create --file deploy/environment.yml
 #     conda activate corrpipe

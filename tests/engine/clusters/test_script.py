@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 import yaml
@@ -223,3 +224,10 @@ def test_paths_and_prologues_reach_the_worker_intact(tmp_path, scheduler):
 )
 def test_batch_scripts_are_valid_shell(script):
     assert subprocess.run(["bash", "-n", script]).returncode == 0
+
+
+def test_the_conda_environment_asks_for_the_same_versions_as_pip():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    listed = yaml.safe_load((ROOT / "deploy/environment.yml").read_text())["dependencies"]
+    as_in_pip = {re.sub(r"^python-|-(base|core)\b", "", line) for line in listed}
+    assert as_in_pip - set(project["dependencies"]) == {"python=3.13", "pip"}
