@@ -195,18 +195,27 @@ def _ready_made(part: Measurements, count: int, is_phase: bool) -> Sample:
     )
 
 
+def _without_cube(sample: Sample) -> Sample:
+    return replace(sample, cube=np.empty((len(sample), 0), np.float32))
+
+
 def resample(
-    observations: Sequence[Observation], tables: Mapping[str, Correlations], settings: Resampling
+    observations: Sequence[Observation],
+    tables: Mapping[str, Correlations],
+    settings: Resampling,
+    is_lean: bool = False,
 ) -> tuple[Sample, Sample]:
     """The V² and closure-phase bootstraps of observations of one file, end to end.
 
-    A bootstrap's closure phase lies within 180° of the data's, so it may pass ±180°.
+    A bootstrap's closure phase lies within 180° of the data's, so it may pass ±180°. If
+    `is_lean`, closure phases that can be drawn again get their errors, but a cube with no columns.
     """
     if observations[0].v2.scans is None and observations[0].v2.bootstraps is None:
-        return (
-            _gaussian(observations, "v2", tables, settings),
-            _gaussian(observations, "closure", tables, settings),
-        )
+        # Even one draw shows whether OI_CORR is valid, so the same files fail under lean.
+        of_phases = replace(settings, bootstraps=1) if is_lean else settings
+        closure = _gaussian(observations, "closure", tables, of_phases)
+        v2 = _gaussian(observations, "v2", tables, settings)
+        return v2, _without_cube(closure) if is_lean else closure
     visibilities, closures = [], []
     for o in observations:
         if o.v2.scans is None:
@@ -216,7 +225,8 @@ def resample(
             counts = count_draws(draw_scans(o.stream, len(o.v2.scans), settings))
             phases = _phase_deviations(bispectrum_terms(o.closure), counts)
             visibilities.append(_from_deviations(o.v2.points, _v2_deviations(o.v2, counts)))
-            closures.append(_from_deviations(o.closure.points, phases))
+            closure = _from_deviations(o.closure.points, phases)
+            closures.append(_without_cube(closure) if is_lean else closure)
     return Sample.join(visibilities), Sample.join(closures)
 
 

@@ -166,7 +166,7 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         index: Index,
         artefacts: StoredArtefacts,
         workers: int,
-        outputs: str = "full",
+        outputs: str,
     ) -> dict[str, Task[PackJob]]:
         """The pack of each observation, by its key: a stored pack if there is one.
 
@@ -199,10 +199,8 @@ class Bootstrap(Stage[PackJob, PackRecord]):
         for file in job.files:
             try:
                 observations, links = _observations(cache.root, file)
-                samples = resample(observations, links, job.resampling)
-                drawn.append(
-                    Drawn.of(list(file.keys.values()), observations, *samples, job.is_lean)
-                )
+                samples = resample(observations, links, job.resampling, job.is_lean)
+                drawn.append(Drawn.of(list(file.keys.values()), observations, *samples))
             except (ClusterError, DamageError):
                 raise
             except DataError as error:

@@ -178,7 +178,7 @@ def _autocorrelated(autocorrelations: Array) -> Array:
 class Calibrate(SplitStage[CalibrateJob, CalibrateRecord]):
     name, record_type = "calibrate", CalibrateRecord
 
-    def plan(self, star: Subject, packs: list[str], outputs: str = "full") -> Task[CalibrateJob]:
+    def plan(self, star: Subject, packs: list[str], outputs: str) -> Task[CalibrateJob]:
         size, is_lean = star.size, outputs == "lean"
         closure_points = 0 if is_lean else size.closure_points
         sides = [size.drawn * min(n, MAX_DENSE_POINTS) for n in (size.points, closure_points)]

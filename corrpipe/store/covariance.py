@@ -5,13 +5,18 @@ the covariance is Σc Lᵢc Lⱼc; a star's own variance is that of its fit.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from corrpipe.core.arrays import Array
+from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.formats.tables.ecsv import Schema, ecsv_header, ecsv_lines
+from corrpipe.sources.fundamental import joint_covariance
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 KINDS = ("calibrators", "wavelength")
 LOADINGS, PAIRS = "star_loadings", "star_covariance"  # the tables of the two forms
@@ -70,3 +75,38 @@ class StarCovariance:
             names = [self.names[first]] * len(others), [self.names[k] for k in others.tolist()]
             numbers = (column.tolist() for column in (totals, correlations, *parts))
             yield ecsv_lines(_PAIR_COLUMNS, [*names, *numbers])
+
+
+def matrix_of_pairs(pairs: "Table") -> tuple[list[str], Array]:
+    """The stars and their covariance in mas², from the table that releases before 1.2 wrote."""
+    index = {str(name): k for k, name in enumerate(dict.fromkeys(pairs["target"]))}
+    matrix = np.zeros((len(index), len(index)))
+    for first, second, value in pairs.iterrows("target", "other_target", "covariance_mas2"):
+        matrix[index[first], index[second]] = matrix[index[second], index[first]] = value
+    return list(index), matrix
+
+
+def _properties(row: Any) -> StarProperties:
+    """From a row of stars.ecsv, in which an empty text is masked."""
+    parallax = Measured(row["parallax_mas"], row["parallax_err_mas"])
+    flux = Measured(row["bolometric_flux_w_m2"], row["bolometric_flux_err_w_m2"])
+    return StarProperties(
+        parallax if parallax.value > 0 else None,
+        flux if flux.value > 0 else None,
+        system=str(row["system"] or ""),
+    )
+
+
+def stellar_covariance(
+    quantities: Sequence[str], stars: "Table", names: list[str], diameters_mas2: Array
+) -> tuple[list[str], Array]:
+    """Those `names` that have all the `quantities` in stars.ecsv, and their joint covariance."""
+    rows = {str(row["target"]): row for row in stars}
+    kept = [k for k, n in enumerate(names) if all(np.isfinite(rows[n][q]) for q in quantities)]
+    own = [rows[names[k]] for k in kept]
+    return [names[k] for k in kept], joint_covariance(
+        quantities,
+        np.array([row["diameter_mas"] for row in own]),
+        diameters_mas2[np.ix_(kept, kept)],
+        [_properties(row) for row in own],
+    )

@@ -84,14 +84,10 @@ class Drawn(NamedTuple):
         observations: Sequence[Observation],
         v2: Sample,
         closure: Sample,
-        is_lean: bool = False,
     ) -> "Drawn":
-        # Bootstraps that a file brings cannot be drawn again.
-        if is_lean and observations[0].v2.bootstraps is None:
-            closure = replace(closure, cube=np.empty((len(closure), 0), np.float32))
         packed = []
         for key, o in zip(keys, observations, strict=True):
-            from_scans = is_lean and o.closure.scans is not None
+            from_scans = not closure.cube.shape[1] and o.closure.scans is not None
             bispectra = bispectrum_terms(o.closure) if from_scans else np.empty((0, 0), np.float32)
             sizes = {"v2": len(o.v2.points), "closure": len(o.closure.points)}
             packed.append(_Packed(key, sizes, autocorrelation(o.v2), o.stream, bispectra))

@@ -4,21 +4,24 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
-
 from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
 from corrpipe.core.arrays import Array
 from corrpipe.core.errors import StoreError, UsageError
 from corrpipe.core.notice import Notice
-from corrpipe.data.measured import Measured, StarProperties
 from corrpipe.data.names import cased_key, name_key, star_suggestion, suggestion
 from corrpipe.data.setups import SetUp
 from corrpipe.formats.tables.ecsv import EcsvRows
-from corrpipe.sources.fundamental import QUANTITIES, joint_covariance
+from corrpipe.sources.fundamental import QUANTITIES
 from corrpipe.store import layout
 from corrpipe.store.artefact import Artefact
-from corrpipe.store.covariance import LOADINGS, PAIRS, StarCovariance
+from corrpipe.store.covariance import (
+    LOADINGS,
+    PAIRS,
+    StarCovariance,
+    matrix_of_pairs,
+    stellar_covariance,
+)
 from corrpipe.store.groups import GroupReader
 from corrpipe.store.publication import Publication
 from corrpipe.store.runs import Run, describe_run, earlier_folders, find_run, run_number
@@ -29,17 +32,6 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 T = TypeVar("T")
-
-
-def _properties(row: Any) -> StarProperties:
-    """From a row of stars.ecsv, in which an empty text is masked."""
-    parallax = Measured(row["parallax_mas"], row["parallax_err_mas"])
-    flux = Measured(row["bolometric_flux_w_m2"], row["bolometric_flux_err_w_m2"])
-    return StarProperties(
-        parallax if parallax.value > 0 else None,
-        flux if flux.value > 0 else None,
-        system=str(row["system"] or ""),
-    )
 
 
 class Store:
@@ -283,12 +275,7 @@ class Store:
         if LOADINGS in self.tables:
             covariance = StarCovariance(rows_of(self, LOADINGS))
             return covariance.names, covariance.matrix()
-        table = self.table(PAIRS)
-        index = {str(name): k for k, name in enumerate(dict.fromkeys(table["target"]))}
-        matrix = np.zeros((len(index), len(index)))
-        for first, second, value in table.iterrows("target", "other_target", "covariance_mas2"):
-            matrix[index[first], index[second]] = matrix[index[second], index[first]] = value
-        return list(index), matrix
+        return matrix_of_pairs(self.table(PAIRS))
 
     def stellar_covariance(self, *quantities: str) -> tuple[list[str], Array]:
         """The stars that have all these quantities, and the joint covariance of their values.
@@ -324,16 +311,7 @@ class Store:
         for name in quantities or ("",):
             if arguments.text("each quantity", name) not in QUANTITIES:
                 raise UsageError(f"the quantities are {', '.join(QUANTITIES)}, not '{name}'")
-        rows = {str(row["target"]): row for row in self.table("stars")}
-        names, covariance = self.diameter_covariance()
-        kept = [k for k, n in enumerate(names) if all(np.isfinite(rows[n][q]) for q in quantities)]
-        stars = [rows[names[k]] for k in kept]
-        return [names[k] for k in kept], joint_covariance(
-            quantities,
-            np.array([star["diameter_mas"] for star in stars]),
-            covariance[np.ix_(kept, kept)],
-            [_properties(star) for star in stars],
-        )
+        return stellar_covariance(quantities, self.table("stars"), *self.diameter_covariance())
 
     def radius_covariance(self) -> tuple[list[str], Array]:
         """The resolved stars that have a parallax, and the covariance of their radii in R☉².

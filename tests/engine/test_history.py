@@ -8,7 +8,7 @@ from unittest import mock
 
 import pytest
 from astropy.io import fits
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import corrpipe
@@ -38,6 +38,12 @@ endings = st.integers(0, 16) | st.sampled_from(["whole", "clean"])
 histories = st.lists(
     st.tuples(st.lists(changes, min_size=1, max_size=3), endings), min_size=2, max_size=4
 )
+# The first leaves a lean store whose packs are partly full ones.
+TO_LEAN_AND_BACK = [
+    ([("outputs", "lean"), ("add", 0)], 2),
+    ([("jackknives", ["calibrator"])], "clean"),
+    ([("outputs", "full")], 1),
+]
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +100,20 @@ def tables(store):
     return {p.name: p.read_bytes() for p in store.glob("*.ecsv") if p.name != "changes.ecsv"}
 
 
-@settings(max_examples=int(os.environ.get("CORRPIPE_HISTORIES", 10)), phases=[Phase.generate])
+def arrays(store):
+    """Those of each star that a lean store makes on demand."""
+    opened = corrpipe.Store(store)
+    failed = {failure.subject for failure in opened.failures()}
+    stars = [opened.star(name) for name in opened.targets if name not in failed]
+    return [(s.cube("transfer").tobytes(), s.closure_covariance().tobytes()) for s in stars]
+
+
+@settings(
+    max_examples=int(os.environ.get("CORRPIPE_HISTORIES", 10)),
+    phases=[Phase.explicit, Phase.generate],
+)
+@example(TO_LEAN_AND_BACK[:2], 3)
+@example(TO_LEAN_AND_BACK, 400)
 @given(histories, st.sampled_from([1, 3, 400]))
 def test_any_history_ends_as_a_fresh_run(origin, tmp_path_factory, history, pack_size):
     folder = tmp_path_factory.mktemp("history") / "survey"
@@ -111,6 +130,7 @@ def test_any_history_ends_as_a_fresh_run(origin, tmp_path_factory, history, pack
         used = survey.run()
     fresh = corrpipe.run(survey.catalog, folder / "fresh", workers=0)
     assert tables(used.store) == tables(fresh.store) != {}
+    assert arrays(used.store) == arrays(fresh.store)
     warnings = [warning for warning in used.warnings if "vanished" not in warning.message]
     assert (warnings, used.failures, used.run_id) == (fresh.warnings, fresh.failures, fresh.run_id)
     shutil.rmtree(folder)

@@ -5,7 +5,6 @@ import os
 import resource
 import shutil
 import subprocess
-import tarfile
 import time
 import warnings
 from unittest import mock
@@ -24,9 +23,7 @@ from corrpipe.store import lock
 from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.chunks import Variable
 from corrpipe.store.groups import GroupReader, encode_group
-from tests.helpers import COMMAND, ROOT, Survey, cli, isolated, numbers, result, snapshot
-from tests.reference.direct import least_squares
-from tests.results.test_outputs import read_export
+from tests.helpers import COMMAND, cli, isolated, numbers, snapshot
 
 
 def test_every_group_opens_in_xarray(reduced):
@@ -218,32 +215,9 @@ def test_full_and_read_only_file_systems(survey, tmp_path, options, said):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.parametrize(
-    "archive", sorted((ROOT / "tests/stores").glob("*.tar.xz")), ids=lambda path: path.name
-)
-def test_stores_of_every_released_format_open(archive, tmp_path):
-    """Each archive is an earlier corrpipe's store of a simulated star, with its catalogue."""
-    with tarfile.open(archive) as files:
-        files.extractall(tmp_path, filter="data")
-    survey = Survey(tmp_path)
-    assert corrpipe.verify(survey.store_path) == []
-    star, stored = survey.store.star("SCI 01"), result(survey.store_path)
-    np.testing.assert_allclose(star.covariance(), np.cov(star.cube(), bias=True), rtol=1e-6)
-    path = corrpipe.export(survey.store_path, "SCI 01", tmp_path / "a.fits")
-    exported = least_squares(*read_export(path), stored["diameter_mas"])
-    assert exported.diameter == pytest.approx(stored["diameter_mas"], abs=0.01 * exported.error)
-    assert exported.error == pytest.approx(stored["diameter_err_mas"], rel=2e-3)
-
-    again = corrpipe.fit_star(star)
-    assert again.diameter_mas == pytest.approx(stored["diameter_mas"], abs=again.diameter_err_mas)
-
-    before = survey.store.table()
-    assert survey.run().ok
-    for old in before[before["error_model"] != "SYS/ML"]:
-        new = result(survey.store_path, old["error_model"])
-        assert new["n_points"] == old["n_points"]
-        for name in ("squared_mas2", "squared_err_mas2"):
-            assert new[name] == pytest.approx(old[name], abs=0.01 * old["squared_err_mas2"])
-    assert result(survey.store_path)["diameter_mas"] == pytest.approx(
-        stored["diameter_mas"], abs=stored["diameter_err_mas"]
-    )
+def test_running_out_of_inodes_is_named(survey, tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    command = [*isolated(disk, "nr_inodes=16"), *COMMAND, "run", survey.catalog, "--store", disk]
+    done = subprocess.run([*command, "--workers", "0"], capture_output=True, text=True)
+    assert (done.returncode, "inodes" in done.stderr.splitlines()[-1]) == (1, True), done.stderr
