@@ -86,7 +86,7 @@ class ScansStage(Stage[ScansJob, ScansRecord]):
         job = task.job
         dark = job.dark.read() if job.dark_level is None else job.dark_level
         reduced = reduce_raw(job.fringes.read(), dark, job.kappa)
-        return Output(ScansRecord(list(reduced.notes)), {}, encode_scans(reduced))
+        return Output(ScansRecord(list(reduced.notes)), None, encode_scans(reduced))
 
     def provenance(self, job: ScansJob) -> Any:
         used = {"fringes": [job.fringes], "dark": [job.dark], "kappa": job.kappa_files}

@@ -47,7 +47,7 @@ class OifitsStage(Stage[OifitsJob, FileRecord]):
         (scans,), job = task.inputs(cache.root, SCANS), task.job
         content = scans_oifits(read_scans(scans), np.array(job.wavelength_um))
         found = read_oifits(content, "scans", job.setup_keywords)
-        return Output(FileRecord.of("", found), {}, {OIFITS_FILE: content})
+        return Output(FileRecord.of("", found), None, {OIFITS_FILE: content})
 
     def provenance(self, job: OifitsJob) -> Any:
         return vars(job) | {"lamp": job.lamp and {job.lamp.label: job.lamp.sha256}}

@@ -114,7 +114,8 @@ def _write_array(store: Any, variable: Variable) -> None:
     import zarr
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
-    values, is_sparse = variable.values, sparse.issparse(variable.values)
+    values: Any = variable.values
+    is_sparse = sparse.issparse(values)
     array = zarr.create_array(
         store,
         shape=values.shape,

@@ -171,7 +171,7 @@ class PackReader:
         rows = np.concatenate(spans)
         table = np.empty((len(rows), len(_FIELDS)))
         self._group.read_rows(f"{observable}_points", rows, table, np.arange(len(rows)))
-        columns = dict(zip(_FIELDS, table.T, strict=True))
+        columns: dict[str, Array] = dict(zip(_FIELDS, table.T, strict=True))
         for name in ("stations", "channel", "n_scans"):
             columns[name] = columns[name].astype(int)
         columns["stations"] = np.array(self._packed[observable].stations, str)[columns["stations"]]
