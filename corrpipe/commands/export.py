@@ -12,7 +12,7 @@ from corrpipe.core import arguments
 from corrpipe.core.arguments import PathLike
 from corrpipe.core.errors import UsageError
 from corrpipe.core.threads import one_blas_thread
-from corrpipe.data.names import suggestion
+from corrpipe.data.names import ascii_name, suggestion
 from corrpipe.fitting.models import DEFAULT_MODEL, ERROR_MODELS
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import Fit, NoFitError
@@ -111,8 +111,9 @@ def export(
         raise UsageError(f"{star.name} has no fit under {name}: {error}") from None
 
     exported = Exported(
-        Target(star.name, *(entry["position_deg"] or (math.nan, math.nan))),
+        Target(ascii_name(star.name), *(entry["position_deg"] or (math.nan, math.nan))),
         entry["arrays"][0] if len(entry["arrays"]) == 1 else "MULTI",
+        entry.get("array_xyz_m") if len(entry["arrays"]) == 1 else None,
         str(darkening.source.held(values)),
         read_closure_points(GroupReader(artefacts["calibrate"])),
         star.closure_covariance,

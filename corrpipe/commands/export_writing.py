@@ -1,7 +1,7 @@
 """A fitted star as OIFITS 2: whole where its covariance can be written out, and else binned."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ class Exported(NamedTuple):
 
     target: Target
     array: str
+    array_xyz_m: Sequence[float] | None  # geocentric, if it is known
     source_model: str
     closure: Points
     closure_covariance: Callable[[], Array]
@@ -86,7 +87,7 @@ def write_export(
         SOURCE_MODEL_KEYWORD: (law, "disc that scales the covariance" if len(law) < 34 else ""),
         "NBINNED": (width, "fitted channels averaged in each of these"),
     }
-    layout = Layout(OifitsBuilder(star.array, "CORRPIPE", header), star.target)
+    layout = Layout(OifitsBuilder(star.array, "CORRPIPE", header, star.array_xyz_m), star.target)
     phases, mean = Bins.of(star.closure, width, is_phase=True)
     spectra = Points.join([points, phases])
     index = layout.add("OI_VIS2", points, v2, np.sqrt(covariance.diagonal()), spectra)
