@@ -41,7 +41,7 @@ _PROFILE_TEXT = re.compile(
 )
 _RADIUS_RATIOS = (0.3, 1.0)
 # How far the quoted radius may lie from where the light ends: with no radius_ratio, and with one.
-_EXTENDED, _FAR_RATIO = 0.0005, 0.015
+_EXTENDED, _RATIO_SLACK = 0.0005, 0.003
 _RATIO_ADVICE = "Set radius_ratio to the model's Rosseland radius over its outer radius."
 
 
@@ -177,7 +177,9 @@ def _profile_entry(
     except DataError as error:
         raise ValueError(f"{path.name}: {error}") from None
     doubt = ""
-    if abs(profile.edge / profile.radius_ratio - 1) > (_FAR_RATIO if radius_ratio else _EXTENDED):
+    # The light ends between the Rosseland radius and the outer one, the further out the bluer.
+    slack = _RATIO_SLACK + 0.7 * (1 - radius_ratio) if radius_ratio else _EXTENDED
+    if profile.edge < 1 and abs(profile.edge - profile.radius_ratio) > slack:
         quoted = f"{radius_ratio:g} of that" if radius_ratio else "the outer one"
         doubt = (
             f"the profile in {path.name} fades at {profile.edge:.4f} of its outer radius, but the "

@@ -59,4 +59,4 @@ class Profile:
     def edge(self) -> float:
         """The radius at which I falls to a tenth of the centre's, over the outer radius."""
         bright = np.array(self.intensity) > self.intensity[-1] / 10
-        return 1.0 if bright[0] else float(np.sqrt(1 - self.mu[int(bright.argmax())] ** 2))
+        return 1.0 if bright[0] else float(np.sqrt(1 - self.mu[int(bright.argmax()) - 1] ** 2))
