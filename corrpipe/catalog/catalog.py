@@ -202,6 +202,8 @@ def read_catalog(path: Path) -> Catalog:
     if "jackknives" in entries:
         values["jackknives"] = _subset(entries["jackknives"], JACKKNIVES)
     if "shape_checks" in entries:
+        if entries["shape_checks"].is_empty:
+            raise entries["shape_checks"].error("expected a value; write [] for none")
         values["shape_checks"] = _subset(entries["shape_checks"], SHAPE_CHECKS)
     if "outputs" in entries:
         values["outputs"] = entries["outputs"].choice(OUTPUTS)

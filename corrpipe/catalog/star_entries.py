@@ -123,10 +123,13 @@ def _properties(values: dict[str, Node]) -> StarProperties:
     return StarProperties(**found)
 
 
-def _own_calibrators(node: Node) -> tuple[str, ...]:
+def _own_calibrators(node: Node, target: str) -> tuple[str, ...]:
     if node.is_mapping or not node.items():
         raise node.error("expected a list of names, whose diameters are under the top-level key")
-    return tuple(clean_name(item.filled().text()) for item in node.items())
+    names = tuple(clean_name(item.filled().text()) for item in node.items())
+    if cased_key(target) in map(cased_key, names):
+        raise node.error(f"{target} cannot calibrate itself")
+    return names
 
 
 def _note_position(
@@ -173,7 +176,7 @@ def read_stars(entries: dict[str, Node], folder: Path) -> dict[str, Any]:
             _note_position(key, node, values, stars["positions"])
             stars["targets"][key], stars["properties"][key] = name, _properties(values)
             if "calibrators" in values:
-                stars["own_calibrators"][key] = _own_calibrators(values["calibrators"])
+                stars["own_calibrators"][key] = _own_calibrators(values["calibrators"], name)
             if "limb_darkening" in values:
                 stars["darkening"][key] = read_rule(values["limb_darkening"], grids, folder)
     stars["target_tables"] = tables("target_tables", _target_tables)
