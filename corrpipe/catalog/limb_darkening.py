@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,7 +27,7 @@ from corrpipe.sources.darkening import FIT, Band, LimbDarkening, parse_range_um,
 from corrpipe.sources.fundamental import derive
 from corrpipe.sources.grid import GridDarkening, OutsideGridError, Track, first_reaching
 from corrpipe.sources.laws import LAWS, impossibility, law_named
-from corrpipe.sources.profile import PROFILE
+from corrpipe.sources.profile import PROFILE, Profile
 
 GRID = "grid"
 # A filter of a grid serves wavelengths up to this ratio from its own, unless another is nearer.
@@ -42,7 +42,6 @@ _PROFILE_TEXT = re.compile(
 _RADIUS_RATIOS = (0.3, 1.0)
 # How far the quoted radius may lie from where the light ends: with no radius_ratio, and with one.
 _EXTENDED, _RATIO_SLACK = 0.0005, 0.003
-_RATIO_ADVICE = "Set radius_ratio to the model's Rosseland radius over its outer radius."
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class _Entry:
     filter: str = ""
     has_model_error: bool = False  # the user gave none
     profile_file: Path | None = None
-    doubt: str = ""
+    doubts: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ class DarkeningRule:
         """
         entries = self._used(name, wavelengths_um)
         bands, flux = tuple(entry.band for entry in entries), star.bolometric_flux_w_m2
-        notices = [Notice(name, entry.doubt, _RATIO_ADVICE) for entry in entries if entry.doubt]
+        notices = [Notice(name, *doubt) for entry in entries for doubt in entry.doubts]
         if not any(entry.tables for entry in entries):
             return LimbDarkening(bands), notices
         needs = {"teff_k (or a bolometric flux)": star.teff_k or flux}
@@ -168,6 +167,24 @@ def _by_wavelength(entries: Sequence[_Entry]) -> tuple[_Entry, ...]:
     return tuple(ordered)
 
 
+def _doubts(profile: Profile, file: str, radius_ratio: float | None) -> Iterator[tuple[str, str]]:
+    """Each is a warning's message and its advice."""
+    # The light ends between the Rosseland radius and the outer one, the further out the bluer.
+    slack = _RATIO_SLACK + 0.7 * (1 - radius_ratio) if radius_ratio else _EXTENDED
+    if profile.edge < 1 and abs(profile.edge - profile.radius_ratio) > slack:
+        quoted = f"{radius_ratio:g} of that" if radius_ratio else "the outer one"
+        yield (
+            f"the profile in {file} fades at {profile.edge:.4f} of its outer radius, but the "
+            f"radius that is quoted is {quoted}",
+            "Set radius_ratio to the model's Rosseland radius over its outer radius.",
+        )
+    if np.interp(0.5, profile.mu, profile.intensity) > 1.01 * profile.intensity[-1]:
+        yield (
+            f"the profile in {file} brightens towards the limb",
+            "Check that its column 1 is μ, which is 1 at the centre, and not the radius.",
+        )
+
+
 def _profile_entry(
     path: Path, column: str, radius_ratio: float | None, range_um: tuple[float, float] | None
 ) -> _Entry:
@@ -176,16 +193,8 @@ def _profile_entry(
         profile = read_profile(path, column, radius_ratio or 1.0)
     except DataError as error:
         raise ValueError(f"{path.name}: {error}") from None
-    doubt = ""
-    # The light ends between the Rosseland radius and the outer one, the further out the bluer.
-    slack = _RATIO_SLACK + 0.7 * (1 - radius_ratio) if radius_ratio else _EXTENDED
-    if profile.edge < 1 and abs(profile.edge - profile.radius_ratio) > slack:
-        quoted = f"{radius_ratio:g} of that" if radius_ratio else "the outer one"
-        doubt = (
-            f"the profile in {path.name} fades at {profile.edge:.4f} of its outer radius, but the "
-            f"radius that is quoted is {quoted}"
-        )
-    return _Entry(Band.of_profile(profile, range_um), profile_file=path, doubt=doubt)
+    doubts = tuple(_doubts(profile, path.name, radius_ratio))
+    return _Entry(Band.of_profile(profile, range_um), profile_file=path, doubts=doubts)
 
 
 def _entry_of_text(text: str, folder: Path) -> _Entry:

@@ -11,11 +11,9 @@ is therefore iterated to its fixed point, until Teff changes by under 1 K.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-import msgspec
 import numpy as np
 
 from corrpipe.core.errors import DataError
@@ -27,7 +25,6 @@ from corrpipe.fitting.sysml.solution import solve
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.sources.discs import UNIFORM_DISC
 from corrpipe.sources.grid import GridDarkening, OutsideGridError
-from corrpipe.sources.profile import PROFILE
 
 # A round shrinks the change of Teff about fifty times, and 1 K moves a diameter by under 10⁻⁵.
 _MOST_ROUNDS = 10
@@ -72,14 +69,6 @@ def _iterate_temperature(
     if source.impossibility():
         raise DataError(source.impossibility())
     return problem, plain, fit.status != "ok"
-
-
-def stored_source(source_model: str, fit_record: Mapping[str, Any]) -> LimbDarkening:
-    """The disc of a row of the results. The star's `fit_record`, as stored, holds any profile."""
-    if PROFILE not in source_model:
-        return LimbDarkening.parse(source_model)
-    adopted = msgspec.convert(fit_record["darkening"], AdoptedDarkening)
-    return LimbDarkening.parse(source_model, adopted.source.bands)
 
 
 def adopt_darkening(

@@ -89,6 +89,14 @@ def test_fit_star_and_fit_take_a_profile(tmp_path, monkeypatch):
     assert result(tmp_path / "store")["diameter_mas"] == pytest.approx(3, rel=2e-4)
 
 
+def test_a_table_by_radius_does_not_pass_for_one_by_mu(tmp_path):
+    save_model(tmp_path, 1 - 0.3 * (1 - np.sqrt(1 - MU**2)))
+    assert "brightens towards the limb" in messages(source(tmp_path, "'profile:model.dat,3'")[1])
+    save_model(tmp_path, 1 - 0.9 * (1 - np.sqrt(1 - MU**2)))
+    with pytest.raises(corrpipe.UsageError, match="is column 1"):
+        source(tmp_path, "'profile:model.dat,3'")
+
+
 def test_profiles_and_laws_mix_by_band(tmp_path):
     save_model(tmp_path)
     text = "'profile:model.dat,3,0.999@1.5-1.8; linear:0.3+-0.1@2-2.4'"
@@ -192,4 +200,5 @@ def test_a_measured_temperature_chooses_the_grid(tmp_path, cool, failure):
     if not failure:
         (row,) = survey.store.table("stars")
         assert (row["diameter_mas"], row["teff_k"]) == pytest.approx((3, 3250), rel=3e-4)
-        assert row["limb_darkening_err"] == pytest.approx(0.02, rel=0.2)
+        # The second lobe narrows the prior of 0.02 a little.
+        assert 0.01 < row["limb_darkening_err"] < 0.02

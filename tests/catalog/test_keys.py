@@ -62,7 +62,7 @@ def test_an_expected_diameter_from_a_table(tmp_path):
         ("targets: {a: {expected_diameter_mas: {error: 1}}}", "'value' is missing"),
         ("targets: {a: {expected_diameter_mas: {value: 1, error: -1}}}", "must be at least 0"),
         ("targets: {a: {expected_diameter: 1}}", "did you mean 'expected_diameter_mas'"),
-        ("exclude: [{reason: clouds}]", r"exclude\[0\]: .*condition"),
+        ("exclude: [{reason: clouds}]", r"exclude\[0\]: expected at least one of night"),
         ("exclude: [{star: a, reason: [x]}]", "reason: expected one value"),
     ],
 )

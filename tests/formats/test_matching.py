@@ -123,7 +123,7 @@ def test_a_magnitude_is_no_metallicity(saved, title):
     [
         "10⁻⁸ erg s⁻¹ cm⁻²",
         "10^{-8} erg s^{-1} cm^{-2}",
-        r"$\times 10^{-8}$ \mathrm{erg\,s^{-1}\,cm^{-2}}",
+        r"$\times 10^{-8}$ \mathrm{erg\ s^{-1}~cm^{-2}}",
         "x10^-8 erg/s/cm^2",
         "×10−8 ergs/sec/cm²",
         "1e-8 erg/sec/cm2",

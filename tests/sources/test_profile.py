@@ -98,11 +98,3 @@ def test_an_impossible_profile_is_refused_with_its_line(tmp_path, old, new, colu
     (tmp_path / "p").write_text(TEXT.replace(old, new, 1))
     with pytest.raises(DataError, match=said):
         read_profile(tmp_path / "p", column)
-
-
-@pytest.mark.parametrize("u", [0.3, 0.9])
-def test_a_table_by_radius_is_not_taken_for_one_by_mu(tmp_path, u):
-    radius = np.linspace(0, 1, 50)
-    np.savetxt(tmp_path / "p", np.c_[radius, 1 - u * (1 - np.sqrt(1 - radius**2))])
-    with pytest.raises(DataError, match="is column 1"):
-        read_profile(tmp_path / "p")

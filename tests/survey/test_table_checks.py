@@ -28,7 +28,7 @@ def diameters(plan):
 
 
 @pytest.mark.parametrize(
-    ("name", "placed"), [("nu Pav", True), ("NU_PAV", True), ("nu Pav", False), ("ν Pav", False)]
+    ("name", "placed"), [("nu Pav", True), ("NU_PAV", True), ("nu Pav", False), ("nu. Pav", False)]
 )
 def test_of_two_rows_with_its_name_a_star_takes_its_own(tmp_path, name, placed):
     plan = plan_of(survey_of(tmp_path, {"calibrator": TITLES + OTHER + NU_PAV}, [name], placed))
@@ -106,7 +106,7 @@ def test_the_dry_run_lists_the_columns_and_the_assumptions(tmp_path):
         "the linear law from 'u'",
         "method from 'Met', where it is L",
     ):
-        assert phrase in run.plan
+        assert phrase in run.explanation
     assert "targets.csv: Teff has no known column of errors" in messages(run.warnings)
     assert "calibrators.csv: UDDH states no unit" in messages(run.notes)
 

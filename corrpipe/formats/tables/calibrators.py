@@ -1,6 +1,7 @@
 """Calibrator diameters from VizieR, SearchCal or a spreadsheet."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,6 +44,12 @@ def _from_pndrs(diameters: list[StatedDiameter]) -> TextTable:
     return TextTable(columns, rows, ["OIU_DIAM"] * len(rows))
 
 
+def _with_band(column: Column) -> Column:
+    """In 'UD (H)' the brackets hold no unit."""
+    is_band = column.unit in (*BANDS_UM, "Ks") and column.key.endswith(_STEMS)
+    return Column(f"{column.title} ({column.unit})") if is_band else column
+
+
 def _read(path: Path, named: list[str]) -> TextTable:
     content = unpacked(read_bytes(path, MAX_TEXT_TABLE_BYTES))
     if content.startswith(SIGNATURE):
@@ -54,7 +61,8 @@ def _read(path: Path, named: list[str]) -> TextTable:
         *(known_keys(_diameters(band)) for band in BANDS_UM),
         *(known_keys(quantity, with_errors=True) for quantity in (_ANY_BAND, _DARKENED)),
     )
-    return parse_table(content, count_known(known))
+    table = parse_table(content, lambda columns: count_known(known)(map(_with_band, columns)))
+    return replace(table, columns=list(map(_with_band, table.columns)))
 
 
 class _Error(NamedTuple):

@@ -38,7 +38,7 @@ _QUANTITIES = {
     "flag": Quantity("flags", ("flag",)),
 }
 # A time scale or an offset may follow, as in BJD_TDB and HJD-2450000.
-_TIME = re.compile(r"[mhbr]?jd(utc?|tdb|tt|obs)?(minus)?\d*")
+_TIME = re.compile(r"[mhbr]?jd(utc?|tdb|tt|obs)?(minus)?(\d+(e\d)?)?")
 # The keys of a catalogue's `columns`: a quantity, and its unit if the key states one.
 COLUMN_KEYS: dict[str, tuple[str, str]] = {
     **{name: (name, "") for name, quantity in _QUANTITIES.items() if not quantity.unit},

@@ -26,7 +26,7 @@ _COMMENT = re.compile(r"\s*#(?!([^\sa-z,;|#]{3,16}[!?]|N/[ADB]|NV)([\t,;|]| +[\d
 _SPACED_TITLE = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^][]*\]|\S| (?=[(%]|\[(?!\w\w?/H\])))+')
 _STARTS_AS_NUMBER = re.compile(r"['<>~+−-]?\.?\d")
 # How a unit may start with a digit: 10^-8 W/m2, 1e-8 W/m2, 0.1nm, 1/rad, or 1 for none.
-_SCALE = re.compile(r"(10\s?[-−⁻+^*{]|1(\.0*)?[eE][-+]?\d|0\.0*1\s?[a-z]|1\s?/|1$)")
+_SCALE = re.compile(r"((1\s?[x×]\s?)?10\s?[-−⁻+^*{]|10+ [pnmf]W|1(\.0*)?[eE][-+]?\d|0\.0*1\s?[a-z]|1\s?/|1$)")
 _MOST_TITLE_LINES, _MOST_CELL_LINES = 2000, 20
 
 
@@ -96,6 +96,13 @@ def _unknown_start(lines: Sequence[str], what: str) -> DataError:
     return DataError(f"found no {what}; the file starts with '{shown}'")
 
 
+def _is_faulty_row(cells: Sequence[str], width: int) -> bool:
+    """Whether a line is a row of numbers but for its first cell, and so no line of titles."""
+    if len(cells) != width or re.match(r"(?i)#|mu|[μµ]|cos", cells[0]):
+        return False
+    return all(map(is_number, cells[1:])) and any("." in cell or "," in cell for cell in cells[1:])
+
+
 def _find_numbers(lines: Sequence[str]) -> tuple[int, str, list[Column]]:
     """As `_find_header`, for a table of numbers: any titles are on a line above the first row."""
     for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
@@ -104,9 +111,10 @@ def _find_numbers(lines: Sequence[str]) -> tuple[int, str, list[Column]]:
             filled = list(filter(None, cells))
             if len(filled) < 2 or not is_number(filled[0]) or filled[0].endswith(","):
                 continue
-            # A first row with a fault in it must not pass for a title.
             if len(filled) > 2 and sum(map(is_number, filled)) < 2:
                 continue
+            if number and _is_faulty_row(_split(lines[number - 1][:10_000], delimiter), len(cells)):
+                return number - 2, delimiter, [Column("")] * len(cells)
             above = (x for x in reversed(lines[max(number - 5, 0) : number]) if not _is_rule(x))
             options = (_titles(x, delimiter) for x in above)
             titles = next((t for t in options if len(t) == len(cells) and t[0]), [""] * len(cells))

@@ -74,10 +74,11 @@ class Matcher:
         self.warnings: list[str] = []
         self.notes: list[str] = []
         self._used: set[int] = set()
+        self._aside: set[int] = set()
         self._by_key: dict[str, list[tuple[int, str]]] = defaultdict(list)
         for number, column in enumerate(table.columns):
             self._by_key[column.key].append((number, column.unit))
-            # In 'sigma(V2)' and 'UD (H)' the brackets hold a part of the title.
+            # In 'sigma(V2)' the brackets hold a part of the title.
             inner = column_key(column.unit)
             if inner and not units.is_usual(column.unit):
                 self._by_key[column.key + inner].append((number, ""))
@@ -88,11 +89,11 @@ class Matcher:
     def titled(self, title: str, unit: str | None) -> list[Match]:
         """The columns of this title, which may go on with a spelling of the unit."""
         stem = column_key(title)
-        return [
-            Match(column, stated or spelled, stem)
-            for suffix, spelled in _suffixes(unit).items()
-            for column, stated in self._by_key.get(stem + suffix, ())
-        ]
+        found: dict[int, Match] = {}
+        for suffix, spelled in _suffixes(unit).items():
+            for column, stated in self._by_key.get(stem + suffix, ()):
+                found.setdefault(column, Match(column, stated or spelled, stem))
+        return [match for match in found.values() if match.column not in self._aside]
 
     def find_all(self, quantity: Quantity) -> list[Match]:
         """The columns with any of its titles, in the order of those."""
@@ -133,7 +134,7 @@ class Matcher:
 
     def set_aside(self, column: int) -> None:
         """For a column whose title only looks like a usual one."""
-        self._used.add(column)
+        self._aside.add(column)
 
     def shown(self, match: Match) -> str:
         return f"'{self.title(match)}'" + (f" ({match.unit})" if match.unit else "")
@@ -226,7 +227,7 @@ class Matcher:
         return [
             column.title
             for number, column in enumerate(self.table.columns)
-            if number not in self._used
+            if number not in self._used | self._aside
             and (
                 value.stem in column.key
                 or (number == value.column + 1 and _LIKE_AN_ERROR.search(column.key))

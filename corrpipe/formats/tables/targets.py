@@ -73,7 +73,8 @@ class TargetTable:
     def _set_aside_magnitudes(self) -> None:
         """mH is the magnitude in H, and not [M/H]."""
         for number, column in enumerate(self._table.columns):
-            if re.search(r"m_?H", column.title) or "mag" in column.unit:
+            is_in_mag = "mh" in column.key and "mag" in column.unit
+            if is_in_mag or re.search(r"(?<![a-z])m_?H(?![a-z])", column.title):
                 self.matcher.set_aside(number)
 
     def _doubt_metallicity(self, value: Match) -> None:

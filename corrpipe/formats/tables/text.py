@@ -143,6 +143,7 @@ class TextTable:
         """The column that the user named. Case and unit count only where they tell two apart."""
         wanted = Column.parse(typed)
         found = [k for k, column in enumerate(self.columns) if column.key == wanted.key]
+        found = found or [k for k, column in enumerate(self.columns) if column.title == typed]
         if not found:
             hint = suggestion(typed, [c.title for c in self.columns])
             raise DataError(f"it has no column '{typed}'{hint}")
