@@ -162,7 +162,9 @@ def test_a_grids_coefficients_are_checked_as_typed_ones(tmp_path, law, titles, v
         from_grids(tmp_path, law)
 
 
-@pytest.mark.parametrize(("more", "errors"), [("", [0.02]), (", error: 0.05", [0.05]), (", error: 0", [])])
+@pytest.mark.parametrize(
+    ("more", "errors"), [("", [0.02]), (", error: 0.05", [0.05]), (", error: 0", [])]
+)
 def test_a_grids_coefficient_has_the_error_of_the_models(tmp_path, more, errors):
     save_grid(tmp_path / "first.csv", "u", "0.4")
     assert [p.error for p in from_grids(tmp_path, "linear", more=more)[0].parameters] == errors
@@ -170,7 +172,11 @@ def test_a_grids_coefficient_has_the_error_of_the_models(tmp_path, more, errors)
 
 @pytest.mark.parametrize(
     ("teff", "logg", "u", "used"),
-    [(4500, 4.5, 0.4, "first.csv"), (3250, 4.5, 0.7, "second.grid"), (4500, 5.3, 0.7, "second.grid")],
+    [
+        (4500, 4.5, 0.4, "first.csv"),
+        (3250, 4.5, 0.7, "second.grid"),
+        (4500, 5.3, 0.7, "second.grid"),
+    ],
 )
 def test_the_first_grid_that_holds_a_star_serves(tmp_path, teff, logg, u, used):
     save_grid(tmp_path / "first.csv", "u", "0.4")

@@ -210,7 +210,7 @@ def test_coordinates_however_typed(saved, cells, other):
 
 
 NAMES = st.lists(
-    st.sampled_from([*"HD HIP * V* NAME alf ome 0 01 7 12 ² (2) (12) ( ) . _ Tau A".split(), " "]),
+    st.sampled_from([*["HD", "HIP", "*", "V*", "NAME", "alf", "ome", "0", "01", "7", "12", "²", "(2)", "(12)", "(", ")", ".", "_", "Tau", "A"], " "]),
     min_size=1,
     max_size=6,
 ).map("".join)
@@ -226,7 +226,9 @@ def test_any_row_of_a_long_table_is_found(tmp_path, form):
     number, rng = np.arange(1, 2501), np.random.default_rng(0)
     ra, dec = rng.uniform(0, 360, 2500), rng.uniform(-90, 90, 2500)
     columns = {"Name": [f"HD {k}" for k in number], "RAJ2000": ra, "DEJ2000": dec}
-    Table(columns | {"UDDH": number / 1000, "e_LDD": number / 1e5}).write(tmp_path / "t", format=form)
+    Table(columns | {"UDDH": number / 1000, "e_LDD": number / 1e5}).write(
+        tmp_path / "t", format=form
+    )
     table = CalibratorTable(tmp_path / "t")
     for k in (1, 10, 33, 1000, 1001, 2500):
         assert [row[1:3] for row in table.look_up(f"hd{k}", 1.65)] == [(k / 1000, k / 1e5)]

@@ -90,7 +90,9 @@ def test_a_star_that_a_table_of_targets_describes_is_fitted(
 
 def test_a_star_that_the_table_lacks_is_not_blamed_on_the_grid(tmp_path):
     tables = {"limb_darkening": grid_text(), "target": "name,Teff,logg,feh\nHIP 9,5000,4,0"}
-    survey = survey_of(tmp_path, tables, ["HD 1"], limb_darkening={"law": "linear", "value": "grid"})
+    survey = survey_of(
+        tmp_path, tables, ["HD 1"], limb_darkening={"law": "linear", "value": "grid"}
+    )
     with pytest.raises(corrpipe.UsageError, match=r"no row of targets\.csv has its name.*aliases"):
         plan_of(survey)
 

@@ -26,7 +26,9 @@ _COMMENT = re.compile(r"\s*#(?!([^\sa-z,;|#]{3,16}[!?]|N/[ADB]|NV)([\t,;|]| +[\d
 _SPACED_TITLE = re.compile(r'"[^"]*"|(?:\([^()]*\)|\[[^][]*\]|\S| (?=[(%]|\[(?!\w\w?/H\])))+')
 _STARTS_AS_NUMBER = re.compile(r"['<>~+−-]?\.?\d")
 # How a unit may start with a digit: 10^-8 W/m2, 1e-8 W/m2, 0.1nm, 1/rad, or 1 for none.
-_SCALE = re.compile(r"((1\s?[x×]\s?)?10\s?[-−⁻+^*{]|10+ [pnmf]W|1(\.0*)?[eE][-+]?\d|0\.0*1\s?[a-z]|1\s?/|1$)")
+_SCALE = re.compile(
+    r"((1\s?[x×]\s?)?10\s?[-−⁻+^*{]|10+ [pnmf]W|1(\.0*)?[eE][-+]?\d|0\.0*1\s?[a-z]|1\s?/|1$)"
+)
 _MOST_TITLE_LINES, _MOST_CELL_LINES = 2000, 20
 
 
