@@ -57,10 +57,10 @@ def _as_astropy_writes(unit: str) -> str:
     text = re.sub(r"\\(times|cdot)", "*", unit.replace("**", "^"))
     text = re.sub(r"\\(mathrm|rm|text)|[{}$]", "", re.sub(r"\\[,; ]|[~·]", " ", text))
     text = _POWER_OF_TEN.sub(r"1e\1 ", re.sub(r"^[x×*]\s*", "", text.strip()))
-    text = re.sub(r"\b[wW]atts?\b", "W", text)
-    # Case tells mW from MW, but nothing among ergs.
-    if "erg" in text.lower():
+    # No star's flux comes in megawatts, so case tells nothing here.
+    if re.search(r"(?i)erg|w(atts?)?[\s/.*(]+c?m", text):
         text = re.sub(r"\bsec", "s", text.lower().replace("ergs", "erg"))
+        text = re.sub(r"w(atts?)?", "W", text)
     return text.strip()
 
 

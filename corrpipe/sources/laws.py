@@ -52,7 +52,7 @@ _SPELLINGS |= {"sqrt": "square-root", "4term": "four-term", "claret": "four-term
 
 
 def law_named(text: str) -> str:
-    """PROFILE or a key of LAWS, whatever the case, spaces, hyphens and underscores; else ValueError."""
+    """PROFILE or a key of LAWS, however it is spaced, hyphenated or cased; else ValueError."""
     plain = "".join(c for c in text.lower() if c not in " -_")
     if plain not in _SPELLINGS:
         names = *LAWS, PROFILE

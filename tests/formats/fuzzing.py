@@ -26,10 +26,15 @@ from astropy.table import Table
 import corrpipe
 from corrpipe.catalog.catalog import read_catalog
 from corrpipe.core.errors import CorrpipeError
+from corrpipe.data.sky import Position
 from corrpipe.formats import readers
+from corrpipe.formats.raw.pavo import pavo_options
 from corrpipe.formats.tables.calibrators import CalibratorTable
 from corrpipe.formats.tables.columns import TableOptions
+from corrpipe.formats.tables.profiles import read_profile
+from corrpipe.sources.discs import Disc
 from tests.helpers import bintable, oifits, rebuilt
+from tests.pavo import write_idl
 
 CPU_LIMIT_S, MEMORY_LIMIT_BYTES = 5, 2**30
 NUMBERS = "0 -1 1 2 7 0.5 -99 999999999 1e300 -1e300 1e-300 nan inf -inf 1e999 99999999999999999999"
@@ -57,7 +62,14 @@ Name\tHD\tRAJ2000\tDEJ2000\tUDDH\tUDDK\te_LDD
 * bet Cnc\t69267\t08 16 30.9\t+09 11 08\t4.9\t4.95\t0.4
 HD   1434\t1434\t00 18 29.6\t-43 14 07\t0.941\t0.95\t0.013
 """
-STARS = "name,Plx,e_Plx,Teff,logg\nVega,130.2,0.4,4800,4.2\nHD 3,7.5,0.1,4600,4.4\n"
+STARS = """\
+name,RA,Dec,Plx,E_Plx,e_Plx,Fbol,e_Fbol,Teff,logg
+,deg,,mas,,,10^-8 erg s-1 cm-2,%,K,
+Vega,279.23,+38 47 01,130.2,0.4,0.3,2900,2,4800,4.2
+HD 3,1.29,+45 13 45,7.5,0.1,0.1,5,3,4600,4.4
+"""
+PROFILE = "".join(f"{k / 8} {0.4 + k / 20:.3E} {0.6 + k / 20:.3E}\n" for k in range(9))
+FRAMES = "231001_1_HD_3.pav"
 GRID = "logg,Teff,Z,u,Filt\n" + "".join(
     f"{logg},{teff},0,0.{teff // 100},H\n" for logg in (4, 4.5, 5) for teff in (4500, 5000)
 )
@@ -90,9 +102,11 @@ systematics:
   PIONIER: {observation: {median: 0.012, factor: 2.5}}
 error_models: [VAR, SYS/ML]
 jackknives: [baseline]
+shape_checks: [companion]
+outputs: lean
 setup_keywords: [ESO OBS ID]
 exclude:
-  - {star: Vega, baseline: A0-G1, night: 2024-01-31}
+  - {star: Vega, baseline: A0-G1, night: 2024-01-31, reason: clouds}
   - {file: a.fits, wavelength_um: [1.6, 1.7]}
 target_tables: [stars.csv]
 limb_darkening_tables: [grid.csv]
@@ -100,6 +114,10 @@ targets:
   Deneb:
     teff_k: {value: 4750, error: 50}
     logg: 4.5
+    feh: 0
+    limb_darkening: {law: linear, value: grid}
+    calibrators: [HD 12]
+    expected_diameter_mas: {value: 2.1, error: 0.1}
     bolometric_flux_w_m2: {value: 2e-10, error: 4e-12}
   Vega: {aliases: [alf Lyr], limb_darkening: {law: power, value: fit}}
   alf Cen B:
@@ -107,6 +125,7 @@ targets:
     limb_darkening:
       - {law: linear, value: 0.68, error: 0.02, wavelength_um: [0.6, 0.9]}
       - {law: quadratic, value: [0.3, 0.1], wavelength_um: [2.0, 2.4]}
+      - {law: profile, file: model.dat, column: 2, radius_ratio: 0.99, wavelength_um: [3, 4]}
 """
 
 
@@ -147,12 +166,28 @@ def _fits_samples(folder):
     ]
 
 
+def _pavo_samples(folder):
+    """An exposure's frames, and the list of those that the observer kept."""
+    write_idl(
+        folder / FRAMES,
+        v2=np.random.default_rng(0).normal(0.5, 0.1, (12, 3)),
+        v2exp=np.full(3, 0.9),
+        wavscale=[0.8, 0.7, 0.6],
+        time=8673.8 + np.arange(12) / 86400,
+        id_tels=["E1", "W1", "S1"],
+        pavo_config=[1, 1, 0],
+    )
+    write_idl(folder / f"{FRAMES}.ind", picked=np.arange(11))
+    return [(name, (folder / name).read_bytes()) for name in (FRAMES, FRAMES, f"{FRAMES}.ind")]
+
+
 def samples(folder):
     """What to mutate, by parser: (how to read it, its bytes)."""
     (folder / "v.csv").write_text(VISIBILITIES)
     (folder / "c.tsv").write_text(CALIBRATORS)
     (folder / "stars.csv").write_text(STARS)
     (folder / "grid.csv").write_text(GRID)
+    (folder / "model.dat").write_text(PROFILE)
     ecsv, listed = io.StringIO(), Table({"HD": [1434], "UDDH": [0.941], "e_LDD": [0.013]})
     Table.read(VISIBILITIES, format="ascii.csv").write(ecsv, format="ascii.ecsv")
     semicolons = VISIBILITIES.replace(",", ";").replace(".", ",")
@@ -162,6 +197,10 @@ def samples(folder):
         "fits": _fits_samples(folder),
         "table": [("table", text.encode()) for text in visibilities],
         "calibrators": [("calibrators", c) for c in (*[CALIBRATORS.encode()] * 3, *forms)],
+        "pavo": _pavo_samples(folder),
+        "profile": [
+            ("profile", text.encode()) for text in (PROFILE, f"mu H K\n{PROFILE}".replace(" ", ","))
+        ],
         "catalogue": [
             *[("catalogue", CATALOG.encode())] * 3,
             ("stars.csv", STARS.encode()),
@@ -211,8 +250,17 @@ def _mutate_text(data, rng):
     return b"".join(pieces)
 
 
+def _mutate_idl(data, rng):
+    """All of it is in words of four bytes: types, offsets, shapes, names and values."""
+    at = 4 * rng.randrange(len(data) // 4 + 1)
+    whole = rng.choice([-1, 0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 20, 36, 2**20, 2**28, 2**31 - 1])
+    word = rng.choice([struct.pack(">i", whole), struct.pack(">d", rng.choice(FLOATS))])
+    return data[:at] + word + data[at + len(word) :]
+
+
 def mutate(data, rng):
     structured = _mutate_fits if data.startswith(b"SIMPLE") else _mutate_text
+    structured = _mutate_idl if data.startswith(b"SR") else structured
     for _ in range(rng.choice([1, 1, 2, 4])):
         data = structured(data, rng)
     choice = rng.random()
@@ -224,6 +272,23 @@ def mutate(data, rng):
     return data
 
 
+def _check_points(content):
+    for observation in content.observations:
+        points = observation.v2.points
+        assert len(points) and np.isfinite(points.value + points.frequency).all()
+
+
+def _read_pavo(name, data, folder):
+    original = (folder / name).read_bytes()
+    (folder / name).write_bytes(data)
+    try:
+        pavo = pavo_options(folder / FRAMES, lambda _: Position(1.29, 45.23))
+        options = readers.ReadOptions("pavo", pavo=pavo)
+        _check_points(readers.parse((folder / FRAMES).read_bytes(), options))
+    finally:
+        (folder / name).write_bytes(original)
+
+
 def read(kind, data, folder):
     path = folder / "input"
     path.write_bytes(data)
@@ -233,15 +298,19 @@ def read(kind, data, folder):
         (folder / "naming.yaml").write_text(CATALOG.replace(kind, path.name))
         for table in read_catalog(folder / "naming.yaml").target_tables:
             table.look_up(["vega"])
+            table.stars.position(["vega"])
+    elif kind == "profile":
+        disc = Disc(kind, (), read_profile(path, "2"))
+        assert (np.abs(disc.visibility(np.array([0.0, 9.0, 200.0]))) < 1 + 1e-9).all()
+    elif kind.startswith(FRAMES):
+        _read_pavo(kind, data, folder)
     elif kind == "calibrators":
         table = CalibratorTable(path)
         table.look_up("hd1434", 1.65)
         table.name_at(4.6, -43.2, 10)
     else:
         options = readers.ReadOptions(kind, (), TableOptions("Star") if kind == "table" else None)
-        for observation in readers.parse(data, options).observations:
-            points = observation.v2.points
-            assert len(points) and np.isfinite(points.value + points.frequency).all()
+        _check_points(readers.parse(data, options))
 
 
 class TooSlow(BaseException):
@@ -292,7 +361,7 @@ def main():
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--cases", type=int, default=300, help="for each parser")
     options.add_argument("--seed", type=int, default=0)
-    options.add_argument("--only", help="fits, table, calibrators or catalogue")
+    options.add_argument("--only", help="fits, table, calibrators, pavo, profile or catalogue")
     options.add_argument("--keep", type=Path, help="a folder for the inputs that fail")
     given = options.parse_args()
     signal.signal(signal.SIGPROF, _too_slow)

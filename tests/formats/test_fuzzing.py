@@ -22,7 +22,7 @@ def test_mutated_files_are_read_or_refused():
     assert done.returncode == 0, done.stdout + done.stderr
     # Mutations that were all refused, or all harmless, would prove nothing.
     counts = re.findall(r"(\d+) read, (\d+) refused, 0 failed", done.stdout)
-    assert len(counts) == 4
+    assert len(counts) == 6
     assert all(int(read) >= 5 and int(refused) >= 20 for read, refused in counts)
 
 

@@ -45,6 +45,7 @@ def told(table):
         ("name,Plx,E_Plx,e_Plx\na,10,0.9,0.5", {"parallax_error": "e_Plx"}),
         ("name,plx,plxerr1,plxerr2\na,10,0.4,-0.5", {}),
         ("name,plx,plx_err_plus,plx_err_minus\na,10,0.5,", {}),
+        ("name,Plx（arcsec）,e_Plx\na,0.01,0.0005", {}),
         ("name,Plx,e_Plx (%)\na,10,5", {}),
         ("name,Plx (arcsec),e_Plx (mas)\na,0.01,0.5", {}),
         ("name,plx_arcsec,plx_err_arcsec\na,0.01,0.0005", {}),
@@ -101,6 +102,7 @@ def test_what_cannot_be_known_is_asked_for(saved, text, named, said):
         ("name,Plx,e_Plx\na,10,1", "", "Plx states no unit, and is taken to be in mas"),
         ("name,Teff (K),E_Teff,e_Teff\na,5000,8,9", "", "the larger of E_Teff and e_Teff"),
         ("name,plx_mas,e_plx,parallax_mas,e_parallax\na,1,1,2,1", "parallax_mas is used", ""),
+        ("name,Teff (K),e_Teff,Plx_DR3\na,5000,8,9", "", "Plx_DR3 is not read as the parallax"),
         ("name,M_H,e_M_H\na,-1.2,0.1", "M_H is taken as [M/H]", ""),
     ],
 )
@@ -134,6 +136,7 @@ def test_a_magnitude_is_no_metallicity(saved, title):
         "10^(-11) W m^-2",
         "10⁻¹¹ W·m⁻²",
         "10 pW m-2",
+        "1E-8 MW/M2",
         "1 x 10^-11 watts/m2",
     ],
 )
@@ -209,11 +212,8 @@ def test_coordinates_however_typed(saved, cells, other):
     assert table.stars.position(["a"]) == pytest.approx((3.3321, -0.8123), abs=2e-4)
 
 
-NAMES = st.lists(
-    st.sampled_from([*["HD", "HIP", "*", "V*", "NAME", "alf", "ome", "0", "01", "7", "12", "²", "(2)", "(12)", "(", ")", ".", "_", "Tau", "A"], " "]),
-    min_size=1,
-    max_size=6,
-).map("".join)
+PIECES = "HD|HIP|*|V*|NAME|alf|ome|0|01|7|12|²|(2)|(12)|(|)|.|_|Tau|A| "
+NAMES = st.lists(st.sampled_from(PIECES.split("|")), min_size=1, max_size=6).map("".join)
 
 
 @given(st.lists(NAMES, min_size=1, max_size=30))

@@ -63,6 +63,7 @@ TEXT = "\n".join(ROWS)
         (f"mu,I_H,I_K\n{TEXT.replace(' ', ',')}", "i_h"),
         (f"mu,I_H,I_K\n{TEXT.replace(' ', ', ')}", "2"),
         (f"μ;1,65;2,2\n{TEXT.replace(' ', ';').replace('.', ',')}", "2"),
+        ("I,mu\n0,0\n0.5,0.25\n0.75,0.5\n0.9,0.75\n1,1", ""),
         ("0 0\n.25 5D13\n.5 7.5E13\n.75 9e13\n1 1e14", ""),
     ],
 )
@@ -78,6 +79,8 @@ def test_a_profile_however_saved(tmp_path, text, column):
         ("0 0 0.1", "-0.1 0 0.1", "2", "line 1, column 1: -0.1 is no μ"),
         ("0 0 0.1", "nan 0 0.1", "2", "line 1, column 1: nan is no μ"),
         ("0 0 0.1", "O 0 0.1", "2", "line 1, column 1: 'O' is not a number"),
+        ("0 0 0.1", "#DIV/0! 0 0.1", "2", "line 1, column 1: '#DIV/0!' is not a number"),
+        ("0 0 0.1", "0 nan nan", "2", "line 1, column 2: nan is no intensity"),
         ("0.75 0.9", "0.5 0.9", "2", "line 4, column 1: 0.5 is a μ that has another"),
         ("0.5 0.6", "-0.5 0.6", "2", "line 2, column 2: -0.5 is no intensity"),
         ("0.5 0.6", "NaN 0.6", "2", "line 2, column 2: NaN is no intensity"),
@@ -89,8 +92,8 @@ def test_a_profile_however_saved(tmp_path, text, column):
         ("\n1 1 1", "", "2", "runs from 0 to 0.75"),
         ("0 0 0.1", "r I J\n0 0 0.1", "2", "column 1 must be μ"),
         ("", "", "", "say with 'column'"),
-        ("", "", "1", "from 2 to 3"),
-        ("", "", "4", "from 2 to 3"),
+        ("", "", "1", "μ is column 1"),
+        ("", "", "4", "it has 3"),
         ("", "", "H", "no column 'H'"),
     ],
 )

@@ -100,7 +100,7 @@ def _unknown_start(lines: Sequence[str], what: str) -> DataError:
 
 def _is_faulty_row(cells: Sequence[str], width: int) -> bool:
     """Whether a line is a row of numbers but for its first cell, and so no line of titles."""
-    if len(cells) != width or re.match(r"(?i)#|mu|[μµ]|cos", cells[0]):
+    if len(cells) != width or _COMMENT.match(cells[0]) or re.match("(?i)mu|μ|cos", cells[0]):
         return False
     return all(map(is_number, cells[1:])) and any("." in cell or "," in cell for cell in cells[1:])
 
@@ -113,7 +113,7 @@ def _find_numbers(lines: Sequence[str]) -> tuple[int, str, list[Column]]:
             filled = list(filter(None, cells))
             if len(filled) < 2 or not is_number(filled[0]) or filled[0].endswith(","):
                 continue
-            if len(filled) > 2 and sum(map(is_number, filled)) < 2:
+            if len(filled) > 2 and not any(is_number(c) or is_missing(c) for c in filled[1:]):
                 continue
             if number and _is_faulty_row(_split(lines[number - 1][:10_000], delimiter), len(cells)):
                 return number - 2, delimiter, [Column("")] * len(cells)

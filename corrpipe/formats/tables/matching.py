@@ -222,6 +222,16 @@ class Matcher:
                 f"{self.title(value)} is used, unless 'columns' names the other"
             )
 
+    def note_unused(self, quantity: Quantity, setting: str) -> None:
+        """Where a quantity was not found, but a title starts as one of its own does."""
+        stems = tuple(stem for stem in map(column_key, quantity.titles) if len(stem) > 2)
+        for number, column in enumerate(self.table.columns):
+            if column.key.startswith(stems) and number not in self._used | self._aside:
+                self.notes.append(
+                    f"{column.title} is not read as {quantity.label} without {setting}"
+                )
+                return
+
     def possible_errors(self, value: Match) -> list[str]:
         """The titles of unused columns that could be the error of `value`, under a rare title."""
         return [

@@ -59,9 +59,11 @@ class TargetTable:
                 if key not in named:
                     matcher.warn_of_rivals(value, quantity)
                 self._columns[name] = self._with_units(name, value, errors, flux_unit)
-        for name, (value, errors) in self._columns.items():
-            if not errors and name not in NEED_ERRORS:
-                self._tell_exact(name, value)
+        for name, quantity in _PROPERTIES.items():
+            if name not in self._columns:
+                matcher.note_unused(quantity, f"columns: {{{quantity.titles[0]}: …}}")
+            elif name not in NEED_ERRORS and not self._columns[name][1]:
+                self._tell_exact(name, self._columns[name][0])
         if "feh" in self._columns and "feh" not in named:
             self._doubt_metallicity(self._columns["feh"][0])
         if not self._columns and not self.stars.positions.columns:

@@ -27,6 +27,7 @@ _MISSING = {"", "-", "--", "—", "–", "nan", "na", "n/a", "#n/a", "null", "no
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+_PLAIN_BRACKETS = str.maketrans("（）［］％", "()[]%")
 _NO_UNITS = ("g", "feh", "mh")
 _SUMMARY = re.compile(
     r"(grand |sub-?|weighted )?(totals?|sums?|summe|gesamt|means?|average|avg|median|moyenne"
@@ -97,7 +98,7 @@ class Column:
     @classmethod
     def parse(cls, title: str) -> "Column":
         """Split 'B (m)', 'B [m]' or 'V2 %'. In 'log(g)' and 'e_[Fe/H]' the brackets are no unit."""
-        title = title[:200].strip()
+        title = title[:200].translate(_PLAIN_BRACKETS).strip()
         if len(title) > 1 and title.endswith("%"):
             return cls(title[:-1].removesuffix(" in ").rstrip(" _/,"), "%")
         depth = 0
