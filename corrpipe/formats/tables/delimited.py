@@ -98,9 +98,10 @@ def _unknown_start(lines: Sequence[str], what: str) -> DataError:
     return DataError(f"found no {what}; the file starts with '{shown}'")
 
 
-def _is_faulty_row(cells: Sequence[str], width: int) -> bool:
+def _is_faulty_row(line: str, delimiter: str, width: int) -> bool:
     """Whether a line is a row of numbers but for its first cell, and so no line of titles."""
-    if len(cells) != width or _COMMENT.match(cells[0]) or re.match("(?i)mu|μ|cos", cells[0]):
+    cells = _split(line[:10_000], delimiter)
+    if len(cells) != width or _COMMENT.match(line) or re.match("(?i)mu|μ|cos", cells[0]):
         return False
     return all(map(is_number, cells[1:])) and any("." in cell or "," in cell for cell in cells[1:])
 
@@ -115,7 +116,7 @@ def _find_numbers(lines: Sequence[str]) -> tuple[int, str, list[Column]]:
                 continue
             if len(filled) > 2 and not any(is_number(c) or is_missing(c) for c in filled[1:]):
                 continue
-            if number and _is_faulty_row(_split(lines[number - 1][:10_000], delimiter), len(cells)):
+            if number and _is_faulty_row(lines[number - 1], delimiter, len(cells)):
                 return number - 2, delimiter, [Column("")] * len(cells)
             above = (x for x in reversed(lines[max(number - 5, 0) : number]) if not _is_rule(x))
             options = (_titles(x, delimiter) for x in above)

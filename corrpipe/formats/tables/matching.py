@@ -144,6 +144,8 @@ class Matcher:
 
     def errors_titled(self, stem: str, unit: str | None) -> list[Match]:
         """The error that is titled after `stem`: one column, or an upper and a lower one."""
+        if not any(stem in key for key in self._by_key):
+            return []
         # The unit may come before the mark too, as in 'plx_mas_err'.
         stems = {stem + suffix: spelled for suffix, spelled in _suffixes(unit).items()}
         for forms in (*((form,) for form in _ERROR_FORMS), *_TWO_SIDED_FORMS):
