@@ -83,13 +83,38 @@ def test_merged_file_with_its_parts(real_data, tmp_path):
 
 def test_npoi_night_through_the_whole_graph(npoi):
     row = result(npoi.store_path, "VAR/PROP", "FKV0671")
+    # This is the direct fit's value, and checks the calibration. It is not the star's diameter.
     assert row["diameter_mas"] == pytest.approx(3.11, rel=0.03)
     assert (row["n_points"], row["errors_from"]) == (295, "parametric")
     assert result(npoi.store_path, "VAR/PROP", "FKV0618")["diameter_mas"] == pytest.approx(
         3.41, rel=0.03
     )
-    default = result(npoi.store_path, "SYS/ML", "FKV0671")
-    assert default["diameter_mas"] == pytest.approx(3.11, abs=2 * default["diameter_err_mas"])
+
+
+def test_xi_dra_agrees_with_its_published_diameter(npoi):
+    """Bordé et al. 2002 give 3.13 ± 0.03 mas. Its V² are biased high at the faint, blue end."""
+    fit = corrpipe.fit_star(npoi.store.star("FKV0671"), "linear:0.71", shape_checks=[])
+    assert fit.diameter_mas == pytest.approx(3.13, abs=2 * fit.diameter_err_mas)
+    assert fit.diameter_err_mas < 0.15
+
+
+def test_the_halves_of_the_band_disagree_on_one_npoi_star(npoi):
+    stars = npoi.store.table("stars")
+    flagged = [name for name, words in stars.iterrows("target", "cautions") if "bands_" in words]
+    assert flagged == ["BSC5095"]
+
+
+@pytest.mark.parametrize(
+    ("files", "law", "expected"),
+    [
+        ("alpha-cen-a/Alpha*", None, ("limb_darkened",)),
+        ("alpha-cen-b/Alpha*", "power:0.1545", ()),
+        ("spica-survey/MIRCX*", "linear:0.38", ()),
+    ],
+)
+def test_sound_stars_pass_their_splits(real_data, files, law, expected):
+    fit = corrpipe.fit_star(list(real_data.glob(files)), law, shape_checks=[])
+    assert fit.cautions == expected
 
 
 def test_matisse_transfer_function_and_header_diameter(real_data, tmp_path):

@@ -9,7 +9,7 @@ from corrpipe.core.arrays import Array
 NO_FRINGES = "no fringes"
 _SIGMAS = 3.0
 _FRINGELESS_V2 = 0.5  # a higher mean that is lost in its noise is merely a poor measurement
-_RESOLVED_V2 = 0.8  # calibration errors do not bring a point source this low
+_RESOLVED_V2 = 0.75  # calibration errors do not bring a point source this low
 
 
 def _means(noise: NoiseModel, group: Array) -> tuple[Array, Array]:

@@ -52,17 +52,17 @@ def _cautions_of_data(star: Star) -> tuple[str, ...]:
     return tuple(word for word in words if word in _OF_THE_DATA)
 
 
-def _of_store(star: Star) -> Data:
+def _of_store(star: Star, correlated_closure: bool) -> Data:
     artefacts, entry = star_internals(star)
     if "fit" not in artefacts:
         raise UsageError(f"{star.name} was not fitted: {entry['failure']}")
     calibrated = read_star(artefacts["calibrate"])
     closure, notes = read_closure_points(GroupReader(artefacts["calibrate"])), []
-    if len(closure) <= MAX_DENSE_POINTS:
+    covariance = sparse.csr_array(sparse.diags_array(closure.error**2))
+    if correlated_closure and len(closure) <= MAX_DENSE_POINTS:
         sample = calibrated.sample
         covariance = _closure_covariance(star, closure, sample.points, sample.cube.shape[1])
-    else:
-        covariance = sparse.csr_array(sparse.diags_array(closure.error**2))
+    elif correlated_closure:
         message = f"its closure phases are taken as independent, being over {MAX_DENSE_POINTS}"
         notes.append(Notice(star.name, message))
     return Data(
@@ -79,11 +79,12 @@ def _of_store(star: Star) -> Data:
     )
 
 
-def as_data(value: Any) -> Data:
+def as_data(value: Any, correlated_closure: bool = True) -> Data:
+    """Without `correlated_closure`, a store need not redraw its closure phases' bootstraps."""
     if isinstance(value, Data):
         return value
     if isinstance(value, Star):
-        return _of_store(value)
+        return _of_store(value, correlated_closure)
     if is_arrays(value) or isinstance(value, str | os.PathLike | list | tuple):
         return read(value)
     raise UsageError(

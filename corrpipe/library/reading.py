@@ -24,7 +24,6 @@ from corrpipe.engine.plan import Plan, plan_of_records
 from corrpipe.formats import readers
 from corrpipe.formats.tables.columns import COLUMN_KEYS
 from corrpipe.library.data import Data
-from corrpipe.stages.calibrate import calibrated_closure, calibrator_of
 from corrpipe.stages.subject import Subject
 from corrpipe.store.loading import Loader
 from corrpipe.store.packs import PackReader
@@ -118,8 +117,8 @@ def _data_of(catalog: Catalog, target: str | None, content: bytes | None = None)
     star = _chosen(plan, catalog, target)
     try:
         loader = _loader(star, {file.label: found for file, _, found in parsed})
-        closure = calibrated_closure(loader, star.job)[0]
-        calibrated = calibrator_of(loader, star.job).calibrate().data
+        closure = loader.closure_phases()[0]
+        calibrated = loader.calibrator().calibrate().data
     except DataError as error:
         raise UsageError(f"{star.name}: {error}") from None
     others = {other.name for other in plan.stars.values()} - {star.name}

@@ -219,7 +219,7 @@ def fit_star(
     1.03
     """
     checks = _shape_checks(shape_checks)
-    data = as_data(data)
+    data = as_data(data, correlated_closure=False)
     known = with_settings(
         data._systematics,
         "fit_star",

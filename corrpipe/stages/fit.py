@@ -181,7 +181,7 @@ class FitStage(SplitStage[FitJob, FitRecord]):
         }
         return Output(
             replace(default, fits=fits),
-            encode_group(variables, {}) if names else {},
+            encode_group(variables, {}) if names else None,
             {_SOLUTIONS: packed.getvalue()},
         )
 
