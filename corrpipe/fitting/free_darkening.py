@@ -66,7 +66,9 @@ def better_darkening(
     errors = np.sqrt(free.covariance.diagonal()[1:])
     least = np.maximum(_SIGMAS * errors, _LEAST_CHANGE + _LEAST_SHARE * np.array(given_powers))
     rejected = (np.abs(free.values - given_powers) > least) & (free.values > -_LEAST_CHANGE)
-    if not rejected.any() or free.misfit.is_no_disc:
+    # Where hidden errors explain the lobes as well, an extreme α is no better a guess.
+    more_probable = free.posterior.peak.score > given.posterior.peak.score
+    if not (rejected.any() and more_probable) or free.misfit.is_no_disc:
         return None
     return FreeDarkening(freed, free.values.tolist(), errors.tolist(), free.fit()), free.summary
 
