@@ -46,7 +46,8 @@ def test_one_night_keeps_the_wavelength_floor(real_data, tmp_path):
 def test_giants_land_on_their_lobes(real_data, tmp_path, files, least, most):
     store = fit(real_data, tmp_path, files).store
     assert least < result(store)["diameter_mas"] < most
-    assert cautions(result(store)) - {"nights_disagree", "outliers"} == {"not_a_disc"}
+    of_the_fit = {"not_a_disc", "limb_darkened", "other_lobe", "unsettled"}
+    assert cautions(result(store)) & of_the_fit == {"not_a_disc"}
     # The published models still follow a few points near the nulls.
     assert result(store, "VAR")["diameter_mas"] > 25
     assert "other_lobe" in cautions(result(store, "VAR"))
@@ -64,8 +65,12 @@ def test_hd_219134_is_a_disc(real_data, tmp_path, files):
     assert "not_a_disc" not in cautions(row)
 
 
-def test_xi_dra_is_a_disc(npoi):
-    assert cautions(result(npoi.store_path, target="FKV0671")) == {"doubtful_calibration"}
+def test_xi_dra_is_a_disc_and_only_the_visit_that_lost_fringes_is_suspect(npoi):
+    found = cautions(result(npoi.store_path, target="FKV0671"))
+    assert found - {"visits_disagree"} == {"doubtful_calibration"}
+    splits = npoi.store.table("splits")
+    splits = splits[splits["target"] == "FKV0671"]
+    assert splits["part"][np.abs(splits["pull"]).argmax()] == "2013-04-27T11:35"
 
 
 def test_young_stars_with_dust_are_no_discs_and_their_calibrators_are(real_data, tmp_path):
