@@ -13,6 +13,8 @@ def calibrator_warnings(
     key: str, check: CalibratorCheck, records: Records
 ) -> Iterator[tuple[str, str]]:
     name, verdict = records.names[key], records.verdicts[key]
+    if not verdict.flagged:
+        return
     adopted = records.diameters[key]
     advice = exclusion_advice("leave it out", calibrator=name)
     served = [star.name for star in records.stars.values() if key in star.influential_calibrators()]

@@ -55,6 +55,14 @@ def _lacks_baselines(star: StarRecords, _: str) -> bool:
     return details is not None and details.lacks_baselines
 
 
+def _has_unconstrained_darkening(star: StarRecords, _: str) -> bool:
+    details = star.details()
+    # Most stars have no parameter, and every row of every table asks.
+    if details is None or not details.values:
+        return False
+    return any(coefficient.is_unconstrained for coefficient in star.coefficients())
+
+
 # These rule out the disc that was fitted, so they hold for any part of the star's data too.
 _OF_THE_SOURCE: dict[str, Test] = {
     "not_a_disc": _of_default_fit("not_a_disc"),
@@ -76,7 +84,7 @@ CAUTIONS: dict[str, Test] = {
     "instruments_disagree": _disagree(INSTRUMENT),
     "visits_disagree": _disagree(VISIT),
     "bands_disagree": _disagree(BAND),
-    "darkening_unconstrained": lambda star, _: any(c.is_unconstrained for c in star.coefficients()),
+    "darkening_unconstrained": _has_unconstrained_darkening,
     "incomplete": lambda star, _: bool(star.lost_files),
     "two_places": lambda star, _: star.two_places,
 }
