@@ -73,9 +73,10 @@ def jackknife(store: Store, target: str, ax: Axes | None = None) -> Axes:
     >>> ax = corrpipe.figures.jackknife(corrpipe.Store("store"), "SCI 01")
     """
     ax, rows = style.axes(ax), star_rows(store, "jackknife", target)
-    if not any(math.isfinite(row["squared_mas2"]) for row in rows):
+    fitted = (row for row in rows if math.isfinite(row["squared_mas2"]))
+    present = list(dict.fromkeys(row["error_model"] for row in fitted))
+    if not present:
         return style.nothing(ax, "nothing can be left out")
-    present = list(dict.fromkeys(row["error_model"] for row in rows))
     models = [name for name in _JACKKNIFE_MODELS if name in present] or present[-1:]
     cases = {row["left_out"]: row["flagged"] for row in rows}
     place = {label: y for y, label in enumerate(cases)}

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.gridspec import GridSpec
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from scipy import sparse
 
 from corrpipe.core.arrays import Array, group_mean, members
@@ -21,13 +22,14 @@ from corrpipe.fitting.sysml.offsets import FittedPoints
 from corrpipe.store.reader import Store
 
 SIZE_IN = (7.1, 5.6)  # the width of a journal's page
-_MOST_UNBINNED = 400  # points of a star
+_MOST_UNBINNED = 400  # points of a star; half as many if their noise is over _NOISY_V2
+_NOISY_V2 = 0.02
 _BINS = 80  # across the frequency axis
 _MOST_MATRIX_POINTS = 600
 Look = dict[str, Any]
 _BAND: Look = {"color": style.GREY, "alpha": 0.35, "lw": 0}
 _BARS: Look = {"lw": 0.6, "alpha": 0.55}
-_PALE: Look = {"alpha": 0.22, "ms": 3, "mew": 0, "zorder": 1, "rasterized": True}
+_PALE: Look = {"alpha": 0.28, "ms": 3, "mew": 0, "zorder": 1, "rasterized": True}
 
 
 class Series(NamedTuple):
@@ -115,12 +117,15 @@ def _residuals(
     usual = np.median(noise)
     telling = max(size[noise <= 5 * usual].max(), 3 * usual)
     span = 1.15 * np.clip(size.max(), telling, 2 * telling)
+    # A round number well inside the panel, so that the labels of neighbours never meet.
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(0, 0.8 * span)
+    tick = max(value for value in ticks if value <= 0.8 * span)
     unit_label = " (σ)" if in_sigmas else ""
-    for ax, label in ((before, "data − disc"), (after, "less offsets")):
+    for ax, label in ((before, "data − disc"), (after, "after offsets")):
         ax.axhline(0, color=style.BLACK, lw=0.6, zorder=1)
         ax.set_ylim(-span, span)
         ax.set_ylabel(label + unit_label, fontsize="small")
-        ax.locator_params(axis="y", nbins=4)
+        ax.set_yticks([-tick, 0, tick])
     style.note_hidden(before, int((size > span).sum()))
 
 
@@ -131,46 +136,59 @@ def _result(fit: Fit) -> str:
     return f"< {fit.upper_limit_mas:.2f} mas" if fit.status == "unresolved" else ""
 
 
+def _points(ax: Axes, fitted: FittedPoints, own: Array, look: Look) -> tuple[Series, bool]:
+    """Draw one instrument's V². Return what was drawn, and whether it is binned."""
+    is_noisy = np.median(fitted.noise.diagonal()) > _NOISY_V2**2
+    most = _MOST_UNBINNED // 2 if is_noisy else _MOST_UNBINNED
+    is_binned = len(fitted.points) > most and len(own) > _BINS
+    series, colour = series_of(fitted, own, _BINS * is_binned), look["color"]
+    if is_binned:
+        ax.plot(fitted.points.frequency[own] / 1e6, fitted.v2[own], ".", color=colour, **_PALE)
+    style.error_bars(ax, series.frequency, series.v2, series.error, color=colour, **_BARS)
+    ax.plot(series.frequency, series.v2, **look)
+    return series, is_binned
+
+
 def draw_fit(top: Axes, fitted: FittedPoints, target: str) -> Axes:
     """`star_fit`, for a fit in memory."""
     before, after = _three_panels(top)
-    frequency = fitted.points.frequency / 1e6
     names, instrument = np.unique(fitted.instrument, return_inverse=True)
     legend: list[tuple[Any, str]] = []
-    drawn, levels, highest = [], [], 0.0
-    for k, own in enumerate(members(instrument)):
-        is_binned = len(frequency) > _MOST_UNBINNED and len(own) > _BINS
-        series, colour = series_of(fitted, own, _BINS * is_binned), style.PALETTE[k % 6]
-        look: Look = {"color": colour, "marker": style.MARKERS[k % 7], "ls": "", "mew": 0}
-        look["ms"] = 4 if len(series.v2) <= 2 * _BINS and len(names) < 3 else 3.2
-        if is_binned:
-            top.plot(frequency[own], fitted.v2[own], ".", color=colour, **_PALE)
-        style.error_bars(top, series.frequency, series.v2, series.error, color=colour, **_BARS)
+    drawn, groups = [], members(instrument)
+    for k, own in enumerate(groups):
+        look: Look = {"color": style.PALETTE[k % 6], "marker": style.MARKERS[k % 7], "ls": ""}
+        look |= {"ms": 3.6, "mew": 0}
+        series, is_binned = _points(top, fitted, own, look)
         label = style.plain(str(names[k]) or "data") + ", binned" * is_binned
-        legend.append((top.plot(series.frequency, series.v2, **look)[0], label))
+        legend.append((Line2D([], [], **look), label))
         drawn.append((series, look))
-        level = fitted.level(own)
-        if abs(level) * np.median(series.v2) > 2 * np.median(series.noise) and level > -1:
-            levels.append((colour, level))
-        else:
-            level = 0
-        highest = max(highest, _curves(top, fitted, own, level, colour))
-
     v2, error = np.hstack([(series.v2, series.error) for series, _ in drawn])
-    style.scale_v2(top, v2, error, highest)
-    _residuals(before, after, drawn, in_sigmas=top.get_yscale() == "log")
-    after.set(xlabel=style.FREQUENCY_LABEL, xlim=(0, 1.04 * frequency.max()))
-    top.set(xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
-    top.xaxis.label.set_visible(False)  # the panels share the bottom one's
+    has_lobes = style.shows_lobes(v2, error)
 
     legend.append(((Patch(**_BAND), Line2D([], [], color=style.BLACK, lw=0.9)), "disc, ±1σ"))
-    for colour, level in levels:
-        legend.append((Line2D([], [], color=colour, ls="--", lw=0.9), f"disc × {1 + level:.3f}"))
+    highest = 0.0
+    for own, (series, look) in zip(groups, drawn, strict=True):
+        # One factor cannot stand for the offsets on several lobes.
+        level = 0.0 if has_lobes else fitted.level(own)
+        if level > -1 and abs(level) * np.median(series.v2) > 2 * np.median(series.noise):
+            dashed = Line2D([], [], color=look["color"], ls="--", lw=0.9)
+            legend.append((dashed, f"disc × {1 + level:.3f}"))
+        else:
+            level = 0.0
+        highest = max(highest, _curves(top, fitted, own, level, look["color"]))
+    style.scale_v2(top, v2, error, highest)
+    _residuals(before, after, drawn, in_sigmas=has_lobes)
+
+    after.set(xlabel=style.FREQUENCY_LABEL, xlim=(0, 1.04e-6 * fitted.points.frequency.max()))
+    top.set(xlabel=style.FREQUENCY_LABEL, ylabel="$V^2$")
+    top.xaxis.label.set_visible(False)  # the panels share the bottom one's
     legend.append((Line2D([], [], color=style.BLACK, marker="_", ls="", ms=5), "fitted offsets"))
     top.legend(*zip(*legend, strict=True), loc="best", frameon=False, fontsize="small")
     symbol = "UD" if fitted.source.is_uniform else "LD"
     result = _result(fitted.fit)
-    top.set_title(style.plain(target), loc="left", fontsize="medium", fontweight="bold")
+    top.set_title(
+        style.plain(target.replace("_", " ")), loc="left", fontsize="medium", fontweight="bold"
+    )
     text = rf"$\theta_\mathrm{{{symbol}}}$ {result}" if result else fitted.fit.status
     top.set_title(text, loc="right", fontsize="medium")
     return top
@@ -180,12 +198,13 @@ def draw_fit(top: Axes, fitted: FittedPoints, target: str) -> Axes:
 def star_fit(store: Store, target: str, ax: Axes | None = None) -> Axes:
     """The figure to publish: a star's V² by instrument, its SYS/ML disc, and the residuals.
 
-    The top panel has the V² that were fitted, and the disc with its 1σ band. A star of over 400
-    points is binned in spatial frequency. A dashed curve is the disc at an instrument's mean fitted
-    offset, where that stands out of the noise. The middle panel has the data less the disc, with a
-    dash at each fitted offset, and the bottom one has what those offsets leave. Error bars hold all
-    the errors that the fit allows for, except in the bottom panel, where they are the noise alone.
-    A star with no SYS/ML fit gets `visibilities` instead.
+    The top panel has the V² that were fitted, binned in spatial frequency if there are hundreds,
+    and the disc with its 1σ band. A dashed curve is the disc at an instrument's mean fitted offset,
+    where that stands out of the noise. The middle panel has the data less the disc, with a dash at
+    each fitted offset, and the bottom one has what those offsets leave. Error bars hold all the
+    errors that the fit allows for, except in the bottom panel, where they are the noise alone. If
+    the outer lobes are measured, V² is logarithmic and the residuals are in units of the noise. A
+    star with no SYS/ML fit gets `visibilities` instead.
 
     Parameters
     ----------
@@ -244,7 +263,8 @@ def fit_correlations(store: Store, target: str, ax: Axes | None = None) -> Axes:
     night = np.array([setup.night for setup in fitted.model.setups])[points.setup]
     order = np.lexsort((points.stations, night, instrument))
     rows = order[:: math.ceil(len(order) / _MOST_MATRIX_POINTS)]
-    labels = instrument if len(set(instrument)) > 1 else night
+    # The blocks are named by the first of these that tells the points apart.
+    labels = next((by for by in (instrument, night) if len(set(by)) > 1), points.stations)
     chosen = sparse.eye_array(len(points), format="csr")[rows]
     style.correlations(ax, fitted.data_covariance(chosen), labels[rows], len(points))
     return ax

@@ -22,7 +22,7 @@ _HEADINGS = {
 
 def _pull_label(row: Row) -> str:
     if math.isfinite(row["pull"]):
-        return f"{row['pull']:+.1f}σ" + ", flagged" * row["flagged"]
+        return f"{row['pull']:+z.1f}σ".replace("-", "−") + ", flagged" * row["flagged"]
     return "" if row["status"] in ("ok", "unresolved") else "no fit"
 
 
@@ -60,7 +60,9 @@ def _draw(ax: Axes, groups: Mapping[str, list[Row]], star: Row) -> Axes:
             intervals.append(Interval(row, y, colour))
             if row["flagged"] or k % step == 0:
                 named = several and row["split"] != "instrument"
-                labels[y] = style.plain(f"{row['instrument']} " * named + row["part"])
+                labels[y] = style.plain(
+                    f"{row['instrument']} " * named + row["part"].replace(" um", " µm")
+                )
                 pull = _pull_label(row)
                 ax.text(1.02, y, pull, va="center", size="small", color=colour, transform=edge)
             y += 1

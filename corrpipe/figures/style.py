@@ -78,11 +78,16 @@ def error_bars(ax: Axes, x: Array, y: Array, error: Array, **look: Any) -> None:
     segments(ax, (x, x), (y - error, y + error), solid_capstyle="butt", **look)
 
 
+def shows_lobes(v2: Array, error: Array) -> bool:
+    """Whether many points lie far enough down, and are precise enough, for a logarithmic axis."""
+    faint = np.abs(v2) < 0.03
+    return bool(faint.mean() > 0.25 and np.median(error[faint]) < 0.005)
+
+
 def scale_v2(ax: Axes, v2: Array, error: Array, highest: float = 1.0) -> None:
     """A logarithmic axis if the outer lobes are measured, and else one that fits the points."""
-    faint = np.abs(v2) < 0.03
-    if faint.mean() > 0.25 and np.median(error[faint]) < 0.005:
-        low, high = max(np.maximum(v2, error).min() / 2, 1e-6), 1.5
+    if shows_lobes(v2, error):
+        low, high = max(np.maximum(v2, error / 10).min() / 2, 1e-6), 1.5
         ax.set_yscale("log")
     else:
         # A few wild points with huge error bars must not flatten the rest.
@@ -97,7 +102,7 @@ def scale_v2(ax: Axes, v2: Array, error: Array, highest: float = 1.0) -> None:
 def note_hidden(ax: Axes, hidden: int) -> None:
     if hidden:
         note = f"{counted(hidden, 'point')} off the scale"
-        ax.text(0.99, 0.02, note, ha="right", color=GREY, size="x-small", transform=ax.transAxes)
+        ax.text(0.015, 0.04, note, color=GREY, size="x-small", transform=ax.transAxes)
 
 
 def correlations(ax: Axes, covariance: Array, labels: Array, n_points: int) -> None:

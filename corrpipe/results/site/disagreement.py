@@ -31,7 +31,8 @@ def _how_far(far: list[Row], count: int) -> str:
         sigmas = [sign * row["offset_sigma"] for row in far if sign * row["offset_sigma"] > 0]
         if sigmas:
             ends = dict.fromkeys(f"{value:.1f}" for value in (min(sigmas), max(sigmas)))
-            sides.append(f"{len(sigmas)} lie{'s' * (len(sigmas) == 1)} {'–'.join(ends)}σ {side}")
+            number = "all" if len(sigmas) == count > 1 else len(sigmas)
+            sides.append(f"{number} lie{'s' * (len(sigmas) == 1)} {'–'.join(ends)}σ {side}")
     return f"Of {counted(count, 'other error model')}, {' and '.join(sides)} SYS/ML."
 
 
@@ -47,11 +48,11 @@ def _weights(fitted: FittedPoints, variances: Array) -> list[str]:
         # As that fit sees them: the points that weigh most count most.
         leverage = np.sqrt(weight[own] / variances[own])
         offset = leverage @ fitted.offsets[own] / (leverage @ fitted.disc_v2[own])
-        found = f"the V² that weigh most offset by {offset:+.1%}".replace("-", "−")
+        found = f"V² offset by {offset:+.1%} where they weigh most".replace("-", "−")
         if len(names) == 1:
-            sentences.append(f"SYS/ML finds {found}.")
+            sentences.append(f"SYS/ML finds the {found}.")
         elif share >= _NOTABLE_WEIGHT:
-            sentences.append(f"{name} has {share:.0%} of the weight, and SYS/ML finds {found}.")
+            sentences.append(f"{name} has {share:.0%} of the weight, and SYS/ML finds its {found}.")
     return sentences
 
 

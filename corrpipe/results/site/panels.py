@@ -64,12 +64,12 @@ def star_panels(store: Store, name: str) -> list[Panel]:
     panels = [
         single(
             figures.star_fit,
-            "Top: the V² that were fitted, and the disc with its 1σ band. A dashed curve is the "
-            "disc at an instrument's mean fitted offset. Middle: the data less the disc. The "
-            "dashes are the offsets that the fit ascribes to the calibration of each instrument, "
-            "night and baseline. Bottom: what those offsets leave. The error bars hold all the "
-            "errors that the fit allows for, so neighbours are correlated; at the bottom they are "
-            "the noise alone.",
+            "Top: the V² that were fitted, and the disc in each band with its 1σ range. A dashed "
+            "curve is the disc at an instrument's mean fitted offset. Middle: the data less the "
+            "disc. The dashes are the offsets that the fit ascribes to the calibration of each "
+            "instrument, night and baseline. Bottom: what those offsets leave. Error bars hold all "
+            "the errors that the fit allows for, so neighbours are correlated. At the bottom, and "
+            "where residuals are in σ, only the noise counts.",
             size_in=(6.4, 5.0),
             has_pdf=True,
         ),
@@ -80,7 +80,7 @@ def star_panels(store: Store, name: str) -> list[Panel]:
         ),
         single(
             figures.companion_map,
-            "The search for a companion: how much better a binary fits than a disc, by position.",
+            "The search for a companion: how strongly the data call for one at each place.",
             size_in=_SQUARE,
         ),
         Panel(
@@ -94,8 +94,8 @@ def star_panels(store: Store, name: str) -> list[Panel]:
         single(figures.error_budget, "Where the error comes from.", size_in=(3.0, 2.7)),
         single(
             figures.fit_correlations,
-            "Correlations between the V² in the covariance that the fit used, in order of night, "
-            "baseline and time.",
+            "Correlations between the V² in the covariance that the fit used, in order of "
+            "instrument, night, baseline and time.",
             size_in=_SQUARE,
         ),
         single(figures.bootstrap_distribution, "The diameter of each bootstrap."),
