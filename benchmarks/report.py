@@ -2,6 +2,7 @@
 
 import shutil
 import statistics
+from functools import partial
 from pathlib import Path
 
 import corrpipe
@@ -68,7 +69,7 @@ def report_new_night() -> None:
     )
 
 
-def _star_page_s(store: Path) -> float:
+def _star_page(store: Path) -> Run:
     """One page's own time, and its share of what a report does once for all the stars."""
 
     def prepare() -> tuple[Writer, list[Job]]:
@@ -80,9 +81,9 @@ def _star_page_s(store: Path) -> float:
 
     shared_s, (writer, jobs) = harness.timed(prepare)
     page_s = statistics.median(
-        harness.timed(lambda job=job: writer.make(job))[0] for job in jobs[-harness.sized(3, 1) :]
+        harness.timed(partial(writer.make, job))[0] for job in jobs[-harness.sized(3, 1) :]
     )
-    return page_s + max(shared_s - page_s, 0) / len(jobs)
+    return Run(page_s + max(shared_s - page_s, 0) / len(jobs), 0)
 
 
 def star_page() -> None:
@@ -90,8 +91,7 @@ def star_page() -> None:
     folders = [harness.empty_store(f"stars-{count}") for count in (few, many)]
     for folder, count in zip(folders, (few, many), strict=True):
         many_stars.build(folder, count)
-    sides = (lambda folder=folder: Run(_star_page_s(folder / "store"), 0) for folder in folders)
-    small, large = harness.median_runs(*sides)
+    small, large = harness.median_runs(*(partial(_star_page, f / "store") for f in folders))
     for folder in folders:
         shutil.rmtree(folder)
     harness.show(

@@ -57,7 +57,8 @@ def _points_of(artefact: Artefact, night: str, *more: str) -> Array | None:
     columns = {name: group.read(name) for name in (*_PLACE, *more)}
     columns["setup"] = np.array([own.short_key for own in setups])[setup]
     here = np.array([own.night == night for own in setups])[setup]
-    return np.rec.fromarrays([c[here] for c in columns.values()], names=list(columns))
+    types = [(name, column.dtype) for name, column in columns.items()]
+    return np.rec.fromarrays([column[here] for column in columns.values()], types)
 
 
 @remembered_last

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -130,7 +129,7 @@ def correlations(ax: Axes, covariance: Array, labels: Array, n_points: int) -> N
 
 
 def by_stations(
-    ax: Axes, stations: Any, x: Any, y: Any, error: Any = None, nights: Sequence[str] | None = None
+    ax: Axes, stations: Any, x: Any, y: Any, error: Any = None, nights: Array | None = None
 ) -> None:
     """Points with a colour per station pair, and a marker per night if there are a few."""
     stations, x, y = (np.asarray(values) for values in (stations, x, y))

@@ -19,6 +19,12 @@ from corrpipe.store.reader import Store
 _FAR_SIGMAS = 2.0
 _NOTABLE_SIGMAS = 0.5
 _NOTABLE_WEIGHT = 0.1
+_OFFSETS = (
+    "SYS/ML lets a night, a baseline or an instrument be offset as a whole, and judges the "
+    "diameter more by how V² falls with frequency. A companion or an envelope can look like such "
+    "offsets."
+)
+_MISFIT = "These offsets are too large for errors of calibration, so the disc itself fits badly."
 
 
 def _diameter(squared_mas2: float) -> str:
@@ -93,15 +99,12 @@ def disagreement(store: Store, target: str) -> list[str]:
                     f"{words}, the same fit gives {_diameter(squared)}, "
                     f"{sigmas(squared, fit.squared_mas2):.1f}σ from SYS/ML."
                 )
+        sentences.append(_MISFIT if "not_a_disc" in fit.cautions else _OFFSETS)
+    furthest = max(far, key=lambda row: sigmas(row["squared_mas2"], plain))
+    apart = sigmas(furthest["squared_mas2"], plain)
+    if apart > 1:
         sentences.append(
-            "SYS/ML lets a night, a baseline or an instrument be offset as a whole, and judges the "
-            "diameter more by how V² falls with frequency. A companion or an envelope can "
-            "look like such offsets."
-        )
-    apart = [r["error_model"] for r in far if sigmas(r["squared_mas2"], plain) > _FAR_SIGMAS]
-    if apart:
-        sentences.append(
-            f"{', '.join(apart)} {'is' if len(apart) == 1 else 'are'} over {_FAR_SIGMAS:g}σ from "
-            "the plain fit too, through the weights and correlations given to the same V²."
+            f"The models lie up to {apart:.1f}σ from the plain fit ({furthest['error_model']}), "
+            "through the weights and correlations that each gives to the same V²."
         )
     return sentences

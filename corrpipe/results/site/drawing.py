@@ -44,7 +44,8 @@ class Drawing(NamedTuple):
 
 def _figure(size_in: tuple[float, float]) -> Figure:
     width, height = size_in[0] + _LEFT_IN + _RIGHT_IN, size_in[1] + _BOTTOM_IN + _TOP_IN
-    figure = Figure((width, height), _DPI, facecolor="white", layout="none")
+    figure = Figure((width, height), _DPI, facecolor="white")
+    figure.set_layout_engine("none")
     figure.subplots_adjust(
         _LEFT_IN / width, _BOTTOM_IN / height, 1 - _RIGHT_IN / width, 1 - _TOP_IN / height
     )
