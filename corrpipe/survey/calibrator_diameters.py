@@ -20,7 +20,7 @@ def band_of_mode(mode: Mode) -> str:
 
 
 def _candidates(
-    catalog: Catalog, star: str, bands: Sequence[str]
+    catalog: Catalog, star: str, name: str, bands: Sequence[str]
 ) -> dict[str, list[StatedDiameter]]:
     """What the catalogue and its tables give in each band, the best first."""
     found: dict[str, list[StatedDiameter]] = {band: [] for band in bands}
@@ -31,6 +31,7 @@ def _candidates(
             found[band].append(given)
     for_other_bands: dict[str, list[StatedDiameter]] = defaultdict(list)
     keys, seen = catalog.spellings(star), catalog.sighting(star)
+    seen = seen._replace(names=seen.names or (name,))
     for table in catalog.calibrator_tables:
         problems = []
         for band in bands:
@@ -77,7 +78,7 @@ def choose_diameters(
     The catalogue's wins over a table's, and a table's over a file's.
     """
     bands = sorted(set(map(band_of_mode, modes)), key=BANDS_UM.__getitem__)
-    found = {band: own + in_files for band, own in _candidates(catalog, star, bands).items()}
+    found = {band: own + in_files for band, own in _candidates(catalog, star, name, bands).items()}
     lacking = [b for b in bands if not found[b]]
     if lacking and star in catalog.calibrator_bands:
         raise UsageError(

@@ -156,7 +156,8 @@ def _are_units(cells: Sequence[str], needs_proof: bool) -> bool:
         return True
     # A star's name beside empty cells is no unit.
     words = [cell for cell in cells[1:] if _bare(cell)] or not cells[0]
-    return bool(words) and not needs_proof and not any(map(is_number, cells))
+    is_star = re.fullmatch(r"[A-Z]{2,}[ _]?\d+", cells[0])
+    return bool(words) and not (needs_proof or is_star or any(map(is_number, cells)))
 
 
 def _row_of_units(lines: Sequence[str], start: int, delimiter: str, width: int) -> tuple[int, Any]:
@@ -239,7 +240,7 @@ def read_text_table(content: bytes, score: Score | None) -> TextTable:
         row: str | list[str] = line
         if mark in line or not _splits_plainly(line, delimiter, width):
             cells = _split(line, delimiter)
-            if cells in (titles, stated):
+            if cells == titles:
                 continue
             # Without delimiters, a short row leaves no way to tell which cell is missing.
             if any(cells[width:]) or (delimiter == " " and len(cells) < width):

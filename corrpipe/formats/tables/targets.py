@@ -89,7 +89,7 @@ class TargetTable:
 
     def _tell_exact(self, name: str, value: Match) -> None:
         matcher, key = self.matcher, _PROPERTIES[name].titles[0]
-        message = f"{matcher.title(value)} has no known column of errors, and is taken as exact"
+        message = f"{matcher.title(value)} has no known column of errors, and is used without one"
         others = matcher.possible_errors(value)
         if others:
             matcher.warnings.append(
@@ -154,7 +154,7 @@ class TargetTable:
             error *= abs(value) / 100 if units.is_percent(side.unit) else scale(side)
         if math.isnan(error) and name not in NEED_ERRORS:
             if errors:
-                self.matcher.notes.append(f"{place} has no error, and is taken as exact")
+                self.matcher.notes.append(f"{place} has no error, and is used without one")
             return Measured(value)
         if not errors:
             key = _PROPERTIES[name].titles[0]
