@@ -129,7 +129,7 @@ def _star_lines(stars: Sequence[FoundStar]) -> Iterator[str]:
 
 
 def _setting_lines(inventory: FolderContents) -> Iterator[str]:
-    yield "outputs: lean  # 'full' also keeps the bootstraps of every fit"
+    yield "outputs: lean  # 'full' stores more, and changes no number"
     yield "bootstraps: 5000"
     yield "transfer_function:"
     yield "  time_scale_h: 0.8  # shorter on unstable nights"
