@@ -22,6 +22,7 @@ from corrpipe.fitting.sysml.function_fit import (
     FunctionSolution,
     Parameters,
     fit_function,
+    is_poor,
 )
 from corrpipe.fitting.sysml.source_function import VisibilityFunction
 from corrpipe.fitting.sysml.tracks import lacks_baselines
@@ -204,7 +205,7 @@ def _result(data: Data, order: Iterable[str], solution: FunctionSolution) -> Mod
     errors = dict(zip(names, np.sqrt(covariance.diagonal()).tolist(), strict=True))
     cautions = {
         "unsettled": not solution.posterior.converged,
-        "poor_fit": solution.is_poor(),
+        "poor_fit": is_poor(solution.posterior.peak.estimate),
         "at_bound": at_bound.any(),
         "no_baselines": lacks_baselines(data._star.sample.points),
     }

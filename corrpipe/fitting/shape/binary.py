@@ -34,9 +34,10 @@ from corrpipe.fitting.sysml.function_fit import (
     log_posterior_here,
 )
 from corrpipe.fitting.sysml.linear import Estimate, LinearisationPoint, Linearised, Model
+from corrpipe.fitting.sysml.misfit import Misfit
 from corrpipe.fitting.sysml.peak import MOST_STEPS, Peak, evidence_of
 from corrpipe.fitting.sysml.source_function import SourceFunction
-from corrpipe.fitting.sysml.terms import TERMS
+from corrpipe.fitting.sysml.terms import INDEX, TERMS
 from corrpipe.fitting.sysml.variances import VarianceOptimiser
 from corrpipe.sources.discs import phase_squared
 
@@ -44,6 +45,8 @@ _LEAST_VISIBILITY = 0.1  # on each side of a triangle, whose template is divided
 # In a parameter's σ, and in twice the log of the posterior, whose threshold is about 25.
 _TOLERANCE = 0.2
 _MOST_BINARY_STEPS = 30
+_STRAIN_SIGMAS = 1.3
+_OF_SINGLE_POINTS = [INDEX[name] for name in ("noise_factor", "point", "point_additive")]
 _SINGLE = Parameters(("squared_mas2",), np.array([-np.inf]), np.array([np.inf]), {"flux": 0.0})
 _BINARY = Parameters(
     ("squared_mas2", "flux", "east_mas", "north_mas"),
@@ -65,6 +68,9 @@ class SingleStar:
     def at(cls, peak: Peak) -> "SingleStar":
         linear = peak.estimate.linear
         return cls(linear.model, linear.about, peak.estimate.variances)
+
+    def is_no_disc(self) -> bool:
+        return Misfit.of(Estimate(Linearised(self.model, self.about), self.variances)).is_no_disc
 
     def usable(self, closure: Points) -> Array:
         """A mask of the closure phases that can show a faint companion of this star.
@@ -209,6 +215,23 @@ class JointFit:
         instrument, term = np.divmod(own.hidden, len(TERMS))
         variances[len(TERMS) * rows[instrument] + term] = self.star.variances[own.hidden]
         return _fit_variances(self._linear, variances)
+
+    def _shared(self) -> Array:
+        """The hidden components that several points share."""
+        hidden = self.model.hidden
+        return hidden[~np.isin(hidden % len(TERMS), _OF_SINGLE_POINTS)]
+
+    def is_strained(self) -> bool:
+        """Whether a shared error had to grow far beyond its prior."""
+        priors, shared = self.model.priors, self._shared()
+        above = np.log(self.single.variances[shared]) - priors.centre[shared]
+        return bool((above > _STRAIN_SIGMAS * priors.width[shared]).any())
+
+    def usual_variances(self) -> Array:
+        """Those of the single star, with no shared error above its prior's median."""
+        variances, shared = self.single.variances.copy(), self._shared()
+        variances[shared] = np.minimum(variances[shared], np.exp(self.model.priors.centre[shared]))
+        return variances
 
     def single_at(self, variances: Array) -> Estimate:
         return Estimate(self._linear, variances)

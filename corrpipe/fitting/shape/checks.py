@@ -18,11 +18,11 @@ from corrpipe.data.points import Points
 from corrpipe.fitting.problem import Problem
 from corrpipe.fitting.result import FALSE_ALARM_RATE, Fit, NoFitError
 from corrpipe.fitting.shape.binary import SingleStar
-from corrpipe.fitting.shape.companion import Candidate, Search
+from corrpipe.fitting.shape.companion import WHOLE, Candidate, Search
 from corrpipe.fitting.shape.flattening import Ellipse, Elongation
 from corrpipe.fitting.sysml.averaging import average
 from corrpipe.fitting.sysml.default import model_of, summary_of
-from corrpipe.fitting.sysml.function_fit import log_posterior
+from corrpipe.fitting.sysml.function_fit import is_poor, log_posterior
 from corrpipe.fitting.sysml.peak import find_peak
 
 _FEWEST_BASELINES = 3
@@ -160,6 +160,8 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
         if search.flux_limit() > _MOST_LIMIT:
             raise NoFitError("its data are too few or too noisy")
         return replace(result, flux_limit=search.flux_limit())
+    if candidate.part == WHOLE and is_poor(binary.estimate):
+        raise NoFitError("neither one star nor a binary fits its data")
     squared, flux, east, north = binary.values.tolist()
     squared_err, flux_err, east_err, north_err = binary.errors.tolist()
     primary = Fit(squared, squared_err)
@@ -181,19 +183,22 @@ def _companion(search: Search, candidate: Candidate) -> CompanionSearch:
 
 
 def _search(
-    star: SingleStar, ellipse: SingleStar, elongation: Elongation, closure: Points, rate: float
-) -> tuple[Search, Candidate, Elongation]:
-    is_flattened, usable = elongation.is_significant(rate), star.usable(closure)
+    star: SingleStar, ellipse: SingleStar | None, closure: Points, rate: float
+) -> tuple[Search, Candidate, Elongation | None]:
+    """Around the round star, or the `ellipse` that the V² call for if that explains them better.
+
+    Also return the elongation beside the round star's companion, if it has one.
+    """
     # The same closure phases for both, so that their posteriors compare.
-    closure = closure[usable & ellipse.usable(closure) if is_flattened else usable]
+    closure = closure[star.usable(closure) & (ellipse or star).usable(closure)]
     search = Search(star, closure, rate)
     candidate = search.best()
-    if is_flattened:
+    if ellipse:
         flattened = Search(ellipse, closure, rate)
         needed = log_posterior(flattened.fit.single) + search.thresholds[candidate.part] ** 2 / 2
         if candidate.binary is None or candidate.binary.log_posterior < needed:
-            return flattened, flattened.best(), elongation
-    return search, candidate, candidate.binary.elongation() if candidate.binary else elongation
+            return flattened, flattened.best(), None
+    return search, candidate, candidate.binary.elongation() if candidate.binary else None
 
 
 def check_shape(star: SingleStar, closure: Points, rate: float = FALSE_ALARM_RATE) -> Checked:
@@ -207,12 +212,20 @@ def check_shape(star: SingleStar, closure: Points, rate: float = FALSE_ALARM_RAT
     except NoFitError as error:
         return Checked.untested(str(error))
     closure = closure[_has_direction(closure) & closure.is_closure()]
+    flattening, search_map = _flattening(elongation, rate), None
+    if flattening.found and ellipse.is_no_disc():
+        flattening = Flattening("no ellipse fits its data")
     try:
-        search, candidate, elongation = _search(star, ellipse, elongation, closure, rate)
-        shape = Shape(_companion(search, candidate), _flattening(elongation, rate))
+        search, candidate, beside = _search(
+            star, ellipse if flattening.found else None, closure, rate
+        )
+        companion = _companion(search, candidate)
+        search_map = SearchMap(search.field.axis_mas, search.significance(candidate.part))
+        if beside:
+            flattening = _flattening(beside, rate)
     except NoFitError as error:
-        return Checked(Shape(CompanionSearch(str(error)), _flattening(elongation, rate)))
-    return Checked(shape, SearchMap(search.field.axis_mas, search.significance(candidate.part)))
+        companion = CompanionSearch(str(error))
+    return Checked(Shape(companion, flattening), search_map)
 
 
 def check_star(problem: Problem, closure: Points) -> Checked:

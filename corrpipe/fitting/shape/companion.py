@@ -36,7 +36,8 @@ LEAST_FLUX = 0.002
 _FAINT_FLUX = 0.05
 # Variances that are fitted, and not known, give about this many times a Gaussian's false alarms.
 _EXCESS_ALARMS = 3.0
-_SPIRAL_PLACES, _PEAKS, _MOST_REFITS = 80, 48, 4
+_SPIRAL_PLACES, _PEAKS = 80, 48
+_MOST_REFITS, _UNABSORBED_REFITS = 3, 2
 _REFIT_MARGIN_SIGMAS = 0.3
 _CONTENDER = 0.85  # the share of the best z from which another peak is fitted too
 _RIVAL = 4.5  # in the log of the posterior
@@ -61,6 +62,12 @@ class Peaks(NamedTuple):
     part: Array
     flux: Array
     z: Array
+
+    def best(self, count: int) -> "Peaks":
+        """Up to so many of the highest, as long as they contend with the first."""
+        order = np.argsort(-self.z, kind="stable")[:count]
+        order = order[self.z[order] > _CONTENDER * self.z.max(initial=0)]
+        return Peaks(*(column[order] for column in self))
 
 
 def _maxima(z: Array, axis_mas: Array) -> tuple[Array, Array]:
@@ -163,28 +170,46 @@ class Search:
         weighted = self.fit.single.weighted_residual * self.parts[part]
         return self._significance(self.field.overlaps(weighted), part)
 
-    def _refit(self, peak: int) -> Candidate:
-        """From one of the `peaks`, and from those of its part that rival it."""
-        part = int(self.peaks.part[peak])
-        freed = self.fit.with_template(self._templates(self.peaks.place[[peak]], part)[:, 0])
+    def _unabsorbed_peaks(self, part: int) -> Peaks:
+        """The best peaks if the shared errors were no larger than usual.
+
+        A bright, close companion looks so like such errors that they take nearly all its signal.
+        """
+        estimate = self.fit.single_at(self.fit.usual_variances())
+        overlaps = self.field.overlaps(estimate.weighted_residual * self.parts[part])
+        places = _maxima(self._significance(overlaps, part), self.field.axis_mas)[0]
+        return self.measure(places, part, estimate).best(_UNABSORBED_REFITS)
+
+    def _freed(self, place: complex, part: int) -> Estimate:
+        return self.fit.with_template(self._templates(np.array([place]), part)[:, 0])
+
+    def _refit(self, place: complex, part: int) -> Candidate:
+        """From a part's best peak, and from those that rival it."""
+        freed, unabsorbed = self._freed(place, part), None
+        if self.fit.is_strained():
+            unabsorbed = self._unabsorbed_peaks(part)
+            other = (self._freed(place, part) for place in unabsorbed.place[:1])
+            freed = max([freed, *other], key=log_posterior)
         sigma = self.fit.sigma(log_posterior(freed))
         if sigma < self.thresholds[part] - _REFIT_MARGIN_SIGMAS:
             return Candidate(sigma, part)
 
         # The variances that no longer hold the companion tell it better from its aliases.
         places = self.peaks.place[self.peaks.part == part]
-        places, _, flux, z = self.measure(places, part, self.fit.single_at(freed.variances))
-        order = np.argsort(-z, kind="stable")[:_MOST_REFITS]
-        contenders = order[z[order] > _CONTENDER * z.max()]
-        if flux[contenders].max(initial=0) < LEAST_FLUX / 2:
+        peaks = self.measure(places, part, self.fit.single_at(freed.variances)).best(_MOST_REFITS)
+        starts: dict[complex, float] = {}
+        for found in (peaks, unabsorbed or self._unabsorbed_peaks(part)):
+            for place, flux in zip(found.place, found.flux, strict=True):
+                is_new = all(abs(place - other) > self.field.step_mas for other in starts)
+                if is_new and flux > LEAST_FLUX / 2:
+                    starts[place] = flux
+        if not starts:
             return Candidate(sigma, part)
-        is_faint, fits = flux[contenders].max() < _FAINT_FLUX, []
-        for k in contenders:
+        seen, is_faint, fits = self.parts[part], max(starts.values()) < _FAINT_FLUX, []
+        for place, flux in starts.items():
             # Such a fit fails where its flux falls to 0, which leaves the position free.
             with contextlib.suppress(UsageError, NoFitError):
-                fits.append(
-                    self.fit.binary(places[k], flux[k], freed.variances, self.parts[part], is_faint)
-                )
+                fits.append(self.fit.binary(place, flux, freed.variances, seen, is_faint))
         if not fits:
             raise NoFitError(f"no binary can be fitted to its peak of {sigma:.1f}σ")
         best, *others = sorted(fits, key=lambda fit: -fit.log_posterior)
@@ -204,8 +229,8 @@ class Search:
         excess = peaks.z - self.thresholds[peaks.part]
         first = int(excess.argmax())
         if peaks.part[first] != WHOLE:
-            candidate = self._refit(first)
+            candidate = self._refit(peaks.place[first], int(peaks.part[first]))
             if candidate.binary:
                 return candidate
         first = int(np.where(peaks.part == WHOLE, excess, -np.inf).argmax())
-        return self._refit(first) if peaks.z[first] > 0 else Candidate(0.0)
+        return self._refit(peaks.place[first], WHOLE) if peaks.z[first] > 0 else Candidate(0.0)

@@ -284,6 +284,17 @@ def log_posterior_here(estimate: Estimate) -> float:
     return log_posterior(estimate) - float(loss)
 
 
+def is_poor(estimate: Estimate) -> bool:
+    """Whether the hidden terms had to grow beyond what instruments have."""
+    structure = estimate.linear.model.structure
+    variances = estimate.variances * structure.present
+    offsets = [INDEX[name] for name in ("night", "telescope_night", "baseline", "pair", "point")]
+    sizes = np.sqrt(variances.reshape(-1, len(TERMS))[:, offsets].sum(axis=1))
+    is_closure = np.char.endswith(structure.sharing.instruments, CLOSURE_SUFFIX)
+    limits = np.where(is_closure, math.radians(_MOST_CLOSURE_DEG), _MOST_V2_OFFSET)
+    return bool((sizes > limits).any())
+
+
 @dataclass(frozen=True, eq=False)
 class FunctionSolution:
     """The posterior of the parameters. `used` marks the closure phases that were fitted."""
@@ -303,18 +314,6 @@ class FunctionSolution:
     def log_posterior(self) -> float:
         """At the peak, up to a constant that depends on the data alone."""
         return log_posterior_here(self.posterior.peak.estimate)
-
-    def is_poor(self) -> bool:
-        """Whether the hidden terms had to grow beyond what instruments have."""
-        structure = self.linear.model.structure
-        variances = self.posterior.peak.estimate.variances * structure.present
-        offsets = [
-            INDEX[name] for name in ("night", "telescope_night", "baseline", "pair", "point")
-        ]
-        sizes = np.sqrt(variances.reshape(-1, len(TERMS))[:, offsets].sum(axis=1))
-        is_closure = np.char.endswith(structure.sharing.instruments, CLOSURE_SUFFIX)
-        limits = np.where(is_closure, math.radians(_MOST_CLOSURE_DEG), _MOST_V2_OFFSET)
-        return bool((sizes > limits).any())
 
     def shares(self) -> list[dict[str, float]]:
         """For each parameter, its variance split over the terms, at their mean sizes."""
