@@ -8,12 +8,14 @@ For a (point, bootstrap) cube y with K bootstraps, and ȳ its mean over them,
 """
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from corrpipe.core.arrays import Array
 from corrpipe.data.sample import Sample
 
 _SLICE = 512  # bootstraps or points at a time: few enough to stay in the processor's cache
+_FEW_POINTS = 300  # whose Σ takes no time in float64
+_LEAST_EIGENVALUE = 2e-4  # times √points; see `checked_single_covariance`
 
 
 def centred(cube: Array) -> Array:
@@ -45,6 +47,24 @@ def single_covariance(deviations: Array) -> Array:
     covariance /= count
     blas.sger(-1.0, mean, mean, a=covariance.T, overwrite_a=True)
     return covariance
+
+
+def checked_single_covariance(deviations: Array) -> Array | None:
+    """`single_covariance` as float64; None if rounding could move a fit, or would save no time.
+
+    Rounding leaves errors δ ≈ 2·10⁻⁷ in the correlations of n points. If their least eigenvalue is
+    λ, that moves a fit by at most about δ √n/λ of its σ, which is kept under 0.001.
+    """
+    size = len(deviations)
+    if size <= _FEW_POINTS:
+        return None
+    covariance = single_covariance(deviations)
+    # This has a Cholesky factor only if λ exceeds the share that is taken off the diagonal.
+    shifted = covariance.copy()
+    shifted[np.diag_indices(size)] *= 1 - _LEAST_EIGENVALUE * np.sqrt(size)
+    _, failed = lapack.spotrf(shifted.T, overwrite_a=True, clean=False)
+    # BLAS may round the two triangles differently.
+    return None if failed else np.add(covariance, covariance.T, dtype=float) / 2
 
 
 def covariance_of(sample: Sample, single: bool = False) -> Array:

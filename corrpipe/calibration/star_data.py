@@ -16,7 +16,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from corrpipe.calibration.covariance import covariance_of, single_covariance
+from corrpipe.calibration.covariance import (
+    checked_single_covariance,
+    covariance_of,
+    single_covariance,
+)
 from corrpipe.calibration.noise import NoiseBuilder
 from corrpipe.calibration.noise_model import NoiseModel, Visibilities
 from corrpipe.calibration.resample import spread
@@ -75,9 +79,12 @@ class StarData:
             return self.stored()
         if len(self.sample) > MAX_DENSE_POINTS:
             return None
-        if self.single and not self.sample.points.exact().any():
+        if self.sample.points.exact().any():
+            return covariance_of(self.sample)
+        if self.single:
             return single_covariance(self.deviations)
-        return covariance_of(self.sample)
+        covariance = checked_single_covariance(self.deviations)
+        return covariance_of(self.sample) if covariance is None else covariance
 
     @functools.cached_property
     def variances(self) -> Array:

@@ -19,7 +19,6 @@ from corrpipe.calibration.transfer import FAR_CLOSENESS
 from corrpipe.core.arrays import Array, group_codes, members
 from corrpipe.core.limits import MAX_DENSE_POINTS
 from corrpipe.data.points import Points
-from corrpipe.data.sample import Sample
 from corrpipe.data.star_job import StarJob
 from corrpipe.stages.bootstrap import BOOTSTRAP
 from corrpipe.stages.cache import Cache
@@ -103,10 +102,6 @@ def _loader(task: Task[Any], job: StarJob, cache: Cache) -> Loader:
     return cache.get("loader", load)
 
 
-def calibrator_of(loader: Loader, job: StarJob) -> StarCalibrator:
-    return loader.calibrator()
-
-
 def star_calibrator(task: Task[Any], job: StarJob, cache: Cache) -> StarCalibrator:
     """The star's raw bootstraps and its calibrators', for a task that needs their packs."""
     return cache.get("calibrator", lambda: _loader(task, job, cache).calibrator())
@@ -126,11 +121,6 @@ def star_data(task: Task[Any], cache: Cache) -> StarData:
         return read_star(artefact)
 
     return cache.get("data", load)
-
-
-def calibrated_closure(loader: Loader, job: StarJob) -> tuple[Sample, int]:
-    """The calibrated closure phases, and the number that have no calibrator."""
-    return loader.closure_phases()
 
 
 def _weights(

@@ -134,7 +134,10 @@ def _write_array(store: Any, variable: Variable) -> None:
             tile = tuple(slice(start, start + _TILE) for start in corner.tolist())
             array[tile] = values[tile].toarray()
     elif values.size:
-        array[...] = values
+        # Given more than a chunk at a time, zarr first copies them all.
+        for start in range(0, len(values), array.chunks[0]):
+            rows = slice(start, start + array.chunks[0])
+            array[rows] = values[rows]
 
 
 def write_arrays(folder: str, variables: Mapping[str, Variable]) -> dict[str, Written]:

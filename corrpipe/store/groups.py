@@ -1,14 +1,14 @@
 """Named variables to and from the zarr group of an artefact.
 
-zarr spends milliseconds on each array, and a parallel file system wants few files. So columns of
-one length may share a float64 *table*, whose attribute `columns` gives each one's name, type and
-unit. A column of text holds indices into its `labels`.
+zarr spends milliseconds on each array, and a parallel file system wants few files. So small
+variables may lie end to end in one float64 array, `small_arrays`. Its attribute `arrays` gives each
+one's place, shape, type and unit; text is held as indices into its `labels`.
 """
 
 import functools
 import json
-from collections import defaultdict
-from collections.abc import Container, Mapping
+import math
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,42 +19,31 @@ from corrpipe.store.artefact import GROUP, Artefact
 from corrpipe.store.chunks import METADATA, Group, Variable, read_array
 from corrpipe.store.layout import FORMAT_VERSION
 
-_TABLE = "_table"  # follows the name of the dimension
+_SMALL = "small_arrays"
 
 
-def _table(dimension: str, columns: Mapping[str, Variable]) -> Variable:
-    described, numbers = [], []
-    for name, variable in columns.items():
-        values, description = variable.values, {"name": name, "units": variable.units}
-        if values.dtype.kind == "U":
-            labels, codes = np.unique(values, return_inverse=True)
-            described.append(description | {"type": "int64", "labels": labels.tolist()})
-            numbers.append(codes)
-        else:
-            described.append(description | {"type": values.dtype.name})
-            numbers.append(values)
-    axes = f"{dimension}_column", dimension
-    return Variable(axes, np.array(numbers, float), attributes={"columns": described})
-
-
-def _with_tables(variables: Mapping[str, Variable], tabled: Container[str]) -> dict[str, Variable]:
-    by_dimension: dict[str, dict[str, Variable]] = defaultdict(dict)
+def _joined(variables: Mapping[str, Variable]) -> Variable:
+    described, numbers, start = {}, [], 0
     for name, variable in variables.items():
-        if name in tabled and len(variable.dimensions) == 1:
-            by_dimension[variable.dimensions[0]][name] = variable
-    arrays = dict(variables)
-    for dimension, columns in by_dimension.items():
-        if len(columns) > 1:
-            arrays = {name: variable for name, variable in arrays.items() if name not in columns}
-            arrays[dimension + _TABLE] = _table(dimension, columns)
-    return arrays
+        values = variable.values
+        described[name] = {"start": start, "shape": values.shape, "units": variable.units}
+        if values.dtype.kind == "U":
+            labels, values = np.unique(values, return_inverse=True)
+            described[name]["labels"] = labels.tolist()
+        described[name]["type"] = values.dtype.name
+        numbers.append(values.ravel())
+        start += values.size
+    joined = np.concatenate(numbers, dtype=float)
+    return Variable(("small_value",), joined, attributes={"arrays": described})
 
 
 def encode_group(
-    variables: Mapping[str, Variable], attributes: Mapping[str, Any], tabled: Container[str] = ()
+    variables: Mapping[str, Variable], attributes: Mapping[str, Any], small: Collection[str] = ()
 ) -> Group:
-    """A group that xarray opens. The columns among the variables that are `tabled` share tables."""
-    arrays = _with_tables(variables, tabled)
+    """A group that xarray opens, in which the `small` variables share one array."""
+    arrays = {name: variable for name, variable in variables.items() if name not in small}
+    if small:
+        arrays[_SMALL] = _joined({name: variables[name] for name in sorted(small)})
     coordinates = " ".join(name for name, array in arrays.items() if array.is_coordinate)
     return Group(
         arrays, {"format_version": FORMAT_VERSION, "coordinates": coordinates, **attributes}
@@ -68,11 +57,10 @@ def merge_groups(first: Group, second: Group) -> Group:
 
 
 class GroupReader:
-    """Reads arrays and the columns of tables alike, and only what matches the manifest."""
+    """Reads any variable by its name, and only what matches the manifest."""
 
     def __init__(self, artefact: Artefact) -> None:
         self._artefact = artefact
-        self._tables: dict[str, Array] = {}
 
     @functools.cached_property
     def _files(self) -> set[str]:
@@ -86,26 +74,25 @@ class GroupReader:
         return json.loads(self._file(f"{name}/{METADATA}"))
 
     @functools.cached_property
-    def _columns(self) -> dict[str, tuple[str, int, dict[str, Any]]]:
-        """Each column's table, its place there, and its description."""
-        tables = [name.split("/")[0] for name in self._files if f"{_TABLE}/{METADATA}" in name]
-        return {
-            column["name"]: (table, place, column)
-            for table in tables
-            for place, column in enumerate(self._metadata(table)["attributes"]["columns"])
-        }
+    def _small(self) -> dict[str, dict[str, Any]]:
+        """The description of each variable in `small_arrays`."""
+        is_there = f"{_SMALL}/{METADATA}" in self._files
+        return self._metadata(_SMALL)["attributes"]["arrays"] if is_there else {}
+
+    @functools.cached_property
+    def _small_values(self) -> Array:
+        return self.read(_SMALL)
 
     def __contains__(self, name: str) -> bool:
-        return f"{name}/{METADATA}" in self._files or name in self._columns
+        return f"{name}/{METADATA}" in self._files or name in self._small
 
     def read(self, name: str) -> Array:
         if f"{name}/{METADATA}" in self._files:
             return read_array(self._files, self._file, name)
-        table, place, column = self._columns[name]
-        if table not in self._tables:
-            self._tables[table] = self.read(table)
-        values = self._tables[table][place].astype(column["type"])
-        return np.array(column["labels"], str)[values] if "labels" in column else values
+        entry = self._small[name]
+        values = self._small_values[entry["start"] :][: math.prod(entry["shape"])]
+        values = values.astype(entry["type"]).reshape(entry["shape"])
+        return np.array(entry["labels"], str)[values] if "labels" in entry else values
 
     def read_rows(self, name: str, rows: Array, out: Array, places: Array) -> None:
         """Set `out[places]` to some rows of a pack's array, cut to the width of `out`.

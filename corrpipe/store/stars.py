@@ -35,9 +35,12 @@ _STORED_AS = {"has_systematics": "final"}
 _BINS = {"n_channels": "", "bin_rms": "1", "bin_skew": "1"}
 _AS_SCIENCE = "measured_"  # the prefix of a calibrator's points, as calibrated by the others
 _CLOSURE = _SHARED | {"second_u_m": "m", "second_v_m": "m"}
-# The columns that are arrays of their own even in a lean store, for users of xarray.
-_UNTABLED = {"v2", "v2_err", "ml_v2", "transfer", "wavelength_m", "frequency"}
-_UNTABLED |= {"closure_phase", "closure_phase_err"}
+# For users of xarray, these are arrays of their own even in a lean store.
+_ALWAYS_APART = {
+    *("v2", "v2_err", "v2_bootstraps", "transfer", "wavelength_m", "frequency"),
+    *("ml_v2", "ml_modes", "ml_scan", "ml_scan_position", "ml_transfer", "ml_transfer_position"),
+    *("links", "links_position", "closure_phase", "closure_phase_err", "closure_covariance"),
+}
 
 
 def baseline_labels(points: Points, setups: Sequence[SetUp]) -> Array:
@@ -149,8 +152,11 @@ def encode_star(
         variables |= sparse_variables("links", data.sample.links)
     if len(closure):
         variables |= _closure_variables(closure, is_lean)
-    tabled = {name for name in variables if is_lean or name.startswith("ml_band")} - _UNTABLED
-    return encode_group(variables, {"star": job.star}, tabled)
+    if is_lean:
+        small = variables.keys() - _ALWAYS_APART
+    else:
+        small = {name for name in variables if name.startswith(("ml_band", "ml_mode_causes"))}
+    return encode_group(variables, {"star": job.star}, small)
 
 
 def encode_covariance(data: StarData) -> Group:
