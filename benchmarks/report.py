@@ -6,10 +6,11 @@ from functools import partial
 from pathlib import Path
 
 import corrpipe
-from benchmarks import harness, inputs, many_stars
+from benchmarks import harness, inputs
 from benchmarks.harness import RELEASE, Run
 from corrpipe.results.site.build import Job, Writer
 from corrpipe.results.site.pages import night_pages, star_pages
+from corrpipe.store.publication import Publication, publish_files
 
 _SETTINGS = "bootstraps: 200\n"  # few, to make the stores quickly
 
@@ -86,12 +87,33 @@ def _star_page(store: Path) -> Run:
     return Run(page_s + max(shared_s - page_s, 0) / len(jobs), 0)
 
 
+def _with_copies(store: Path, count: int) -> Path:
+    """A store of so many stars, which all have the artefacts and the rows of its only one."""
+    copy = harness.empty_store(f"stars-{count}")
+    shutil.copytree(store, copy, symlinks=True)
+    published = Publication(copy, tables=None)
+    (star,) = published.state["stars"].values()
+    names = [f"copy {number}" for number in range(count)]
+    files = {name: published.read(name) for name in published.names}
+    first_cell = f'"{star["name"]}" '.encode()
+    for table in (name for name in files if name.endswith(".ecsv")):
+        lines = files[table].splitlines(keepends=True)
+        rows = [line.removeprefix(first_cell) for line in lines if line.startswith(first_cell)]
+        lines = [line for line in lines if not line.startswith(first_cell)]
+        lines += [f'"{name}" '.encode() + row for name in names for row in rows]
+        files[table] = b"".join(lines)
+    stars = {name: star | {"name": name} for name in names}
+    publish_files(copy, published.state | {"stars": stars}, files)
+    return copy
+
+
 def star_page() -> None:
     few, many = harness.sized((20, 5000), (1, 2))
-    folders = [harness.empty_store(f"stars-{count}") for count in (few, many)]
-    for folder, count in zip(folders, (few, many), strict=True):
-        many_stars.build(folder, count)
-    small, large = harness.median_runs(*(partial(_star_page, f / "store") for f in folders))
+    store = harness.empty_store()
+    catalog = inputs.survey("one", _SETTINGS + "outputs: lean\n", stars=1)
+    harness.command("run", catalog, "--store", store)
+    folders = [_with_copies(store, count) for count in (few, many)]
+    small, large = harness.median_runs(*(partial(_star_page, folder) for folder in folders))
     for folder in folders:
         shutil.rmtree(folder)
     harness.show(

@@ -1,5 +1,6 @@
 """The figure to publish shows what the fit did."""
 
+import tarfile
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from corrpipe.fitting.sysml.terms import HIDDEN, INDEX
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.store.stored_fit import fitted_points
 from tests.fitting.sysml.stars import model_of, star
+from tests.helpers import ROOT, result
 from tests.reference.dense_sysml import DenseStar
 from tests.reference.direct import disc
 
@@ -97,6 +99,20 @@ def test_a_stored_fit_is_drawn_as_it_was_made(reduced):
     assert points.get_ydata() == pytest.approx(np.asarray(stored.points()["ml_v2"]))
     assert top.get_position().y0 > top.figure.axes[1].get_position().y1
     assert in_memory.plot().axes[0].get_title("right") == top.get_title("right")
+
+
+@pytest.mark.parametrize("release", ["1.0.0", "1.1.0"])
+def test_an_earlier_release_s_fit_keeps_its_disc(release, tmp_path):
+    with tarfile.open(ROOT / f"tests/stores/release-{release}.tar.xz") as files:
+        files.extractall(tmp_path, filter="data")
+    store, row = corrpipe.Store(tmp_path / "store"), result(tmp_path / "store")
+    top = figures.star_fit(store, row["target"], Figure().subplots())
+    frequency, v2 = next(line for line in top.lines if line.get_label() == "disc").get_data()
+    assert v2[1:] == pytest.approx(disc(1e6 * frequency[1:], row["diameter_mas"]), abs=1e-3)
+    ax = figures.fit_correlations(store, row["target"], Figure().subplots())
+    matrix = np.asarray(ax.images[0].get_array())
+    assert np.linalg.eigvalsh(matrix).min() > 0
+    assert np.median(matrix) > 0
 
 
 def test_an_upper_limit_does_not_stretch_the_axis():
