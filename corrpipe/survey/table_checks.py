@@ -56,7 +56,8 @@ def assumptions(catalog: Catalog) -> list[Notice]:
 def columns_taken(catalog: Catalog) -> dict[str, list[str]]:
     """For each table of stars or of limb darkening, what was read from which column."""
     taken: dict[str, list[str]] = {}
-    for table in (*catalog.calibrator_tables, *catalog.target_tables, *catalog.darkening_tables):
-        phrases = taken.get(table.name, []) + table.matcher.described()
-        taken[table.name] = list(dict.fromkeys(phrases))
+    matchers = [(table.name, table.matcher) for table in _star_tables(catalog)]
+    matchers += [(table.name, table.matcher) for table in catalog.darkening_tables]
+    for name, matcher in matchers:
+        taken[name] = list(dict.fromkeys(taken.get(name, []) + matcher.described()))
     return taken

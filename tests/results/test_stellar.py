@@ -134,7 +134,9 @@ def test_data_in_the_first_lobe_cannot_constrain_it_and_the_error_allows_for_tha
 def test_a_grid_follows_the_measured_temperature(tmp_path):
     per_unit_flux = derive("teff_k", Measured(1.0), StarProperties(None, Measured(1.0))).value
     truth = [coefficient(band, 6400, 4.3, 0.1) for band in "RK"]
-    star = {"limb_darkening": {"law": "linear", "value": "grid"}, "logg": 4.3, "feh": 0.1}
+    # Without the models' own error, the coefficients move with Teff alone.
+    law = {"law": "linear", "value": "grid", "error": 0}
+    star = {"limb_darkening": law, "logg": 4.3, "feh": 0.1}
 
     def with_flux(true_k, **more):
         flux = (true_k / per_unit_flux) ** 4

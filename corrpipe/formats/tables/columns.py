@@ -97,10 +97,10 @@ class Columns:
                     found["stations"] = self.matcher.take("stations", match)
         for name, quantity in _QUANTITIES.items():
             is_wanted = name not in found and not (name == "v2" and "visibility" in found)
-            match = self.matcher.find(quantity) if is_wanted else None
-            if match:
-                is_metres = not match.unit and table.columns[match.column].key in _IN_METRES
-                found[name] = match._replace(unit="m") if is_metres else match
+            usual = self.matcher.find(quantity) if is_wanted else None
+            if usual:
+                is_metres = not usual.unit and table.columns[usual.column].key in _IN_METRES
+                found[name] = usual._replace(unit="m") if is_metres else usual
         times = [column.title for column in table.columns if _TIME.fullmatch(column.key)]
         if times and "mjd" not in found:
             found["mjd"] = self._named("mjd", "", times[0])

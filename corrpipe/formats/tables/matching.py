@@ -18,8 +18,10 @@ _ERROR_FORMS = (
     *(mark + "{}" for mark in (*_MARKS, "d", "delta", "δ")),
     *("{}" + mark for mark in (*_MARKS, "pm")),
 )
-_SIDES = (("1", "2"), ("p", "m"), ("plus", "minus"), ("upper", "lower"), ("up", "low"))
-_SIDES += (("up", "down"), ("hi", "lo"), ("high", "low"), ("u", "l"))
+_SIDES = (
+    *(("1", "2"), ("p", "m"), ("plus", "minus"), ("upper", "lower"), ("up", "low")),
+    *(("up", "down"), ("hi", "lo"), ("high", "low"), ("u", "l")),
+)
 _TWO_SIDED_FORMS = (
     ("ep{}", "em{}"),
     *(("{}" + m + up, "{}" + m + down) for m in ("e", "err", "error") for up, down in _SIDES),
