@@ -45,6 +45,7 @@ validate: $(VENV)/installed
 	$(BIN)/python -m validation.real_nights
 	$(BIN)/python -m validation.real_calibrators
 	$(BIN)/python -m validation.coverage
+	$(BIN)/python -m validation.false_alarms
 	$(BIN)/python -m validation.binaries
 	$(BIN)/python -m validation.stars
 	$(BIN)/python -m validation.error_models
