@@ -31,9 +31,7 @@ def test_imports_point_only_down():
                 assert parts[0] not in EDGE_LIBRARIES, (path, parts)
 
 
-def test_every_public_name_loads_and_is_in_the_manual():
-    manual = (ROOT / "docs/store.md").read_text()
+def test_every_public_name_loads():
     for module in (corrpipe, corrpipe.figures, corrpipe.peelle):
         for name in module.__all__:
             assert getattr(module, name) is not None
-            assert f"`{name}" in manual

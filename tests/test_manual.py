@@ -38,8 +38,13 @@ def examples(page):
     ]
 
 
+ON_REAL_FILES = ("README.md", "tutorial.md")  # test_tutorial.py follows these
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if examples(page) and page.name not in ON_REAL_FILES],
+    ids=lambda page: page.name,
 )
 def test_examples(page, reduced, tmp_path):
     """Examples run in a folder that holds a reduced survey and the calibrated file star.fits."""
@@ -69,6 +74,19 @@ def test_examples(page, reduced, tmp_path):
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_site_builds_with_no_warning_and_has_the_whole_api(tmp_path):
+    run(ROOT, "sphinx-build", "-W", "--keep-going", "-q", "-b", "text", "docs", tmp_path)
+    page = (tmp_path / "api.txt").read_text()
+    for module in (corrpipe, corrpipe.figures, corrpipe.peelle):
+        public = [name for name in module.__all__ if callable(getattr(module, name))]
+        assert [name for name in public if f"{module.__name__}.{name}" not in page] == []
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\(docs/(\S+\.md)\)", (ROOT / "README.md").read_text())
+    assert {page.name for page in (ROOT / "docs").glob("*.md")} - set(listed) == {"index.md"}
 
 
 def test_the_catalogue_page_has_every_key():
