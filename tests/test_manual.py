@@ -152,6 +152,6 @@ def test_validate_stars(tmp_path):
     assert max(rms_pulls) < 3
 
 
-def test_example_figure(reduced, tmp_path):
-    study(tmp_path, "example_figure.py", reduced.store_path, "SCI 01", "figure.png")
+def test_example_figure(real_data, tmp_path):
+    study(tmp_path, "example_figure.py", real_data, "figure.png")
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
