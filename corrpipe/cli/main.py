@@ -1,7 +1,9 @@
 """The entry point: parse, call, print, and turn errors into exit statuses."""
 
+import ctypes
 import io
 import os
+import platform
 import signal
 import sys
 import threading
@@ -31,6 +33,14 @@ def _signals_to_catch() -> list[signal.Signals]:
         return []
     under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
     return [number for number in _STOP_SIGNALS if not (under_nohup and number == signal.SIGHUP)]
+
+
+def _keep_freed_memory() -> None:
+    """glibc returns freed arrays to the system at once, and each new one pays in page faults."""
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(-3, 32 * 2**20)  # M_MMAP_THRESHOLD, at its largest
+        mallopt(-1, 2**29)  # M_TRIM_THRESHOLD
 
 
 def _dispatch(command: str, options: dict[str, Any]) -> int:
@@ -70,6 +80,8 @@ def _dispatch(command: str, options: dict[str, Any]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if arguments is None:  # the process is the command's own, and no caller's
+        _keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -123,10 +123,10 @@ def _error_model(store: Store, settings: dict[str, Any]) -> Iterator[str]:
         )
         return
     yield (
-        f"The diameters and errors are those of {DEFAULT_MODEL}, which is corrpipe's own error "
-        "model and not one of that paper's. It adds systematic errors that are shared by nights, "
-        "telescopes, baselines and exposures, and scales them by the model rather than the data, "
-        "to avoid Peelle's pertinent puzzle (Lachaume 2021)."
+        f"The diameters and errors are those of {DEFAULT_MODEL} (systematic errors, by marginal "
+        "likelihood), which is corrpipe's own error model and not one of that paper's. It adds "
+        "errors that are shared by nights, telescopes, baselines and exposures, and scales them by "
+        "the model rather than the data, to avoid Peelle's pertinent puzzle (Lachaume 2021)."
     )
     # Release 1.0.0 took the most likely sizes, and had no priors.
     if "systematics" in settings:

@@ -181,7 +181,7 @@ def test_the_methods_follow_the_store(named, reduced, tmp_path):
     assert cli("methods", named.path, "--output", tmp_path / "m.txt").returncode == 0
     text = (tmp_path / "m.txt").read_text()
     for said in (
-        "SYS/ML, which is corrpipe's own error model",
+        "by marginal likelihood), which is corrpipe's own error model",
         "of 4 stars",
         "wavelength error of 0.2% for each set-up",
         "baseline A0-B2 (lost 50% of its fringes)",
