@@ -40,8 +40,8 @@ class Column:
 
     def wrapped(self, cell: str) -> str:
         # A narrow paragraph cannot be justified. \raggedright would redefine the \\ that follows.
-        is_paragraph = self.alignment.startswith("p") and cell
-        return rf"\rightskip=0pt plus 1fil {cell}" if is_paragraph else cell
+        may_wrap = _width_em(cell) > 0.75 * self._wrapping_em()
+        return rf"\rightskip=0pt plus 1fil {cell}" if may_wrap else cell
 
 
 def _width_em(latex: str) -> float:
