@@ -47,6 +47,7 @@ validate: $(VENV)/installed
 	$(BIN)/python -m validation.coverage
 	$(BIN)/python -m validation.false_alarms
 	$(BIN)/python -m validation.binaries
+	$(BIN)/python -m validation.shape
 	$(BIN)/python -m validation.stars
 	$(BIN)/python -m validation.error_models
 
