@@ -172,7 +172,7 @@ def test_limb_darkening_recovers_the_true_diameter(tmp_path, law):
 
 
 def test_pointing_agrees_with_astropy():
-    site = coordinates.EarthLocation(*PARANAL * units.deg)
+    site = coordinates.EarthLocation(*PARANAL[:2] * units.deg)
     with iers.conf.set_temp("auto_download", False):
         frame = coordinates.AltAz(obstime=time.Time(56011.2, format="mjd"), location=site)
         expected = coordinates.SkyCoord(150, -50, unit="deg").transform_to(frame)
