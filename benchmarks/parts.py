@@ -11,6 +11,7 @@ from benchmarks import (
     report,
     resuming,
     scaling,
+    shape,
     spread,
     sysml,
 )
@@ -40,6 +41,8 @@ PARTS = {
         planning.planning,
         planning.engine,
         raw.raw,
+        shape.shape,
+        shape.shape_memory,
         sysml.in_memory,
         sysml.unbinned,
         sysml.markov,

@@ -1,6 +1,7 @@
 """Every benchmark runs, at a size too small for its figures to mean anything."""
 
 import contextlib
+import inspect
 import io
 import os
 import subprocess
@@ -33,7 +34,7 @@ def test_a_part_prints_its_rows(name, scratch, request, monkeypatch, capsys):
         pytest.skip("the repository's history is not here")
     if name == "pmoired":
         pytest.importorskip("pmoired", reason="it is installed only for `make bench`")
-    if name in ("in_memory", "pmoired"):
+    if name in ("in_memory", "pmoired", "shape_memory"):
         request.getfixturevalue("real_data")
     in_a_new_process = harness.command
 
@@ -53,8 +54,9 @@ def test_a_part_prints_its_rows(name, scratch, request, monkeypatch, capsys):
         return Drawing({f"{panel.name}.png": os.urandom(8)}, 1, 1)
 
     monkeypatch.setattr(Easel, "draw", blank)
-    monkeypatch.setattr(harness, "command", command)
-    monkeypatch.setattr(harness, "SCRATCH", scratch)
+    for module in (harness, inspect.getmodule(PARTS[name])):
+        monkeypatch.setattr(module, "command", command, raising=False)
+        monkeypatch.setattr(module, "SCRATCH", scratch, raising=False)
     for option, value in (("tiny", True), ("rounds", 1), ("cpu", True)):
         monkeypatch.setattr(harness.OPTIONS, option, value)
     PARTS[name]()
