@@ -13,7 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from corrpipe.calibration.closure import asymmetry
 from corrpipe.core.threads import one_blas_thread
+from corrpipe.data.points import Points
 from corrpipe.fitting.free_darkening import better_darkening
 from corrpipe.fitting.part_fits import WholeStar, check_split
 from corrpipe.fitting.splits import BAND, INSTRUMENT, VISIT
@@ -22,6 +24,7 @@ from corrpipe.fitting.sysml.linear import Model
 from corrpipe.fitting.sysml.outliers import Outliers
 from corrpipe.fitting.sysml.priors import Systematics
 from corrpipe.fitting.sysml.solution import solve
+from corrpipe.results.records import CLOSURE_CHANCE
 from corrpipe.simulation.design import Design
 from corrpipe.simulation.observing import SimulatedSurvey
 from corrpipe.sources.darkening import LimbDarkening
@@ -61,6 +64,17 @@ def trial(regime: str, seed: int) -> tuple[dict[str, bool], dict[str, list[float
     return fell, pulls
 
 
+def seems_asymmetric(rng: np.random.Generator) -> bool:
+    """A disc's closure phases, with errors understated by up to 1.5, and offsets of 1°."""
+    observation, triangle, channel = np.indices((6, 4, 4)).reshape(3, -1)
+    error_deg = rng.uniform(0.3, 5)
+    noise = rng.uniform(1, 1.5) * error_deg * rng.normal(size=len(channel))
+    value = noise + rng.normal(size=4)[triangle]
+    places = {"observation": observation, "stations": triangle.astype(str), "channel": channel}
+    points = Points.build(len(value), value=value, error=error_deg, **places)
+    return asymmetry(points)[1] < CLOSURE_CHANCE
+
+
 def _row(name: str, trials: list[tuple[dict[str, bool], dict[str, list[float]]]]) -> list[str]:
     fell, pulls = defaultdict(list), defaultdict(list)
     for own_fell, own_pulls in trials:
@@ -91,6 +105,8 @@ def main() -> None:
             everything += trials
             print(f"| {' | '.join(_row(regime, trials))} |", flush=True)
     print(f"| {' | '.join(_row('all', everything))} |")
+    rng, count = np.random.default_rng(options.seed), 10 * options.stars
+    print(f"\nasymmetric: {sum(seems_asymmetric(rng) for _ in range(count))} of {count}")
 
 
 if __name__ == "__main__":
