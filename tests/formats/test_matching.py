@@ -212,6 +212,11 @@ def test_coordinates_however_typed(saved, cells, other):
     assert table.stars.position(["a"]) == pytest.approx((3.3321, -0.8123), abs=2e-4)
 
 
+def test_viziers_link_to_simbad_is_no_name(saved):
+    table = CalibratorTable(saved("HD,RA (deg),Dec,UDDH,e_LDD,Simbad\n7,30,40,1,0.1,S"))
+    assert table.name_at(30, 40, 2) == "HD 7"
+
+
 PIECES = "HD|HIP|*|V*|NAME|alf|ome|0|01|7|12|²|(2)|(12)|(|)|.|_|Tau|A| "
 NAMES = st.lists(st.sampled_from(PIECES.split("|")), min_size=1, max_size=6).map("".join)
 

@@ -55,7 +55,7 @@ def test_the_catalogues_diameter_wins(tmp_path):
 
 
 def test_an_entry_lists_them(tmp_path):
-    (tmp_path / "c.csv").write_text("name,UDDK,UDDH,e_LDD\nHD 9,0.95,0.9,0.02\nHD 7,,,\n")
+    (tmp_path / "c.csv").write_text("name,UDDK,UDDH (mas),e_LDD\nHD 9,0.95,0.9,0.02\nHD 7,,,\n")
     given = {"HD 8": {"diameter_mas": 0.8, "error_mas": 0.01}}
     settings = {"calibrators": given, "calibrator_tables": ["c.csv"]}
     plan = planned(tmp_path, entry={"calibrators": ["HD 9", "hd_8", "HD 009"]}, **settings)

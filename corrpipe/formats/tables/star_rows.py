@@ -44,6 +44,12 @@ def _star_name(table: TextTable, row: int, column: int) -> str:
     return f"{title} {number[1]}{(number[2] or '').strip('.,0')}" if number else cell
 
 
+def _is_link(table: TextTable, column: int) -> bool:
+    """VizieR's column 'Simbad' holds the text of a link, and no names."""
+    is_titled_so = table.columns[column].key == "simbad" and len(table.rows) > 0
+    return is_titled_so and table.rows[0][column] in ("S", "Simbad")
+
+
 def _digit_codes(names: list[str]) -> Array:
     """A number that all spellings of a name share: its digits, without zeros or a counter.
 
@@ -68,6 +74,7 @@ class StarRows:
             found = [matcher.named(name)]
         else:
             found = (matcher.find_all(_NAME) or matcher.find_all(_ID)) + matcher.find_all(_NUMBERED)
+            found = [match for match in found if not _is_link(table, match.column)]
         if not found:
             raise table.lacks("star names", f"set '{setting}'")
         self._columns = [matcher.take("names", match).column for match in found]
