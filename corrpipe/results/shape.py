@@ -12,6 +12,7 @@ from corrpipe.results.schema import COUNT, MAS, NUMBER, TEXT, ResultTable, Row
 
 _DEGREES = (float, "deg")
 _MOST_RESIDUAL_RMS = 1.3  # of 80 places, which sound data keep within about 0.1 of 1
+_SURE_SIGMAS = 10.0  # a peak this far above the map's own scatter is in no doubt
 
 
 def _outcome(untested: str, found: object) -> str:
@@ -105,7 +106,7 @@ def _described(found: Companion, sigma: float) -> str:
         text += f", or perhaps at {short_list(_place(*place) for place in found.rivals_mas)}"
     if not found.converged:
         text += "; that fit did not converge"
-    if found.residual_rms > _MOST_RESIDUAL_RMS:
+    if found.residual_rms > max(_MOST_RESIDUAL_RMS, sigma / _SURE_SIGMAS):
         text += (
             f"; what is left of its map is {found.residual_rms:.1f} times the noise, so this may "
             "be an alias, or an error of the instrument"
