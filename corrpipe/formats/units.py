@@ -121,4 +121,4 @@ def looks_like_percent(v2: Array, error: Array) -> bool:
     """Whether calibrated V² that should be fractions run up to 100, many and smoothly."""
     usable = np.isfinite(v2) & (error > 0) & (v2 > -1) & (v2 < 200)
     high = np.unique(v2[usable & is_impossible(v2, error)])
-    return len(high) >= 2 and len(high) > usable.sum() / 5
+    return bool(len(high) >= 2 and len(high) > usable.sum() / 5)
