@@ -8,7 +8,7 @@ from pathlib import Path
 import corrpipe
 from benchmarks import harness, inputs
 from benchmarks.harness import RELEASE, Run
-from corrpipe.results.site.build import Job, Writer
+from corrpipe.results.site.build import Job, Writer, collector_spared
 from corrpipe.results.site.pages import night_pages, star_pages
 from corrpipe.store.publication import Publication, publish_files
 
@@ -81,9 +81,9 @@ def _star_page(store: Path) -> Run:
         return writer, jobs
 
     shared_s, (writer, jobs) = harness.timed(prepare)
-    page_s = statistics.median(
-        harness.timed(partial(writer.make, job))[0] for job in jobs[-harness.sized(3, 1) :]
-    )
+    with collector_spared():
+        timed = jobs[-harness.sized(3, 1) :]
+        page_s = statistics.mean(harness.timed(partial(writer.make, job))[0] for job in timed)
     return Run(page_s + max(shared_s - page_s, 0) / len(jobs), 0)
 
 

@@ -1,5 +1,6 @@
 """`report`: make the pages that changed, on all the workers."""
 
+import contextlib
 import functools
 import gc
 import tempfile
@@ -14,7 +15,7 @@ from corrpipe.core.arguments import PathLike
 from corrpipe.core.code import code_key
 from corrpipe.core.errors import ClusterError
 from corrpipe.core.keys import content_key
-from corrpipe.core.threads import one_blas_thread
+from corrpipe.core.threads import one_blas_thread, shared_by_threads
 from corrpipe.engine.clusters.executor import ClusterChoice, Executor
 from corrpipe.figures.night import calibrator_points, science_points
 from corrpipe.figures.raw import raw_entries
@@ -100,17 +101,25 @@ class Writer:
         return made | {"key": job.key, "figures_key": figures_key}
 
 
-@functools.cache
-def _spare_the_collector() -> None:
-    """Once in a worker: its libraries would be searched for garbage after every few figures."""
+@shared_by_threads
+@contextlib.contextmanager
+def collector_spared() -> Iterator[None]:
+    """Figures leave much garbage, and each search for it would walk the whole survey's tables."""
+    if gc.get_freeze_count():  # the caller has frozen its objects, which must stay so
+        yield
+        return
     gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 def _make_some(path: Path, run: int, root: Path, jobs: list[Job]) -> dict[str, Made]:
     """A worker's task. It names the run, as another may finish meanwhile."""
-    _spare_the_collector()
     writer = Writer(Store(path, run), root)
-    return {job.page.folder: writer.make(job) for job in jobs}
+    with collector_spared():
+        return {job.page.folder: writer.make(job) for job in jobs}
 
 
 def _make_all(
@@ -130,8 +139,9 @@ def _make_all(
         count = executor.expected_workers()
         is_few = choice.workers is None and len(jobs) < _FEWEST_PAGES_FOR_WORKERS
         if count == 1 or is_few:
-            for job in jobs:
-                made[job.page.folder] = writer.make(job)
+            with collector_spared():
+                for job in jobs:
+                    made[job.page.folder] = writer.make(job)
             return
         count = min(len(jobs), _TASKS_PER_WORKER * count)
         run = store_state(writer.store)["run_number"]
