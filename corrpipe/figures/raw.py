@@ -165,7 +165,7 @@ def _summaries(store: Store, night: str) -> list[_Summary]:
         file = _read(store, entry["file"])
         kept, flux = file.scans.kept, file.scans.flux_adu
         flux = flux[flux.any(axis=1)].mean(axis=0)  # saturated scans have none
-        shares = {name: kept[:, pair].mean() for pair, name in file.pairs.items()}
+        shares = {name: float(kept[:, pair].mean()) for pair, name in file.pairs.items()}
         summaries.append(_Summary(shares, {plain(n): flux[b] for b, n in file.stations.items()}))
     return summaries
 
