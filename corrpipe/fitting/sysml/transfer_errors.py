@@ -45,6 +45,12 @@ REFERENCE_NOISE = 0.02  # the scan error at which `transfer_faint` has its state
 _LEVEL_VARIANCE = 1.0  # of ln T about the baseline's mean: far wider than any of the terms
 _MOST_STEPS = 40
 _DRAWS = 1024
+_SOBOL_DIRECTIONS = (  # (term, bit): Joe and Kuo's, as in SciPy
+    (1, 1, 1, 1, 1, 1, 1, 1, 1, 1),
+    (1, 3, 5, 15, 17, 51, 85, 255, 257, 771),
+    (1, 3, 3, 9, 29, 23, 71, 197, 209, 627),
+    (1, 3, 1, 5, 31, 29, 81, 147, 433, 149),
+)
 # Up to so many entries in its covariance, a set-up's terms can stand in for each other.
 _FEW_ENTRIES = 1000
 _FAINT = [term.name for term in TRANSFER_TERMS].index("transfer_faint")
@@ -158,10 +164,14 @@ class CalibratorLikelihood:
 
 @functools.cache
 def _normal_draws() -> Array:
-    """Fixed quasi-random draws of unit Gaussians: (half, draw, term)."""
-    from scipy.stats import qmc  # slow to import, and calibrated files never need it
+    """Fixed quasi-random draws of unit Gaussians: (half, draw, term).
 
-    uniform = qmc.Sobol(len(TRANSFER_TERMS), scramble=False).random(_DRAWS) + 0.5 / _DRAWS
+    They are from Sobol's sequence, which is built here because scipy.stats is slow to import.
+    """
+    points = np.zeros((1, len(TRANSFER_TERMS)), dtype=int)
+    for bit, numbers in enumerate(np.transpose(_SOBOL_DIRECTIONS), 1):
+        points = np.vstack([points, points[::-1] ^ (numbers * (_DRAWS >> bit))])
+    uniform = (points + 0.5) / _DRAWS
     return special.ndtri(uniform).reshape(2, _DRAWS // 2, -1)
 
 
