@@ -120,7 +120,7 @@ class Search:
     def measure(self, places: Array, part: Array | int, estimate: Estimate) -> Peaks:
         """f and z at some places, to first order, under the variances of an `estimate`."""
         templates = self._templates(places, part)
-        information = np.vecdot(templates, estimate.project(templates), axis=0).clip(min=1e-12)
+        information = np.vecdot(templates.T, estimate.project(templates).T).clip(min=1e-12)
         flux = estimate.weighted_residual @ templates / information
         return Peaks(places, np.broadcast_to(part, len(places)), flux, flux * np.sqrt(information))
 
