@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ def darkening_rule(text: object) -> DarkeningRule | None:
     # A coefficient of 0 is a uniform disc under every law.
     if text is None or (isinstance(text, str | int | float) and not text):
         return None
-    bands = text if isinstance(text, list | tuple) else [text]
+    bands: Sequence[Any] = text if isinstance(text, list | tuple) else [text]
     if bands and all(isinstance(band, Mapping) for band in bands):
         listed = [dict(band) for band in bands]
         return rule_of_values(listed if len(listed) > 1 else listed[0], "limb_darkening")

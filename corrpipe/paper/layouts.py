@@ -101,7 +101,9 @@ def _darkening(rows: Sequence[Row]) -> str:
 def _stars(store: Store) -> Layout:
     """The default fit of each star, as a uniform and as a limb-darkened disc."""
     stars = _rows(store, "stars")
-    uniform, darkened, laws = [], [], []
+    uniform: list[str] = []
+    darkened: list[str] = []
+    laws: list[str] = []
     for star in stars:
         # Release 1.1.0 kept the limit in the results alone.
         for row in rows_of(store, "results", star["target"]):
@@ -110,13 +112,15 @@ def _stars(store: Store) -> Layout:
         star.setdefault("upper_limit_mas", math.nan)
         fitted = _diameter(star, plus_minus)
         if star["source_model"] == "uniform":
-            cells = fitted, EMPTY, EMPTY
+            uniform.append(fitted)
+            darkened.append(EMPTY)
+            laws.append(EMPTY)
         else:
             beside = (star.get(c, math.nan) for c in ("uniform_disc_mas", "uniform_disc_err_mas"))
             law = _darkening(rows_of(store, "limb_darkening", star["target"]))
-            cells = plus_minus(*beside), fitted, law or "model atmosphere"
-        for column, cell in zip((uniform, darkened, laws), cells, strict=True):
-            column.append(cell)
+            uniform.append(plus_minus(*beside))
+            darkened.append(fitted)
+            laws.append(law or "model atmosphere")
     marks = Marks(star["cautions"] for star in stars)
     names = [in_latex(s["target"]) + marks.of(set(s["cautions"].split())) for s in stars]
     columns = [
