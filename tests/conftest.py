@@ -8,7 +8,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import corrpipe
-from tests.helpers import ROOT, SMALL, Survey, unavailable
+from tests.helpers import ROOT, SHAPE_CHECKS, SMALL, Survey, unavailable
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -34,7 +34,8 @@ def real_data():
 @pytest.fixture(scope="session")
 def reduced(tmp_path_factory):
     """A small simulated survey with its store. Tests must not change it."""
-    survey = Survey.simulate(tmp_path_factory.mktemp("reduced"), **SMALL)
+    folder = tmp_path_factory.mktemp("reduced")
+    survey = Survey.simulate(folder, shape_checks=SHAPE_CHECKS, **SMALL)
     survey.run()
     return survey
 

@@ -30,7 +30,8 @@ SMALL = {
     "observations": 2,
     "scans": 40,
 }
-TABLES = ("results", "jackknife", "budget", "star_covariance", "weights")
+SHAPE_CHECKS = ("companion", "flattening")
+TABLES = ("results", "jackknife", "budget", "star_covariance", "weights", "splits", "shape")
 
 
 def cli(*arguments, **options):
@@ -123,9 +124,10 @@ class Survey:
         return cls(folder)
 
     @classmethod
-    def simulate(cls, folder, bootstraps=400, **design):
+    def simulate(cls, folder, bootstraps=400, shape_checks=(), **design):
+        """The shape checks are a quarter of a small run's time, so a test must ask for them."""
         corrpipe.simulate(folder, **design)
-        return cls(folder).edit(bootstraps=bootstraps)
+        return cls(folder).edit(bootstraps=bootstraps, shape_checks=list(shape_checks))
 
     @property
     def catalog(self):
@@ -253,4 +255,5 @@ def fit_files(folder, *files, **options):
     paths = [folder / f"{k}.fits" for k in range(len(files))]
     for path, hdus in zip(paths, files, strict=True):
         hdus.writeto(path)
-    return corrpipe.fit(paths, folder / "store", **{"bootstraps": 100, "workers": 0} | options)
+    quick = {"bootstraps": 100, "workers": 0, "shape_checks": []}
+    return corrpipe.fit(paths, folder / "store", **quick | options)

@@ -38,7 +38,9 @@ def test_reference_values(real_data, tmp_path, name, reference):
     assert run.ok
     assert_reference(result(run.store, "VAR/PROP"), *reference)
     assert np.isfinite(result(run.store)["squared_err_mas2"])
-    assert ("may not be a disc" in messages(run.warnings)) == (float(reference[3]) > 10)
+    # α Cen A is a disc, but not a uniform one.
+    said = "it shows limb darkening" if name.startswith("alpha-cen") else "may not be a disc"
+    assert (said in messages(run.warnings)) == (float(reference[3]) > 10)
 
 
 def test_pionier_night(real_data, tmp_path):

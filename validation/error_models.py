@@ -66,6 +66,7 @@ def reduce_batch(regime: str, seed: int, stars: int, bootstraps: int) -> Table:
     with tempfile.TemporaryDirectory() as folder:
         catalog = corrpipe.simulate(folder, seed=seed, stars=stars, **BASE | REGIMES[regime])
         settings = f"seed: {seed}\nbootstraps: {bootstraps}\njackknives: [baseline]\n"
+        settings += "shape_checks: []\noutputs: lean\n"
         settings += "".join(f"{key}: {value}\n" for key, value in as_simulated(regime).items())
         catalog.write_text(catalog.read_text() + settings)
         store = corrpipe.Store(corrpipe.run(catalog, Path(folder, "store"), workers=0).store)

@@ -148,7 +148,7 @@ class Catalog:
         return self.darkening.get(star, self.default_darkening)
 
 
-def _subset(node: Node, choices: Iterable[str]) -> tuple[str, ...]:
+def read_subset(node: Node, choices: Iterable[str]) -> tuple[str, ...]:
     names = list(choices)
     chosen = {item.choice([*names, "all"]) for item in node.items()}
     return tuple(name for name in names if name in chosen or "all" in chosen)
@@ -196,15 +196,15 @@ def read_catalog(path: Path) -> Catalog:
     if "smearing" in entries:
         values["smearing"] = entries["smearing"].choice(("auto", *SMEARINGS))
     if "error_models" in entries:
-        values["error_models"] = _subset(entries["error_models"], ERROR_MODELS)
+        values["error_models"] = read_subset(entries["error_models"], ERROR_MODELS)
         if not values["error_models"]:
             raise entries["error_models"].error("lists no model")
     if "jackknives" in entries:
-        values["jackknives"] = _subset(entries["jackknives"], JACKKNIVES)
+        values["jackknives"] = read_subset(entries["jackknives"], JACKKNIVES)
     if "shape_checks" in entries:
         if entries["shape_checks"].is_empty:
             raise entries["shape_checks"].error("expected a value; write [] for none")
-        values["shape_checks"] = _subset(entries["shape_checks"], SHAPE_CHECKS)
+        values["shape_checks"] = read_subset(entries["shape_checks"], SHAPE_CHECKS)
     if "outputs" in entries:
         values["outputs"] = entries["outputs"].choice(OUTPUTS)
     if "bin_above_points" in entries:

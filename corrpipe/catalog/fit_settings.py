@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from corrpipe.catalog.catalog import OUTPUTS, Catalog
+from corrpipe.catalog.catalog import OUTPUTS, SHAPE_CHECKS, Catalog, read_subset
 from corrpipe.catalog.rules import Exclusion
 from corrpipe.catalog.star_entries import read_stars
 from corrpipe.catalog.systematics import read_systematics
@@ -34,6 +34,7 @@ class FitSettings:
     wavelength_error: object = None
     systematics: object = None
     outputs: object = None
+    shape_checks: object = None
 
 
 def _stars_in(catalog: Catalog) -> dict[str, str]:
@@ -139,7 +140,7 @@ def _written(catalog: Catalog, settings: FitSettings) -> dict[str, Any]:
         written["calibrators"] = _calibrators(settings.calibrators)
     if settings.systematics is not None:
         written["systematics"] = arguments.path("systematics", settings.systematics).absolute()
-    for key in ("wavelength_error", "outputs"):
+    for key in ("wavelength_error", "outputs", "shape_checks"):
         if getattr(settings, key) is not None:
             written[key] = getattr(settings, key)
     return {key: _plain(value) for key, value in written.items()}
@@ -159,6 +160,8 @@ def with_settings(catalog: Catalog, settings: FitSettings) -> Catalog:
             values["exclusions"] = tuple(map(Exclusion.parse, entries["exclude"].items()))
         if "outputs" in entries:
             values["outputs"] = entries["outputs"].choice(OUTPUTS)
+        if "shape_checks" in entries:
+            values["shape_checks"] = read_subset(entries["shape_checks"], SHAPE_CHECKS)
     except UsageError as error:
         # There is no file whose line it could name.
         raise UsageError(re.sub(r"^, line \d+: ", "", str(error))) from None

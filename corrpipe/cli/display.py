@@ -9,7 +9,6 @@ from corrpipe.core.cautions import explained
 from corrpipe.core.notice import Notice, counted
 from corrpipe.data.names import short_list
 from corrpipe.results.run_result import shown_rows
-from corrpipe.sources.darkening import readable
 
 if TYPE_CHECKING:
     from corrpipe import Change, RunResult, ScansResult, Status
@@ -53,6 +52,8 @@ def _diameter(row: Row) -> str:
 
 
 def _disc(fit: Row, star: Row) -> str:
+    from corrpipe.sources.darkening import readable  # it loads NumPy, which --help must not
+
     law = str(fit["source_model"])
     if star["limb_darkening_err"] > 0:
         coefficient = _measured(star, "limb_darkening", "limb_darkening_err", ".3f")

@@ -123,6 +123,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument(
         "--outputs", choices=("full", "lean"), help="how much the store keeps (default: full)"
     )
+    fit.add_argument(
+        "--no-shape-checks",
+        dest="shape_checks",
+        action="store_const",
+        const=[],
+        help="skip the search for a companion and the test of flattening",
+    )
     fit.add_argument("--instrument", metavar="NAME", help="use only tables with this in INSNAME")
     fit.add_argument("--wavelength-range-um", nargs=2, type=float, metavar=("MIN", "MAX"))
     fit.add_argument("--bin-channels", metavar="N", type=int, help="average N channels at a time")

@@ -117,6 +117,7 @@ def fit(
     wavelength_error: float | None = None,
     systematics: PathLike | None = None,
     outputs: str | None = None,
+    shape_checks: str | Sequence[str] | None = None,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     wavelength_um: float | None = None,
     wavelength_scale: float = 1.0,
@@ -159,6 +160,8 @@ def fit(
         Priors that `systematics` wrote.
     outputs : {"full", "lean"}, default "full"
         How much the store keeps. No number depends on it.
+    shape_checks : str or list of str, default "all"
+        Or some of ``"companion"`` and ``"flattening"``; ``[]`` for neither.
     columns : dict, optional
         Maps a catalogue's column keys to a title, or to several: each table takes those that it
         has.
@@ -211,7 +214,14 @@ def fit(
     picked, warnings = picked_by_target(catalog, target)
     chosen = arguments.texts("only", only) or picked
     settings = FitSettings(
-        chosen, parallax_mas, calibrators, exclude, wavelength_error, systematics, outputs
+        chosen,
+        parallax_mas,
+        calibrators,
+        exclude,
+        wavelength_error,
+        systematics,
+        outputs,
+        shape_checks,
     )
     choice = ClusterChoice(_workers(workers))
     result = reduce_survey(with_settings(catalog, settings), root, choice, False, progress)

@@ -18,7 +18,7 @@ from corrpipe.core.arrays import Array
 from corrpipe.fitting.agreement import PartFit, judge
 from corrpipe.fitting.free_darkening import FreeDarkening
 from corrpipe.fitting.result import Fit, NoFitError
-from corrpipe.fitting.splits import BAND, INSTRUMENT, SPLITS, VISIT, Part
+from corrpipe.fitting.splits import BAND, INSTRUMENT, NIGHT, SPLITS, VISIT, Part
 from corrpipe.fitting.sysml.details import Details
 from corrpipe.fitting.sysml.factorisation import Factorisation
 from corrpipe.fitting.sysml.linear import Estimate, Linearised, Model
@@ -106,7 +106,10 @@ def fit_part(whole: WholeStar, part: Part, kept: Array) -> tuple[PartFit, Array]
     try:
         with_all = replace(whole.model.only(kept), source=whole.source.held(details.values))
         model = with_all if part.split == INSTRUMENT else with_all.without_instrument_errors()
-        solution = solve(model, model.start(whole.fit.squared_mas2), _first_guess(whole, model))
+        # A night is fitted as if it were alone; the smaller parts are too weak to start from the
+        # priors, and could converge on variances that the others rule out.
+        guess = None if part.split == NIGHT else _first_guess(whole, model)
+        solution = solve(model, model.start(whole.fit.squared_mas2), guess)
         fit, estimate = solution.fit(), solution.reference
     except NoFitError as error:
         return PartFit(Fit(n_points=int(kept.sum()), reason=str(error))), gains

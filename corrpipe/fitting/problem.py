@@ -52,6 +52,9 @@ class Problem:
 
     def require_fringes(self) -> None:
         """Any large enough disc fits noise about 0, so no model may give it a diameter."""
+        # An exported file's errors hold its systematics, which say nothing of a detection.
+        if self.points.has_systematics.all():
+            return
         if lacks_fringes(self.data.noise, self.baseline):
             raise NoFitError(NO_FRINGES)
 

@@ -169,8 +169,9 @@ def test_an_edit_of_the_science_redoes_what_it_touches(tmp_path):
     stages = json.loads((survey.store_path / "run.json").read_text())["stages"]
     assert (stages["calibrate"]["computed"], stages["fit"]["computed"]) == (0, 1)
     assert result(survey.store_path, "VAR")["squared_mas2"] != before
-    assert "(changed: corrpipe's code or libraries)" in (
-        survey.edit(seed=1).run(dry_run=True).explanation
+    assert (
+        "new code, in corrpipe or its libraries"
+        in survey.edit(seed=1).run(dry_run=True).explanation
     )
 
 

@@ -37,7 +37,7 @@ def test_bad_files_are_named_and_the_rest_completes(survey):
         assert any(f"/{name}.fits: " in line and cause in line for line in done.stderr.splitlines())
     after = numbers(survey.store_path)
     assert b"incomplete" in after["results"]
-    assert after | {"results": after["results"].replace(b"incomplete", b"")} == before
+    assert [name for name in after if after[name].replace(b"incomplete", b"") != before[name]] == []
     assert "6 failures" in cli("status", survey.store_path).stdout
 
 
@@ -102,7 +102,9 @@ def test_a_failed_star_is_tried_again(survey, monkeypatch):
         assert messages(survey.run().failures).startswith("SCI 02: out of memory")
     assert result(survey.store_path, "VAR", "SCI 01")["status"] == "ok"
     assert survey.run().ok
-    assert survey.computed() == {"fit": 1, "jackknife": 1, "calibrator_jackknife": 1, "nights": 1}
+    assert survey.computed() == dict.fromkeys(
+        ("fit", "jackknife", "calibrator_jackknife", "nights", "shape"), 1
+    )
 
 
 def test_unbracketed_and_far_points_are_warned_about(survey):

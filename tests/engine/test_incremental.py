@@ -12,7 +12,8 @@ import corrpipe
 from corrpipe.formats import readers
 from tests.helpers import Survey, cli, numbers, result, snapshot
 
-ONE_STAR = dict.fromkeys(("calibrate", "fit", "jackknife", "calibrator_jackknife", "nights"), 1)
+STAR_STAGES = "calibrate", "fit", "jackknife", "calibrator_jackknife", "nights", "shape"
+ONE_STAR = dict.fromkeys(STAR_STAGES, 1)
 
 
 def rerun(survey):
@@ -23,7 +24,8 @@ def rerun(survey):
     assert survey.run().ok
     assert numbers(survey.store_path) == survey.fresh_numbers()
     assert survey.computed() == planned
-    return {stage: count for stage, count in planned.items() if stage not in ("index", "check")}
+    assert planned.pop("calibrator_shape", 0) == planned.pop("check", 0)
+    return {stage: count for stage, count in planned.items() if stage != "index"}
 
 
 def test_nothing_changed_touched_renamed_or_moved(survey):

@@ -52,7 +52,7 @@ def test_worker_count_does_not_change_a_bit(longer, unreduced, workers):
     done = cli("run", unreduced.catalog, "--store", unreduced.store_path, "--workers", workers)
     assert done.returncode == 0
     assert numbers(unreduced.store_path) == longer[1]
-    assert "fit: 4/4 stars" in done.stderr
+    assert "fit 4 computed" in done.stdout
     assert "\x1b" not in done.stderr + done.stdout
     assert "SCI 04  SYS/ML" in done.stdout
 
@@ -60,6 +60,7 @@ def test_worker_count_does_not_change_a_bit(longer, unreduced, workers):
 def test_sigkill_at_twenty_random_moments(survey):
     """Each run has a new seed to compute, and is killed after a random share of its work."""
     rng, interrupted = random.Random(0), 0
+    survey.edit(shape_checks=[])
     for seed in range(1, 21):
         before, stored = numbers(survey.store_path), artefacts(survey)
         survey.edit(seed=seed, error_models=["COV", "SYS/ML"])
@@ -203,6 +204,6 @@ def test_a_stage_that_always_kills_its_worker_spares_the_stages_before_it(survey
         client.register_plugin(Sabotage())
         run = corrpipe.run(survey.catalog, survey.store_path, client=client)
     assert "SCI 01: its calibrator_jackknife failed: it killed its worker" in messages(run.failures)
-    assert survey.computed() == {"fit": 1, "nights": 1, "jackknife": 1}
+    assert survey.computed() == {"fit": 1, "nights": 1, "shape": 1, "jackknife": 1}
     assert survey.run().ok
     assert survey.computed() == {"calibrator_jackknife": 1}

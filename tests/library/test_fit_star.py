@@ -61,8 +61,9 @@ def test_nothing_is_written_and_no_process_starts(tmp_path, monkeypatch):
     assert (snapshot(tmp_path), psutil.Process().children()) == before
     assert fit.diameter_mas == pytest.approx(1, abs=2 * fit.diameter_err_mas)
     assert str(fit).startswith(f"Vega: {fit.diameter_mas:.4f} ± {fit.diameter_err_mas:.4f} mas")
-    top, _ = fit.plot().axes
-    np.testing.assert_array_equal(top.lines[-1].get_ydata(), fit.points()["model"])
+    top, _, _ = fit.plot().axes
+    drawn = np.concatenate([container[0].get_ydata() for container in top.containers])
+    np.testing.assert_allclose(np.sort(drawn), np.sort(fit.points()["v2"]))
 
 
 def test_arrays_in_any_form_give_the_files_result(tmp_path):

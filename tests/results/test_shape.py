@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import corrpipe
 from corrpipe.figures.shape import companion_map
 from tests.fitting.shape.stars import ellipse
-from tests.helpers import Survey
+from tests.helpers import SHAPE_CHECKS, Survey
 
 QUICK = {"error_models": ["SYS/ML"], "jackknives": []}
 
@@ -53,7 +53,9 @@ def test_an_oblate_star_is_cautioned_in_a_run(tmp_path):
 
 def test_a_calibrators_companion_is_blamed_on_it_alone(tmp_path):
     design = {"stars": 1, "nights": 1, "observations": 2, "scans": 40, "calibrators": 3}
-    survey = Survey.simulate(tmp_path, 100, **design, binary_calibrator=0.06).edit(**QUICK)
+    survey = Survey.simulate(tmp_path, 100, SHAPE_CHECKS, **design, binary_calibrator=0.06).edit(
+        **QUICK
+    )
     result = survey.run()
     shapes = rows(survey.store)
     assert [name for name, row in shapes.items() if row["companion"] == "found"] == ["CAL 01"]

@@ -6,12 +6,12 @@ import pytest
 
 import corrpipe
 from corrpipe.cli.display import show_run
-from tests.helpers import Survey, messages, oifits
+from tests.helpers import SHAPE_CHECKS, Survey, messages, oifits
 
 
 def test_twenty_clean_stars_draw_at_most_two_warnings(tmp_path):
     design = {"stars": 20, "nights": 2, "pointings": 1, "observations": 2, "scans": 40}
-    run = Survey.simulate(tmp_path, 200, file_per_star=True, **design).run()
+    run = Survey.simulate(tmp_path, 200, SHAPE_CHECKS, file_per_star=True, **design).run()
     assert run.ok
     assert len(run.warnings) <= 2, messages(run.warnings)
 
@@ -42,7 +42,7 @@ def test_notes_reach_every_output_and_outlast_a_rerun(unnamed_station, capsys, m
         show_run(run)
         assert f"note: a.fits: {said}" in capsys.readouterr().err
     assert survey.store.notes() == run.notes
-    assert said in json.loads((run.store / "run.json").read_text())["notes"][0]["message"]
+    assert said in json.loads((run.store / "run.json").read_text())["notes"][-1]["message"]
     monkeypatch.setattr("corrpipe.results.site.build.star_panels", lambda *_: [])
     assert said in corrpipe.report(run.store).read_text()
 

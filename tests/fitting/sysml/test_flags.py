@@ -24,9 +24,12 @@ def test_budget_and_star_covariance_match_shifting_a_calibrator(tmp_path):
 
     shifts = []
     for name, given in calibrators.items():
-        moved = given | {"diameter_mas": given["diameter_mas"] + 0.2 * given["error_mas"]}
-        survey.edit(calibrators=calibrators | {name: moved}).run()
-        shifts.append(5 * np.array(survey.store.table()["diameter_mas"] - base["diameter_mas"]))
+        ends = []
+        for step in (-0.2, 0.2):
+            moved = given | {"diameter_mas": given["diameter_mas"] + step * given["error_mas"]}
+            survey.edit(calibrators=calibrators | {name: moved}).run()
+            ends.append(np.array(survey.store.table()["diameter_mas"]))
+        shifts.append((ends[1] - ends[0]) / 0.4)
         terms = dict(budget[budget["target"] == "SCI 01"].iterrows("term", "error_mas"))
         share = terms.get(f"diameter of {name}", 0)
         assert share == pytest.approx(abs(shifts[-1][0]), rel=0.25, abs=3e-4)
