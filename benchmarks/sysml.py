@@ -26,19 +26,20 @@ def in_memory() -> None:
     def call() -> Run:
         return Run(timed(lambda: corrpipe.fit_star(corrpipe.read(path), law))[0], 0)
 
+    def checked() -> Run:
+        return Run(timed(lambda: corrpipe.fit_star(corrpipe.read(path), law).cautions)[0], 0)
+
     def whole() -> Run:
         return harness.command(
             "fit", path, "--store", empty_store(), "--limb-darkening", law, cores=1
         )
 
     call()  # a notebook imports the libraries once
-    ours, other = median_runs(call, whole)
-    show(
-        "`read` and `fit_star` on α Cen A",
-        in_seconds(ours.seconds),
-        f"`corrpipe fit`, {in_seconds(other.seconds)}",
-        f"{ours.seconds / other.seconds:.2f}×",
-    )
+    *runs, other = median_runs(call, checked, whole)
+    names = "`read` and `fit_star` on α Cen A", "the same, with its cautions"
+    for name, ours in zip(names, runs, strict=True):
+        against = f"`corrpipe fit`, {in_seconds(other.seconds)}"
+        show(name, in_seconds(ours.seconds), against, f"{ours.seconds / other.seconds:.2f}×")
 
 
 def unbinned() -> None:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from corrpipe.calibration.closure import asymmetry
 from corrpipe.catalog.catalog import SHAPE_CHECKS, Catalog
 from corrpipe.catalog.of_files import darkening_rule
 from corrpipe.core import arguments
@@ -24,15 +23,10 @@ from corrpipe.fitting.sysml.offsets import FittedPoints
 from corrpipe.library.data import Data
 from corrpipe.library.inputs import as_data, with_settings
 from corrpipe.library.plots import plot_star
-from corrpipe.results.fit_warnings import darkening_warning, fit_warnings
-from corrpipe.results.records import CLOSURE_CHANCE, StarRecords
-from corrpipe.results.shape import shape_cells, star_shape_warnings
-from corrpipe.results.splits import disagreements
-from corrpipe.results.star_cautions import CAUTIONS, cautions_of
+from corrpipe.library.star_checks import StarChecks
+from corrpipe.results.records import StarRecords
 from corrpipe.sources.darkening import LimbDarkening
 from corrpipe.stages.fit import FIT, fit_record
-from corrpipe.stages.nights import NIGHTS, check_splits
-from corrpipe.stages.shape import check_fitted
 from corrpipe.survey.star_sources import source_of
 
 if TYPE_CHECKING:
@@ -47,6 +41,9 @@ Darkening = str | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 class StarFit:
     """A star's diameter under SYS/ML, as `fit_star` returns it.
 
+    The checks of the star take longer than its fit, so they are made when `cautions`, `warnings`
+    or `shape` is first read, or the result is printed.
+
     Attributes
     ----------
     target : str
@@ -58,17 +55,11 @@ class StarFit:
         The signed θ², which is what is fitted.
     status : str
         ``"ok"``, ``"unresolved"``, or ``"no disc fits"`` for a resolved source with no diameter.
-    cautions : tuple of str
-        Why the diameter may not hold, in the words of a run's tables.
-    warnings : list of Notice
-        What the files, the limb darkening and the checks gave cause to say.
     source_model : str
         The limb darkening, with any fitted coefficients.
     coefficients : dict
         The value and error of each limb-darkening coefficient.
     n_points : int
-    shape : dict
-        The search for a companion and the test of flattening, as a row of ``shape.ecsv``.
 
     Examples
     --------
@@ -84,15 +75,28 @@ class StarFit:
     squared_mas2: float
     squared_err_mas2: float
     status: str
-    cautions: tuple[str, ...]
-    warnings: list[Notice]
     source_model: str
     coefficients: dict[str, tuple[float, float]]
     n_points: int
-    shape: dict[str, Any]
     _data: Data
     _shares: dict[str, float]
     _fitted: FittedPoints
+    _checks: StarChecks
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Why the diameter may not hold, in the words of a run's tables."""
+        return self._checks.cautions()
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """What the files, the limb darkening and the checks gave cause to say."""
+        return self._checks.warnings()
+
+    @property
+    def shape(self) -> dict[str, Any]:
+        """The search for a companion and the test of flattening, as a row of ``shape.ecsv``."""
+        return self._checks.shape_row()
 
     @property
     def budget(self) -> "Table":
@@ -163,14 +167,6 @@ def _shape_checks(given: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
-def _cautions(records: StarRecords, data: Data) -> tuple[str, ...]:
-    """As a run gives them. What its calibration would find comes with the data."""
-    words = {*cautions_of(records, DEFAULT_MODEL).split(), *data._cautions}
-    if asymmetry(data._closure)[1] < CLOSURE_CHANCE:
-        words.add("asymmetric")
-    return tuple(word for word in CAUTIONS if word in words)
-
-
 def fit_star(
     data: Any,
     limb_darkening: Darkening = None,
@@ -236,22 +232,13 @@ def fit_star(
                 source, lambda disc: Problem(data._star, disc, known)
             )
             record = fit_record(problem, darkening, [DEFAULT_MODEL])
-            splits = check_splits(problem, record)
-            shape = None
-            if checks:
-                shape = check_fitted(problem, record, data._closure).shape.only(checks)
     except DataError as error:
         raise UsageError(f"{data.target}: {error}") from None
     fit, details = record.fits[DEFAULT_MODEL], record.details
     if details is None:
         raise UsageError(f"{data.target} has no fit: {fit.reason}")
 
-    said = [*darkening_warning(record), *fit_warnings(fit, details)]
-    said += [(message, "") for message in disagreements(splits).values()]
-    warnings = warnings + [Notice(data.target, *item) for item in said]
-    if shape:
-        warnings += star_shape_warnings(data.target, shape)
-    records = StarRecords({FIT.name: record, NIGHTS.name: splits}, "", [], shape=shape)
+    coefficients = StarRecords({FIT.name: record}, "", []).coefficients()
     values, covariance = np.array(details.values), np.array(details.covariance)
     return StarFit(
         data.target,
@@ -261,13 +248,11 @@ def fit_star(
         fit.squared_mas2,
         fit.squared_err_mas2,
         fit.status,
-        _cautions(records, data),
-        data.warnings + warnings,
         str(darkening.source.held(details.values)),
-        {c.symbol + c.band.where: (c.value, c.error) for c in records.coefficients()},
+        {c.symbol + c.band.where: (c.value, c.error) for c in coefficients},
         fit.n_points,
-        shape_cells(shape) if shape else {},
         data,
         details.budget.by_line(data._calibrator_names),
         FittedPoints(model_of(problem), summary_of(problem), fit, values, covariance),
+        StarChecks(data, problem, record, checks, data.warnings + warnings),
     )

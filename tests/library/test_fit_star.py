@@ -62,7 +62,7 @@ def test_nothing_is_written_and_no_process_starts(tmp_path, monkeypatch):
     assert fit.diameter_mas == pytest.approx(1, abs=2 * fit.diameter_err_mas)
     assert str(fit).startswith(f"Vega: {fit.diameter_mas:.4f} ± {fit.diameter_err_mas:.4f} mas")
     top, _, _ = fit.plot().axes
-    drawn = np.concatenate([container[0].get_ydata() for container in top.containers])
+    drawn = max((line.get_ydata() for line in top.lines if line.get_linestyle() == "None"), key=len)
     np.testing.assert_allclose(np.sort(drawn), np.sort(fit.points()["v2"]))
 
 
