@@ -12,7 +12,7 @@ from selenium.webdriver.common.by import By
 
 import corrpipe
 from corrpipe import figures
-from tests.helpers import Survey, cli, snapshot, unavailable
+from tests.helpers import SHAPE_CHECKS, Survey, cli, snapshot, unavailable
 
 ODD_NAME = "<b>x $\\frac"
 
@@ -48,6 +48,7 @@ def reported(tmp_path_factory):
         "pointings": 1,
         "observations": 2,
         "scans": 40,
+        "shape_checks": SHAPE_CHECKS,
     }
     survey = Survey.simulate(tmp_path_factory.mktemp("report"), **design, bad_baseline=0.4)
     survey.edit(targets={ODD_NAME: {"aliases": ["SCI 02"]}}).run()
