@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-import select
 import shutil
 import statistics
 import subprocess
@@ -80,6 +79,14 @@ def workers_of(pid: int) -> list[psutil.Process]:
     return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
 
+def _ends_within(process: subprocess.Popen[bytes], seconds: float) -> bool:
+    try:
+        process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        return False
+    return True
+
+
 def command(*arguments: Any, cores: int = 2) -> Run:
     """Run corrpipe on some cores, from the start of the interpreter to its exit."""
     if not OPTIONS.cpu:
@@ -94,17 +101,15 @@ def command(*arguments: Any, cores: int = 2) -> Run:
             preexec_fn=lambda: os.sched_setaffinity(0, CORES if OPTIONS.cpu else CORES[:cores]),
         ) as process,
     ):
-        polls, children, ended = 0, [], os.pidfd_open(process.pid)
+        polls, children = 0, []
         # Seldom, since two workers must share their cores with it.
-        while not select.select([ended], [], [], 0.05)[0]:
+        while not _ends_within(process, 0.05):
             polls += 1
             with contextlib.suppress(psutil.Error, OSError, IndexError):
                 if polls % 40 == 0:
                     children = workers_of(process.pid)
                 own_peak = _peak_gib(process.pid)
                 peaks |= {child.pid: _peak_gib(child.pid) for child in children}
-        os.close(ended)
-        process.wait()
         polling_s += time.process_time()
         seconds = clock() - started - polling_s * OPTIONS.cpu
         errors.seek(0)
