@@ -8,7 +8,8 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import corrpipe
-from tests.helpers import ROOT, SHAPE_CHECKS, SMALL, Survey, unavailable
+from corrpipe.catalog.catalog import SHAPE_CHECKS
+from tests.helpers import ROOT, SMALL, Survey, unavailable
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

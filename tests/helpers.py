@@ -30,7 +30,6 @@ SMALL = {
     "observations": 2,
     "scans": 40,
 }
-SHAPE_CHECKS = ("companion", "flattening")
 TABLES = ("results", "jackknife", "budget", "star_covariance", "weights", "splits", "shape")
 
 

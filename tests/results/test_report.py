@@ -12,7 +12,8 @@ from selenium.webdriver.common.by import By
 
 import corrpipe
 from corrpipe import figures
-from tests.helpers import SHAPE_CHECKS, Survey, cli, snapshot, unavailable
+from corrpipe.catalog.catalog import SHAPE_CHECKS
+from tests.helpers import Survey, cli, snapshot, unavailable
 
 ODD_NAME = "<b>x $\\frac"
 

@@ -5,9 +5,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import corrpipe
+from corrpipe.catalog.catalog import SHAPE_CHECKS
 from corrpipe.figures.shape import companion_map
 from tests.fitting.shape.stars import ellipse
-from tests.helpers import SHAPE_CHECKS, Survey
+from tests.helpers import Survey
 
 QUICK = {"error_models": ["SYS/ML"], "jackknives": []}
 

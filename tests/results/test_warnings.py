@@ -5,8 +5,9 @@ import json
 import pytest
 
 import corrpipe
+from corrpipe.catalog.catalog import SHAPE_CHECKS
 from corrpipe.cli.display import show_run
-from tests.helpers import SHAPE_CHECKS, Survey, messages, oifits
+from tests.helpers import Survey, messages, oifits
 
 
 def test_twenty_clean_stars_draw_at_most_two_warnings(tmp_path):
